@@ -1,0 +1,21 @@
+"""Battery state estimation. Importing this package is cheap; its parts load on first use."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from batlight.errors import BatlightError
+
+if TYPE_CHECKING:
+    from batlight.inference import load
+
+__all__ = ["BatlightError", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "load":
+        return importlib.import_module("batlight.inference").load
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("batlight")
+    if name in ("data", "io", "metrics", "nn", "ops", "training"):
+        return importlib.import_module(f"batlight.{name}")
+    raise AttributeError(f"module 'batlight' has no attribute {name!r}")

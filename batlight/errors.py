@@ -1,0 +1,31 @@
+"""The error type for a user's mistake, and helpers that word it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+
+
+class BatlightError(Exception):
+    """A mistake the user can mend. The message names the file or key, the cause and the remedy."""
+
+
+def require_positive(**values: float) -> None:
+    """Refuse any keyword whose value is not a finite number above zero."""
+    for key, value in values.items():
+        if not 0 < value < math.inf:
+            raise BatlightError(f"{key} must be positive, not {value}.")
+
+
+def require_fraction(**values: float) -> None:
+    """Refuse any keyword whose value is outside [0, 1)."""
+    for key, value in values.items():
+        if not 0 <= value < 1:
+            raise BatlightError(f"{key} must be at least 0 and below 1, not {value}.")
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence with the known names nearest to `name`, or with all of them if none is near."""
+    choices = sorted(known)
+    if nearest := difflib.get_close_matches(name, choices):
+        return f"Did you mean {' or '.join(map(repr, nearest))}?"
+    return f"Choose from: {', '.join(choices)}." if choices else "There are none to choose from."

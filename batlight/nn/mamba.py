@@ -1,0 +1,72 @@
+"""The Mamba layer (Gu and Dao, "Mamba: Linear-Time Sequence Modeling with Selective State Spaces")."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from batlight.errors import require_positive
+from batlight.ops import ScanInputs, causal_conv_silu, selective_scan
+
+_INITIAL_STEP_RANGE = (0.001, 0.1)
+
+
+class _Direction(nn.Module):
+    """Everything between the in and out projections, for one direction of the scan."""
+
+    def __init__(self, d_model: int, d_state: int, d_conv: int, expand: int) -> None:
+        super().__init__()
+        require_positive(d_model=d_model, d_state=d_state, d_conv=d_conv, expand=expand)
+        self.d_state, self.d_inner = d_state, expand * d_model
+        self.dt_rank = math.ceil(d_model / 16)
+        self.conv1d = nn.Conv1d(self.d_inner, self.d_inner, d_conv, groups=self.d_inner)
+        self.x_proj = nn.Linear(self.d_inner, self.dt_rank + 2 * d_state, bias=False)
+        self.dt_proj = nn.Linear(self.dt_rank, self.d_inner)
+        self.A_log = nn.Parameter(torch.arange(1.0, d_state + 1).log().repeat(self.d_inner, 1))
+        self.D = nn.Parameter(torch.ones(self.d_inner))
+        with torch.no_grad():
+            step = torch.empty(self.d_inner).uniform_(*map(math.log, _INITIAL_STEP_RANGE)).exp()
+            self.dt_proj.bias.copy_(step.expm1().log())  # the inverse of softplus
+
+    def scan(self, x: Tensor, z: Tensor, reverse: bool = False) -> Tensor:
+        assert self.conv1d.bias is not None
+        u = causal_conv_silu(x, self.conv1d.weight.squeeze(1), self.conv1d.bias, reverse)
+        step, B, C = self.x_proj(u).split([self.dt_rank, self.d_state, self.d_state], dim=-1)
+        delta, A = F.linear(step, self.dt_proj.weight), -self.A_log.exp()
+        inputs = ScanInputs(u, delta, A, B, C, self.D, z, self.dt_proj.bias, delta_softplus=True)
+        return selective_scan(inputs, reverse)
+
+
+class Mamba(_Direction):
+    """A causal map from (batch, length, d_model) to the same shape.
+
+    Parameters have the names and shapes of `mamba_ssm.Mamba`, so weights move both ways.
+    """
+
+    def __init__(self, d_model: int, d_state: int = 16, d_conv: int = 4, expand: int = 2) -> None:
+        super().__init__(d_model, d_state, d_conv, expand)
+        self.in_proj = nn.Linear(d_model, 2 * self.d_inner, bias=False)
+        self.out_proj = nn.Linear(self.d_inner, d_model, bias=False)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.out_proj(self.scan(*self._project(tokens)))
+
+    def _project(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        # Two products, because splitting one would cost a large concatenation on the way back.
+        tokens = tokens.contiguous()
+        to_x, to_z = self.in_proj.weight.chunk(2)
+        return F.linear(tokens, to_x), F.linear(tokens, to_z)
+
+
+class BidirectionalMamba(Mamba):
+    """The mean of a forward and a backward scan that share the in and out projections."""
+
+    def __init__(self, d_model: int, d_state: int = 16, d_conv: int = 4, expand: int = 2) -> None:
+        super().__init__(d_model, d_state, d_conv, expand)
+        self.reverse = _Direction(d_model, d_state, d_conv, expand)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        x, z = self._project(tokens)
+        both = self.scan(x, z) + self.reverse.scan(x, z, reverse=True)
+        return F.linear(both, self.out_proj.weight / 2)

@@ -1,0 +1,1 @@
+"""Fused float32 CPU kernels, written in Numba and registered with `torch.library`."""

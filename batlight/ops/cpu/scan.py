@@ -1,0 +1,112 @@
+"""The fused selective scan as the operator `batlight::selective_scan`.
+
+The operator takes A as (state, width) and states as (batch, state, width), so that channels lie
+side by side in every array that the kernels read as vectors.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from batlight.ops.cpu import scan_kernels
+from batlight.ops.cpu.launch import array, channel_groups, in_scan_order
+from batlight.ops.inputs import ScanInputs
+
+
+def _allocate_outputs(u: Tensor, A: Tensor, keep_checkpoints: bool) -> tuple[Tensor, ...]:
+    batch, length, _ = u.shape
+    chunks = (length + scan_kernels.CHUNK - 1) // scan_kernels.CHUNK if keep_checkpoints else 0
+    return u.new_empty(u.shape), u.new_empty(batch, *A.shape), u.new_empty(batch, chunks, *A.shape)
+
+
+@torch.library.custom_op("batlight::selective_scan", mutates_args=(), device_types="cpu")
+def scan_op(
+    u: Tensor, delta: Tensor, A: Tensor, B: Tensor, C: Tensor, D: Tensor, z: Tensor | None,
+    bias: Tensor, initial_state: Tensor, softplus: bool, reverse: bool, keep_checkpoints: bool,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    y, state, checkpoints = _allocate_outputs(u, A, keep_checkpoints)
+    state.copy_(initial_state)
+    scan_kernels.forward(
+        channel_groups(u.shape[0], u.shape[2]),
+        z is not None,
+        softplus,
+        *in_scan_order(reverse, u, delta, u if z is None else z, B, C, y),
+        *map(array, (A, D, bias, state, checkpoints)),
+    )
+    return y, state, checkpoints
+
+
+@scan_op.register_fake
+def _(u: Tensor, delta: Tensor, A: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    return _allocate_outputs(u, A, keep_checkpoints=rest[-1])
+
+
+@torch.library.custom_op("batlight::selective_scan_backward", mutates_args=(), device_types="cpu")
+def scan_backward_op(
+    u: Tensor, delta: Tensor, A: Tensor, B: Tensor, C: Tensor, D: Tensor, z: Tensor | None,
+    bias: Tensor, checkpoints: Tensor, grad_y: Tensor, grad_final_state: Tensor,
+    softplus: bool, reverse: bool,
+) -> list[Tensor]:  # fmt: skip
+    """The gradients of the nine tensors of `scan_op`, in order; that of an absent z is empty."""
+    batch, length, width = u.shape
+    groups = channel_groups(batch, width)
+    grad_u, grad_delta = u.new_empty(u.shape), u.new_empty(u.shape)
+    grad_z = u.new_empty(batch, 0 if z is None else length, width)
+    grad_B, grad_C = u.new_empty(2, batch, length, groups, A.shape[0])
+    grad_state = grad_final_state.clone(memory_format=torch.contiguous_format)
+    grad_A, (grad_D, grad_bias) = u.new_zeros(batch, *A.shape), u.new_zeros(2, batch, width)
+    scan_kernels.backward(
+        groups,
+        z is not None,
+        softplus,
+        *in_scan_order(reverse, u, delta, u if z is None else z, B, C, grad_y),
+        *in_scan_order(reverse, grad_u, grad_delta, grad_z, grad_B, grad_C),
+        *map(array, (A, D, bias, checkpoints, grad_state, grad_A, grad_D, grad_bias)),
+    )
+    return [
+        grad_u, grad_delta, grad_A.sum(0), grad_B.sum(2), grad_C.sum(2), grad_D.sum(0),
+        grad_z, grad_bias.sum(0), grad_state,
+    ]  # fmt: skip
+
+
+@scan_backward_op.register_fake
+def _(*args: Any) -> list[Tensor]:
+    u, delta, A, B, C, D, z, bias, _, _, state, _, _ = args
+    like = (u, delta, A, B, C, D, u[:, :0] if z is None else z, bias, state)
+    return [tensor.new_empty(tensor.shape) for tensor in like]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    *tensors, _, ctx.softplus, ctx.reverse, keep_checkpoints = inputs
+    if not keep_checkpoints:
+        raise ValueError("The scan needs keep_checkpoints=True to be differentiated.")
+    ctx.mark_non_differentiable(output[2])
+    ctx.set_materialize_grads(False)  # or autograd would build zeros the size of the checkpoints
+    ctx.save_for_backward(*tensors, output[2])
+
+
+def _differentiate(
+    ctx: Any, grad_y: Tensor | None, grad_state: Tensor | None, _: None
+) -> tuple[Tensor | None, ...]:
+    saved = ctx.saved_tensors
+    u, A, z = saved[0], saved[2], saved[6]
+    grad_y = torch.zeros_like(u) if grad_y is None else grad_y
+    grad_state = u.new_zeros(u.shape[0], *A.shape) if grad_state is None else grad_state
+    grads = scan_backward_op(*saved, grad_y, grad_state, ctx.softplus, ctx.reverse)
+    return *grads[:6], None if z is None else grads[6], *grads[7:], None, None, None
+
+
+scan_op.register_autograd(_differentiate, setup_context=_save)
+
+
+def scan(inputs: ScanInputs, state: Tensor | None, reverse: bool) -> tuple[Tensor, Tensor]:
+    """Run the operator on float32 inputs in the public layout."""
+    u, delta, A, B, C, D, z, bias, softplus = inputs
+    zeros = u.new_zeros(u.shape[2])
+    D, bias = zeros if D is None else D, zeros if bias is None else bias
+    state = zeros.expand(u.shape[0], *A.T.shape) if state is None else state.mT
+    tensors = (u, delta, A.T, B, C, D, z, bias, state)
+    training = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    y, state, _ = scan_op(*tensors, softplus, reverse, training)
+    return y, state.mT

@@ -1,0 +1,80 @@
+"""Choose an implementation of each operator by device and dtype."""
+
+import enum
+
+import torch
+from torch import Tensor
+
+from batlight.ops import chunked, cuda
+from batlight.ops.cpu import scan as cpu
+from batlight.ops.cpu.conv import conv_op
+from batlight.ops.inputs import ScanInputs, check_shapes
+from batlight.ops.reference import causal_conv_silu_reference
+
+
+class Backend(enum.StrEnum):
+    FUSED_CPU = "fused CPU kernel"
+    MAMBA_SSM = "mamba-ssm CUDA kernel"
+    CHUNKED = "chunked PyTorch"
+
+
+def scan_backend(
+    device: torch.device | str, dtype: torch.dtype = torch.float32, d_state: int = 16
+) -> Backend:
+    """The implementation that `selective_scan` uses for such inputs."""
+    kind = torch.device(device).type
+    if dtype == torch.float64:
+        return Backend.CHUNKED
+    if kind == "cpu":
+        return Backend.FUSED_CPU
+    if kind == "cuda" and d_state <= cuda.MAX_STATE and cuda.find_kernel() is not None:
+        return Backend.MAMBA_SSM
+    return Backend.CHUNKED
+
+
+def selective_scan(inputs: ScanInputs, reverse: bool = False) -> Tensor:
+    """Scan from a zero state, last step first if `reverse`. The output is like `inputs.u`."""
+    if scan_backend(inputs.u.device, inputs.u.dtype, inputs.A.shape[-1]) is not Backend.MAMBA_SSM:
+        return selective_scan_with_state(inputs, None, reverse)[0]
+    check_shapes(inputs, None)
+    return _flip(cuda.scan(inputs.map_sequences(_flip))) if reverse else cuda.scan(inputs)
+
+
+def selective_scan_with_state(
+    inputs: ScanInputs, initial_state: Tensor | None = None, reverse: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Scan from `initial_state` (batch, width, state), and return the final state too.
+
+    States are float32 whatever the autocast setting (float64 if `u` is). This never uses mamba-ssm,
+    whose kernel takes no initial state and ignores the gradient of the final one.
+    """
+    check_shapes(inputs, initial_state)
+    dtype, device = inputs.u.dtype, inputs.u.device
+
+    def widen(tensor: Tensor) -> Tensor:
+        return tensor.to(torch.promote_types(dtype, torch.float32))
+
+    inputs = inputs.map_sequences(widen).map_parameters(widen)
+    state = None if initial_state is None else widen(initial_state)
+    if scan_backend(device, dtype) is Backend.FUSED_CPU:
+        y, state = cpu.scan(inputs, state, reverse)
+    else:
+        y, state = chunked.scan(inputs.map_sequences(_flip) if reverse else inputs, state)
+        y = _flip(y) if reverse else y
+    return y.to(dtype), state
+
+
+def causal_conv_silu(x: Tensor, weight: Tensor, bias: Tensor, reverse: bool = False) -> Tensor:
+    """SiLU of a causal depthwise convolution: x (batch, length, width), weight (width, taps)."""
+    if x.ndim != 3 or weight.ndim != 2 or not x.shape[2:] == weight.shape[:1] == bias.shape:
+        shapes = ", ".join(str(tuple(t.shape)) for t in (x, weight, bias))
+        raise ValueError(f"x, weight and bias do not share one width: {shapes}.")
+    if scan_backend(x.device, x.dtype) is Backend.FUSED_CPU:
+        return conv_op(x.float(), weight.float().T, bias.float(), reverse).to(x.dtype)
+    if reverse:
+        return _flip(causal_conv_silu_reference(_flip(x), weight, bias))
+    return causal_conv_silu_reference(x, weight, bias)
+
+
+def _flip(sequence: Tensor) -> Tensor:
+    return sequence.flip(1)
