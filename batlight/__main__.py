@@ -1,0 +1,5 @@
+import sys
+
+from batlight.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `batlight` command. Each module has a `run(command, arguments)` and imports what it needs."""

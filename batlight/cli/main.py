@@ -1,0 +1,52 @@
+"""Pick the command, and turn a user's mistake into one message and exit status 2."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+import batlight
+from batlight.errors import BatlightError, suggest
+
+# Command: its module, and what it does.
+COMMANDS = {
+    "fit": ("fit", "Train a recipe, then test the best checkpoint."),
+    "validate": ("evaluate", "Score a trained model on the validation data."),
+    "test": ("evaluate", "Score a trained model on the test cells."),
+    "predict": ("evaluate", "Write a trained model's estimates for the test cells."),
+    "plugins": ("plugins", "List the installed plugins."),
+    "recipes": ("recipes", "List the packaged recipes, or copy one to edit."),
+    "check": ("check", "Validate recipes without data or training."),
+}
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items())
+    return (
+        "usage: batlight COMMAND [options]\n\n"
+        f"Estimate the state of battery cells.\n\ncommands:\n{commands}\n\n"
+        "options:\n"
+        "  --help    Show this, or after a command, its options.\n"
+        "  --version Show the version.\n"
+        "  --debug   Show the traceback of an error.\n\n"
+        "Try: batlight fit --config demo"
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    given = list(sys.argv[1:] if argv is None else argv)
+    command, *arguments = [argument for argument in given if argument != "--debug"] or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"batlight {batlight.__version__}" if command == "--version" else _usage())
+        return 0
+    try:
+        if command not in COMMANDS:
+            raise BatlightError(f"Unknown command {command!r}. {suggest(command, COMMANDS)}")
+        importlib.import_module(f"batlight.cli.{COMMANDS[command][0]}").run(command, arguments)
+    except (BatlightError, OSError) as error:
+        if "--debug" in given:
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

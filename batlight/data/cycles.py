@@ -1,0 +1,212 @@
+"""The base of datamodules that give one SOH label per discharge."""
+
+import hashlib
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.utils.data import DataLoader
+
+from batlight.data.batch import Batch, DataSpec
+from batlight.data.datamodule import DataModule, DataSummary
+from batlight.data.discharges import PREPROCESSING, Discharge, find_discharges, to_batch
+from batlight.data.loaders import evaluation_loader, training_loader
+from batlight.data.resampling import Resampler
+from batlight.data.splits import SPLITS, Split, check_disjoint, evenly_spaced
+from batlight.errors import BatlightError, require_fraction, require_positive, suggest
+from batlight.io import CURRENT, CYCLE, SURFACE_TEMPERATURE, VOLTAGE
+
+
+@dataclass(kw_only=True)
+class Cell:
+    """One cell as a data set provides it."""
+
+    table: pd.DataFrame  # BDF columns with `cycle_count`, dropped cycles included
+    soh_percent: dict[int, float]  # by cycle; cycles that are absent here are not used
+    dropped: dict[str, int] = field(default_factory=dict)  # cycles without a label, by reason
+
+
+class _Sample(NamedTuple):
+    cell: str
+    discharge: Discharge
+    soh_percent: float
+
+
+class CycleDataModule(DataModule):
+    """Discharge curves of whole cells. A subclass names its cells and implements `load_cell`.
+
+    Args:
+        train_cells: Cells to train on.
+        test_cells: Cells that are only scored.
+        val_cells: Cells that choose the checkpoint. Without any, `val_fraction` applies.
+        rated_capacity_ah: The capacity that is 100 % SOH.
+        val_fraction: The share of each training cell's cycles, evenly spaced, to validate on.
+        channels: Inputs: columns of the cell table, or `discharged_ah`.
+        length: Samples per resampled curve.
+        resampler: For training. Evaluation is always `linear`.
+        batch_size: Curves per step.
+        start_cycles: Per test cell, later cycles from which to report the errors again.
+    """
+
+    description: str = ""
+    # If the label is the charge delivered down to a fixed voltage: that voltage.
+    label_cutoff_volt: float | None = None
+
+    def __init__(
+        self,
+        *,
+        train_cells: Sequence[str],
+        test_cells: Sequence[str],
+        rated_capacity_ah: float,
+        val_cells: Sequence[str] = (),
+        val_fraction: float = 0.1,
+        channels: Sequence[str] = (CURRENT, VOLTAGE, SURFACE_TEMPERATURE),
+        length: int = 128,
+        resampler: Resampler = "linear",
+        batch_size: int = 32,
+        start_cycles: dict[str, list[int]] | None = None,
+    ) -> None:
+        super().__init__()
+        require_positive(
+            rated_capacity_ah=rated_capacity_ah, val_fraction=val_fraction, batch_size=batch_size
+        )
+        require_fraction(val_fraction=val_fraction)
+        if length < 2:
+            raise BatlightError(f"data.length must be at least 2, not {length}.")
+        if resampler not in get_args(Resampler):
+            raise BatlightError(
+                f"No resampler {resampler!r}. {suggest(resampler, get_args(Resampler))}"
+            )
+        if not (train_cells and test_cells and channels):
+            raise BatlightError("data.train_cells, test_cells and channels must not be empty.")
+        if CYCLE in channels:
+            raise BatlightError(f"data.channels: {CYCLE!r} numbers the curves and is no input.")
+        self.cells: dict[Split, Sequence[str]] = {
+            "train": train_cells,
+            "val": val_cells,
+            "test": test_cells,
+        }
+        check_disjoint(self.cells)
+        self.start_cycles = start_cycles or {}
+        if strays := sorted(self.start_cycles.keys() - set(test_cells)):
+            raise BatlightError(f"data.start_cycles names {strays[0]}, which is no test cell.")
+        self.spec = DataSpec(
+            preprocessing=PREPROCESSING,
+            channels=tuple(channels),
+            length=length,
+            rated_capacity_ah=rated_capacity_ah,
+        )
+        self.val_fraction, self.resampler, self.batch_size = val_fraction, resampler, batch_size
+        self._seed = torch.initial_seed()
+        self._samples: dict[Split, list[_Sample]] = {}
+        self._dropped: dict[str, dict[str, int]] = {}
+        self._fingerprints: dict[str, str] = {}
+
+    @abstractmethod
+    def load_cell(self, name: str) -> Cell:
+        """Read one cell and its labels."""
+
+    def setup(self, stage: str) -> None:
+        if self._samples:
+            return
+        samples: dict[Split, list[_Sample]] = {split: [] for split in SPLITS}
+        for split, names in self.cells.items():
+            for name in names:
+                usable = self._load_samples(name)
+                held_out = np.zeros(len(usable), bool)
+                if split == "train" and not self.cells["val"]:
+                    held_out = evenly_spaced(len(usable), self.val_fraction)
+                for sample, validates in zip(usable, held_out, strict=True):
+                    samples["val" if validates else split].append(sample)
+        if not samples["val"]:
+            raise BatlightError("No cycle is left to validate on. Add cycles or data.val_cells.")
+        self._samples = samples
+
+    def _load_samples(self, name: str) -> list[_Sample]:
+        cell = self.load_cell(name)
+        try:
+            discharges, unusable = find_discharges(cell.table, self.spec)
+        except BatlightError as error:
+            raise BatlightError(f"Cell {name}: {error}") from error
+        labels = cell.soh_percent
+        samples = [_Sample(name, d, labels[d.cycle]) for d in discharges if d.cycle in labels]
+        lost = labels.keys() - {d.cycle for d in discharges}
+        dropped = Counter(cell.dropped) + Counter(
+            unusable.get(c, "no samples") for c in sorted(lost)
+        )
+        if not samples:
+            raise BatlightError(f"Cell {name} has no usable discharge; dropped: {dict(dropped)}.")
+        fingerprint = _fingerprint(samples)
+        for other, known in self._fingerprints.items():
+            if known == fingerprint and other != name:
+                raise BatlightError(f"Cells {other} and {name} hold the same data. Use only one.")
+        self._dropped[name], self._fingerprints[name] = dict(dropped), fingerprint
+        return samples
+
+    def discharges(self, split: Split) -> list[Discharge]:
+        """The curves before resampling, in the order of `rows`."""
+        return [sample.discharge for sample in self._samples[split]]
+
+    def rows(self, split: Split) -> pd.DataFrame:
+        records = [(s.cell, s.discharge.cycle, s.soh_percent) for s in self._samples[split]]
+        return pd.DataFrame(records, columns=["cell", CYCLE, "target"])
+
+    def scaling_batch(self) -> Batch:
+        return self._batch("train", range(len(self._samples["train"])))
+
+    def summary(self) -> DataSummary:
+        return DataSummary(
+            description=self.description or type(self).__name__,
+            samples={k: dict(Counter(s.cell for s in v)) for k, v in self._samples.items()},
+            dropped=self._dropped,
+            fingerprints=self._fingerprints,
+        )
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        build = partial(self._batch, "train", resampler=self.resampler)
+        return training_loader(len(self._samples["train"]), self.batch_size, self._seed, build)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._evaluation_loader("val")
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._evaluation_loader("test")
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._evaluation_loader("test")
+
+    def _evaluation_loader(self, split: Split) -> DataLoader[Any]:
+        build = partial(self._batch, split)
+        return evaluation_loader(len(self._samples[split]), self.batch_size, build)
+
+    def _batch(
+        self,
+        split: Split,
+        indices: Sequence[int],
+        rng: np.random.Generator | None = None,
+        resampler: Resampler = "linear",
+    ) -> Batch:
+        samples = [self._samples[split][index] for index in indices]
+        batch = to_batch([sample.discharge for sample in samples], self.spec, resampler, rng)
+        target = torch.tensor([sample.soh_percent for sample in samples], dtype=torch.float32)
+        return replace(batch, target=target, index=torch.tensor(indices))
+
+
+def _fingerprint(samples: list[_Sample]) -> str:
+    # Single precision, so that the last digit of a text export does not matter.
+    digest = hashlib.sha256()
+    for _, discharge, label in samples:
+        for values in (
+            discharge.time_s,
+            discharge.signals[VOLTAGE],
+            discharge.signals[CURRENT],
+            label,
+        ):
+            digest.update(np.asarray(values, "<f4").tobytes())
+    return digest.hexdigest()[:16]

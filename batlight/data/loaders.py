@@ -1,0 +1,53 @@
+"""Data loaders over sample indices, whose batches are built whole by one function."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from batlight.data.batch import Batch
+
+
+class _Indices(Dataset[int]):
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> int:
+        return index
+
+
+class _EpochShuffle(Sampler[int]):
+    """Order and augmentation follow from seed and epoch alone, so a resumed fit repeats them."""
+
+    def __init__(self, count: int, seed: int) -> None:
+        self.count, self.seed, self.epoch = count, seed, 0
+        self.rng = np.random.default_rng(seed)
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        self.rng = np.random.default_rng([self.seed, self.epoch])
+        yield from self.rng.permutation(self.count).tolist()
+
+
+def training_loader(
+    count: int, batch_size: int, seed: int, build: Callable[[list[int], np.random.Generator], Batch]
+) -> DataLoader[Any]:
+    shuffle = _EpochShuffle(count, seed)
+    return DataLoader(
+        _Indices(count), batch_size, sampler=shuffle, collate_fn=lambda i: build(i, shuffle.rng)
+    )
+
+
+def evaluation_loader(
+    count: int, batch_size: int, build: Callable[[list[int]], Batch]
+) -> DataLoader[Any]:
+    return DataLoader(_Indices(count), batch_size, collate_fn=build)

@@ -1,0 +1,48 @@
+"""The cell table: one cell's samples in the names, units and sign of the Battery Data Format."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from batlight.errors import BatlightError
+
+TIME = "test_time_second"
+UNIX_TIME = "unix_time_second"
+VOLTAGE = "voltage_volt"
+CURRENT = "current_ampere"  # positive charges the cell
+CYCLE = "cycle_count"
+SURFACE_TEMPERATURE = "surface_temperature_celsius"
+
+_NAME_BY_LABEL = {
+    "Test Time / s": TIME,
+    "Unix Time / s": UNIX_TIME,
+    "Voltage / V": VOLTAGE,
+    "Current / A": CURRENT,
+    "Cycle Count / 1": CYCLE,
+    "Surface Temperature / degC": SURFACE_TEMPERATURE,
+    "Ambient Temperature / degC": "ambient_temperature_celsius",
+}
+
+
+def numeric_columns(
+    table: pd.DataFrame, required: Iterable[str], optional: Iterable[str] = ()
+) -> pd.DataFrame:
+    """The named columns as float64, whether `table` uses BDF's names or its labels."""
+    if not isinstance(table, pd.DataFrame):
+        raise BatlightError(f"Expected a pandas DataFrame, not {type(table).__name__}.")
+    table = table.rename(columns=_NAME_BY_LABEL)
+    columns = {}
+    for name in [*required, *(name for name in optional if name in table)]:
+        count = list(table.columns).count(name)
+        if count != 1:
+            present = ", ".join(map(str, table.columns))
+            raise BatlightError(f"The table needs one column {name!r} but has {count}: {present}.")
+        if table[name].dtype.kind in "mM":
+            raise BatlightError(
+                f"The column {name!r} holds dates or durations; give it as seconds."
+            )
+        try:
+            columns[name] = pd.to_numeric(table[name]).to_numpy("float64", na_value=float("nan"))
+        except (TypeError, ValueError) as error:
+            raise BatlightError(f"The column {name!r} must hold numbers: {error}.") from error
+    return pd.DataFrame(columns)

@@ -1,0 +1,1 @@
+"""What is stored on disk: recipes, run folders and checkpoints."""

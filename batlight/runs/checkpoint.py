@@ -1,0 +1,128 @@
+"""The checkpoint format: Lightning's dictionary, plus a `batlight` entry of plain data."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from functools import partial
+from importlib import metadata
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+import torch
+
+from batlight import registry
+from batlight.data import DataSpec
+from batlight.errors import BatlightError
+from batlight.nn.network import Network
+from batlight.runs.folder import RunFolder
+
+FORMAT_VERSION = 1
+KEY = "batlight"
+_WEIGHTS_PREFIX = "network."
+
+
+def describe(network: Network) -> dict[str, Any]:
+    """All that is needed, besides the weights, to rebuild `network` and its preprocessing."""
+    slots, versions = {}, {"batlight": metadata.version("batlight")}
+    for key, slot in network.slots.items():
+        arguments = _plain(slot.init_args, f"model.{key}")
+        slots[key] = {"class_path": network.slot_name(key), "init_args": arguments}
+        if plugin := registry.plugin_of(registry.KIND_BY_KEY[key], type(slot)):
+            versions[plugin.distribution] = plugin.version
+    return {
+        "format_version": FORMAT_VERSION,
+        "data": _plain(asdict(network.spec), "data"),
+        "network": slots,
+        "versions": versions,
+    }
+
+
+def _plain(value: Any, key: str) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, PurePath):
+        return str(value)
+    if isinstance(value, list | tuple):
+        return [_plain(item, key) for item in value]
+    if isinstance(value, dict):
+        return {_plain(k, key): _plain(item, f"{key}.{k}") for k, item in value.items()}
+    raise BatlightError(
+        f"{key} is a {type(value).__name__}, which a checkpoint cannot hold. "
+        "Use numbers, text, lists and dictionaries."
+    )
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    content: dict[str, Any]
+
+    @classmethod
+    def read(cls, model: str | Path) -> "Checkpoint":
+        """Open a checkpoint file, or the best checkpoint of a run folder."""
+        path = Path(model).expanduser()
+        path = RunFolder(path).best if path.is_dir() else path
+        if not path.is_file():
+            raise BatlightError(f"{path} does not exist. Give a run folder or a .ckpt file.")
+        with path.open("rb") as file:
+            try:
+                content = torch.load(file, map_location="cpu", weights_only=True)
+            except Exception as error:  # torch reports a damaged file with many types
+                raise BatlightError(
+                    f"{path} is cut short, damaged, or holds more than tensors and plain data. "
+                    "Use a checkpoint written by batlight."
+                ) from error
+        entry = content.get(KEY) if isinstance(content, dict) else None
+        version = entry.get("format_version") if isinstance(entry, dict) else None
+        if not isinstance(version, int):
+            raise BatlightError(f"{path} is not a batlight checkpoint.")
+        if version > FORMAT_VERSION:
+            raise BatlightError(
+                f"{path} has format version {version}, and this batlight reads up to "
+                f"{FORMAT_VERSION}. Upgrade batlight."
+            )
+        return cls(path, content)
+
+    @property
+    def entry(self) -> dict[str, Any]:
+        return self.content[KEY]
+
+    def build_network(self, allow: Iterable[type] = ()) -> Network:
+        """The trained network, from registered plugins and the classes in `allow` alone."""
+        allowed = {registry.import_path(cls): cls for cls in allow}
+        try:
+            data = self.entry["data"]
+            spec = DataSpec(**{**data, "channels": tuple(data["channels"])})
+            factories = {
+                key: partial(_slot_class(key, slot["class_path"], allowed), **slot["init_args"])
+                for key, slot in self.entry["network"].items()
+            }
+            with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers alone
+                network = Network(spec, **factories)
+            weights = {
+                name.removeprefix(_WEIGHTS_PREFIX): tensor
+                for name, tensor in self.content["state_dict"].items()
+                if name.startswith(_WEIGHTS_PREFIX)
+            }
+            network.load_state_dict(weights)
+        except BatlightError as error:
+            raise BatlightError(f"{self.path}: {error}") from error
+        except (AttributeError, KeyError, RuntimeError, TypeError) as error:
+            raise BatlightError(
+                f"{self.path} does not fit the installed plugins ({error!r:.200}). "
+                f"It was written with {self.entry.get('versions')}."
+            ) from error
+        return network.eval()
+
+
+def _slot_class(key: str, name: str, allowed: dict[str, type]) -> type:
+    if "." not in name:
+        return registry.find(registry.KIND_BY_KEY[key], name).load()
+    if name not in allowed:
+        raise BatlightError(
+            f"Its {key}, {name}, is no plugin, and a checkpoint may not import code. "
+            "If you trust that class, import it and pass it to batlight.load(..., allow=[...])."
+        )
+    return allowed[name]

@@ -1,0 +1,79 @@
+"""The folder that holds everything one run produced."""
+
+import itertools
+import json
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from batlight.errors import BatlightError
+from batlight.io.atomic import atomic_write
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def best(self) -> Path:
+        return self.path / "best.ckpt"
+
+    @property
+    def last(self) -> Path:
+        return self.path / "last.ckpt"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.json"
+
+    @property
+    def predictions(self) -> Path:
+        return self.path / "predictions.parquet"
+
+    @property
+    def provenance(self) -> Path:
+        return self.path / "provenance.json"
+
+    @property
+    def plot(self) -> Path:
+        return self.path / "estimates.png"
+
+    @classmethod
+    def unused(cls, path: Path | None, label: str) -> "RunFolder":
+        """`path` if it holds nothing yet; by default a new name under `runs/`. Writes nothing."""
+        if path is None:
+            stem = f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
+            names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
+            return cls(next(p for name in names if not (p := Path("runs", name)).exists()))
+        folder = cls(path)
+        if path.exists() and (not path.is_dir() or any(path.iterdir())):
+            raise folder._taken()
+        return folder
+
+    def claim(self) -> None:
+        """Create the folder. Of two runs that want the same one, the second fails here."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self.config.touch(exist_ok=False)
+        except FileExistsError:
+            raise self._taken() from None
+
+    def _taken(self) -> BatlightError:
+        resume = f", or continue that run with `fit --ckpt_path {self.last}`" * self.last.is_file()
+        return BatlightError(f"{self.path} already exists. Choose another --run_dir{resume}.")
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")

@@ -1,0 +1,86 @@
+"""Find recipes, read them, and follow `extends`."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from batlight.errors import BatlightError, suggest
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds the recipes inside the package; a checkout holds them beside it.
+PACKAGED = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "recipes"
+
+
+def packaged_recipes() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(PACKAGED.glob("*.yaml"))}
+
+
+def packaged_recipe(name: str) -> Path:
+    """The packaged recipe `NAME`, which may also be written `NAME.yaml` or `recipes/NAME.yaml`."""
+    stem = Path(name).as_posix().removeprefix("recipes/").removesuffix(".yaml")
+    recipes = packaged_recipes()
+    if stem not in recipes:
+        raise BatlightError(f"{name} is no file and no packaged recipe. {suggest(stem, recipes)}")
+    return recipes[stem]
+
+
+def find_recipe(name: str, extended_by: Path | None = None) -> Path:
+    """A file, relative to the recipe that extends it if there is one; else a packaged recipe."""
+    folder = extended_by.parent if extended_by else Path()
+    for path in (folder / Path(name).expanduser(), folder / f"{name}.yaml"):
+        # A copy may extend the packaged recipe whose name it bears.
+        if path.is_file() and not (extended_by and path.samefile(extended_by)):
+            return path
+    return packaged_recipe(name)
+
+
+def summary_line(path: Path) -> str:
+    """The comment with which a recipe opens."""
+    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def read_chain(name: str) -> list[tuple[Path, dict[str, Any]]]:
+    """A recipe and all that it extends, base first. Later ones override earlier ones."""
+    chain: list[tuple[Path, dict[str, Any]]] = []
+    path = find_recipe(name)
+    while True:
+        if any(path.samefile(seen) for seen, _ in chain):
+            raise BatlightError(f"{path} extends itself through {chain[0][0]}. Break the circle.")
+        recipe = read_mapping(path)
+        parent = recipe.pop("extends", None)
+        chain.insert(0, (path, recipe))
+        if parent is None:
+            return chain
+        if not isinstance(parent, str):
+            raise BatlightError(f"{path}: extends must name one recipe, not {parent!r}.")
+        try:
+            path = find_recipe(parent, extended_by=path)
+        except BatlightError as error:
+            raise BatlightError(f"{path}: extends: {error}") from error
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which PyYAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = []
+        for key, _ in node.value:
+            if key.value in seen:
+                problem = f"the key {key.value!r} is repeated"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.append(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    try:
+        content = yaml.load(path.read_bytes(), _Loader)  # bytes, so that a byte-order mark decides
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise BatlightError(f"{path}{line}: not valid YAML: {error.problem}.") from error
+    except yaml.YAMLError as error:
+        raise BatlightError(f"{path} is not UTF-8 text. Save the recipe as UTF-8.") from error
+    if not isinstance(content, dict):
+        raise BatlightError(f"{path} is no recipe: it must hold keys such as `data` and `model`.")
+    return content

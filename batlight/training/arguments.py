@@ -1,0 +1,93 @@
+"""Translate between batlight's recipes and what LightningCLI parses.
+
+jsonargparse knows neither `extends` nor entry points, so recipes are unrolled and plugin names
+become import paths before it sees them. Saved recipes get the names back.
+"""
+
+import json
+import pkgutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from batlight import registry
+from batlight.errors import BatlightError
+from batlight.runs.recipes import read_chain, read_mapping
+
+CONFIG_FLAGS = ("-c", "--config")
+
+
+def options(arguments: Sequence[str]) -> Iterator[tuple[str, str | None]]:
+    """Each flag with its value, however the two were written."""
+    pending = list(arguments)
+    while pending:
+        flag, equals, value = pending.pop(0).partition("=")
+        if not flag.startswith("-"):
+            raise BatlightError(f"Unexpected argument {flag!r}. Name a recipe with --config.")
+        if equals:
+            yield flag, value
+        elif pending and not pending[0].startswith("--") and pending[0] not in ("-c", "-h"):
+            yield flag, pending.pop(0)
+        else:
+            yield flag, None
+
+
+def expand(arguments: Sequence[str]) -> list[tuple[str, str]]:
+    """Arguments that jsonargparse understands, each with the file or flag that it came from."""
+    expanded = []
+    for flag, value in options(arguments):
+        if value is None:
+            expanded.append((flag, flag))
+        elif flag in CONFIG_FLAGS:
+            for path, recipe in read_chain(value):
+                try:
+                    resolved = _resolve_names([], recipe)
+                except BatlightError as error:
+                    raise BatlightError(f"{path}: {error}") from error
+                expanded.append((str(path), f"--config={json.dumps(resolved, default=str)}"))
+        else:
+            expanded.append((flag, f"{flag}={_resolve_override(flag, value)}"))
+    return expanded
+
+
+def _resolve_override(flag: str, text: str) -> str:
+    keys = flag.lstrip("-").split(".")
+    if keys[0] not in ("data", "model") or not text.lstrip().startswith("{"):
+        resolved = _resolve_names(keys, text)
+    else:
+        try:
+            resolved = _resolve_names(keys, yaml.safe_load(text))
+        except yaml.YAMLError as error:
+            raise BatlightError(f"{flag}: {text} is not valid YAML.") from error
+    return resolved if isinstance(resolved, str) else json.dumps(resolved, default=str)
+
+
+def _plugin_kind(keys: list[str]) -> str | None:
+    match [key for key in keys if key not in ("init_args", "class_path", "help")]:
+        case ["data" | "model" as key]:
+            return registry.KIND_BY_KEY[key]
+        case ["model", key] if key not in ("data", "model"):
+            return registry.KIND_BY_KEY.get(key)
+    return None
+
+
+def _resolve_names(keys: list[str], value: Any) -> Any:
+    if isinstance(value, dict):
+        return {k: _resolve_names([*keys, *str(k).split(".")], v) for k, v in value.items()}
+    kind = _plugin_kind(keys)
+    if kind is None or not isinstance(value, str):
+        return value
+    if value.endswith((".yaml", ".yml")):
+        return _resolve_names(keys, read_mapping(Path(value)))
+    return value if "." in value else registry.import_path(registry.find(kind, value).load())
+
+
+def restore_names(recipe: dict[str, Any]) -> None:
+    """Replace import paths by plugin names, which stay valid when a class moves."""
+    sections = {"data": recipe["data"], "model": recipe["model"]}
+    for key, section in (recipe["model"].get("init_args", {}) | sections).items():
+        if key in registry.KIND_BY_KEY and isinstance(section, dict) and "class_path" in section:
+            cls = pkgutil.resolve_name(section["class_path"])
+            section["class_path"] = registry.name_of(registry.KIND_BY_KEY[key], cls)

@@ -1,0 +1,102 @@
+"""What every fit gets: safe checkpoints, repeatable randomness, and a record of its progress."""
+
+import math
+import random
+import statistics
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from batlight.io.atomic import atomic_write
+from batlight.runs.folder import RunFolder
+from batlight.training.task import MONITOR
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Lightning's own writer goes through the temporary folder, which may be on another disk."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(Path(path)) as file:
+            torch.save(checkpoint, file)
+
+
+class BestAndLast(Checkpoint):
+    """After each epoch, saves all state to `last.ckpt`, and improved weights to `best.ckpt`."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder = folder
+        self.best_error, self.best_epoch = math.inf, 0
+        self._fresh_error = math.inf
+
+    def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._fresh_error = trainer.callback_metrics[MONITOR].item()
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        error, self._fresh_error = self._fresh_error, math.inf
+        # Until a validation has run, the latest weights are the best. `best` is written first, so
+        # that a kill between the two writes makes the resumed fit write it again.
+        if error < self.best_error or self.best_error == math.inf:
+            self.best_error, self.best_epoch = error, trainer.current_epoch + 1
+            trainer.save_checkpoint(self.folder.best, weights_only=True)
+        trainer.save_checkpoint(self.folder.last, weights_only=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best_error": self.best_error, "best_epoch": self.best_epoch}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best_error, self.best_epoch = state["best_error"], state["best_epoch"]
+
+
+class SeedEachStep(Callback):
+    """Derives each step's random numbers from its position, so a resumed fit draws the same."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, batch_idx: int) -> None:
+        position = np.random.SeedSequence([self.seed, trainer.current_epoch, batch_idx])
+        seed = int(position.generate_state(1)[0])
+        for reseed in (torch.manual_seed, np.random.seed, random.seed):
+            reseed(seed)
+
+
+class Stopwatch(Callback):
+    """Times the fit, across resumes, and its steps."""
+
+    def __init__(self) -> None:
+        self._earlier_s = self._fit_start = self._step_start = 0.0
+        self._steps_s: list[float] = []
+
+    def on_train_start(self, *_: Any) -> None:
+        self._fit_start = time.perf_counter()
+
+    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+        self._step_start = time.perf_counter()
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._steps_s.append(time.perf_counter() - self._step_start)
+
+    def state_dict(self) -> dict[str, Any]:
+        seconds = self._earlier_s + time.perf_counter() - self._fit_start
+        return {"seconds": seconds, "median_step_s": statistics.median(self._steps_s or [0.0])}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._earlier_s, self._steps_s = state["seconds"], [state["median_step_s"]]
+
+
+class EpochLines(Callback):
+    """A line per epoch, for log files, in which a progress bar shows nothing until the end."""
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        metrics = "".join(f"  {k} {float(v):.4g}" for k, v in trainer.callback_metrics.items())
+        print(f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}{metrics}", flush=True)

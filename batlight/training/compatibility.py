@@ -1,0 +1,62 @@
+"""Refuse to use a checkpoint with a recipe or data that would give a misleading result."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from batlight.data import Split
+from batlight.data.datamodule import DataSummary
+from batlight.errors import BatlightError
+from batlight.nn.network import Network
+from batlight.runs.checkpoint import Checkpoint, describe
+from batlight.runs.folder import RunFolder
+from batlight.runs.recipes import read_mapping
+
+
+def check_network(saved: Checkpoint, network: Network) -> None:
+    """The recipe must describe the checkpoint's network and preprocessing."""
+    ours = describe(network)
+    then, now = ({"model": d["network"], "data": d["data"]} for d in (saved.entry, ours))
+    _refuse_differences(saved, then, now)
+
+
+def check_resumable(saved: Checkpoint, recipe: dict[str, Any], data: DataSummary) -> None:
+    """A resumed fit may change the trainer and the data's location, and nothing else."""
+    if "optimizer_states" not in saved.content:
+        raise BatlightError(f"{saved.path} holds weights only. Resume from the run's last.ckpt.")
+    config = RunFolder(saved.path.parent).config
+    if config.is_file():
+        keys = ("seed_everything", "model", "data")
+        then, now = ({key: r.get(key) for key in keys} for r in (read_mapping(config), recipe))
+        _refuse_differences(saved, then, now)
+    if saved.entry["cells"] != data.fingerprints_by_split():
+        raise BatlightError(f"{saved.path} was trained on other data. Start a new run.")
+
+
+def check_unseen(saved: Checkpoint, data: DataSummary, split: Split) -> None:
+    """A cell that the checkpoint learned from, under any name, is no test cell."""
+    seen = {*saved.entry["cells"]["train"].values(), *saved.entry["cells"]["val"].values()}
+    for cell, fingerprint in data.fingerprints_by_split()[split].items():
+        if split == "test" and fingerprint in seen:
+            raise BatlightError(
+                f"Cell {cell} is in data.test_cells, but {saved.path} was trained or validated on "
+                "it. Test on other cells."
+            )
+
+
+def _refuse_differences(saved: Checkpoint, then: dict[str, Any], now: dict[str, Any]) -> None:
+    for key, before, after in _differences("", then, now):
+        if key != "data.root":
+            raise BatlightError(
+                f"{key} is {after!r} in the recipe, but {saved.path} was trained with {before!r}. "
+                f"Use --config {RunFolder(saved.path.parent).config}, or start a new run."
+            )
+
+
+def _differences(prefix: str, then: Any, now: Any) -> Iterator[tuple[str, Any, Any]]:
+    """Only the keys of `then` count: a later release may add options, with the old behaviour."""
+    if isinstance(then, dict) and isinstance(now, dict):
+        for key, value in then.items():
+            path = prefix if key in ("init_args", "class_path") else f"{prefix}.{key}".lstrip(".")
+            yield from _differences(path, value, now.get(key))
+    elif then != now:
+        yield prefix, then, now

@@ -1,0 +1,63 @@
+"""What a run prints: the data and the model before it, a results table after it."""
+
+import logging
+import warnings
+from collections import Counter
+from typing import Any
+
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from batlight.data.datamodule import DataSummary
+from batlight.training.task import Evaluation
+
+
+def quieten_lightning() -> None:
+    """Drop its banners and tips, and its advice on workers, which in-memory data does not need."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # from its own use of torch
+
+
+def print_field(name: str, value: object) -> None:
+    print(f"{name:<12}{value}", flush=True)
+
+
+def print_data(data: DataSummary) -> None:
+    print_field("Data", data.description)
+    sizes = (
+        f"{split} {sum(cells.values()):,} from {len(cells)} cells"
+        for split, cells in data.samples.items()
+    )
+    print_field("Samples", ", ".join(sizes))
+    dropped = sum(map(Counter, data.dropped.values()), Counter[str]())
+    if dropped:
+        print_field("Dropped", ", ".join(f"{count} ({why})" for why, count in dropped.items()))
+
+
+def print_results(title: str, evaluation: Evaluation) -> None:
+    metrics = list(evaluation.pooled)
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column()
+    for metric in metrics:
+        table.add_column(metric.upper(), justify="right")
+
+    def add(name: str, scores: dict[str, Any], style: str | None = None) -> None:
+        table.add_row(name, *(_format(scores.get(metric)) for metric in metrics), style=style)
+
+    add("model", evaluation.pooled, "bold")
+    for cell, scores in evaluation.per_cell.items():
+        add(f"  {cell}", scores)
+    for name, scores in evaluation.baselines.items():
+        add(f"baseline: {name}", scores)
+    print(f"\n{title}")
+    Console(markup=False, emoji=False, highlight=False).print(table)
+
+
+def _format(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return str(value) if isinstance(value, int) else f"{value:.3f}"

@@ -1,0 +1,185 @@
+"""The Lightning module around a network: loss, optimiser, and what a checkpoint records."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
+from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torchmetrics import MeanAbsoluteError
+
+from batlight.data import Batch, DataModule, Split
+from batlight.errors import BatlightError
+from batlight.nn import Embedding, Encoder, Head, Layout, Loss
+from batlight.nn.network import Network
+from batlight.nn.slots import Capability
+from batlight.runs import checkpoint
+from batlight.training.schedules import WarmupCosine
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MONITOR = "val_mae"  # chooses the best checkpoint
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    """A task's verdict on one split."""
+
+    rows: pd.DataFrame  # for predictions.parquet
+    pooled: dict[str, Any]  # each metric over all rows; None where it is undefined
+    per_cell: dict[str, dict[str, Any]]
+    baselines: dict[str, dict[str, Any]]  # like `pooled`, and `per_cell` under that key
+    details: dict[str, Any]  # further entries for metrics.json
+    figure: "Figure"
+
+
+class Task(LightningModule, ABC):
+    """Trains a network that is assembled from plugins once the data's shape is known.
+
+    Args:
+        embedding: Turns the scaled inputs into tokens, and sets the model's width.
+        encoder: Mixes the tokens.
+        head: Turns the tokens into the estimate.
+        loss: What training minimises.
+        optimizer: Any torch optimiser. Weight decay applies to matrices only, and not to `A_log`.
+        lr_scheduler: Any torch scheduler, stepped once an epoch, or batlight.training.WarmupCosine.
+    """
+
+    requires: frozenset[Capability] = frozenset()  # of every slot
+    network: Network
+
+    def __init__(
+        self,
+        *,
+        embedding: Callable[[Layout], Embedding],
+        encoder: Callable[[Layout], Encoder],
+        head: Callable[[Layout], Head],
+        loss: Loss,
+        optimizer: OptimizerCallable = torch.optim.AdamW,
+        lr_scheduler: LRSchedulerCallable | None = None,
+    ) -> None:
+        super().__init__()
+        self._slot_factories = (embedding, encoder, head)
+        self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
+        self._seen_data: dict[Split, dict[str, str]] = {}
+        self.loss = loss
+        self.val_mae = MeanAbsoluteError()
+
+    @abstractmethod
+    def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
+        """Score rows of `data.rows(split)`, with their index and a column `prediction`."""
+
+    def build(self, data: DataModule) -> None:
+        """Assemble the network, and refuse one that cannot be trained or saved. Reads no data."""
+        self.network = Network(data.spec, *self._slot_factories)
+        self.network.require(self.requires, type(self).__name__)
+        checkpoint.describe(self.network)
+        self._optimizer_and_scheduler()
+
+    def setup(self, stage: str) -> None:
+        if stage != "fit" and hasattr(self, "network"):
+            return
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, DataModule):
+            raise BatlightError("A task needs a batlight.data.DataModule: pass `datamodule=`.")
+        if not hasattr(self, "network"):
+            self.build(data)
+        if stage == "fit":
+            self._seen_data = data.summary().fingerprints_by_split()
+            if not self.network.input_scaler.fitted:
+                self.network.fit_scalers(data.scaling_batch())
+
+    def forward(self, batch: Batch) -> Tensor:
+        prediction = self.network(batch)
+        if batch.target is not None and prediction.shape != batch.target.shape:
+            raise BatlightError(  # the loss would broadcast, and train on nonsense
+                f"The head {self.network.slot_name('head')!r} gives the shape "
+                f"{tuple(prediction.shape)}, but the target has {tuple(batch.target.shape)}."
+            )
+        return prediction
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        loss = self.loss(self(batch), batch.target)
+        self._require_finite("training loss", loss)
+        self.log(
+            "train_loss",
+            loss,
+            prog_bar=True,
+            on_step=False,
+            on_epoch=True,
+            batch_size=len(batch.inputs),
+        )
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        prediction = self(batch)
+        self._require_finite("validation error", prediction)
+        self.val_mae.update(prediction, batch.target)
+        self.log(MONITOR, self.val_mae, prog_bar=True, batch_size=len(batch.inputs))
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        assert batch.target is not None
+        self.log(
+            "test_mae", (self(batch) - batch.target).abs().mean(), batch_size=len(batch.inputs)
+        )
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> tuple[Tensor | None, Tensor]:
+        return batch.index, self(batch)
+
+    def _require_finite(self, what: str, values: Tensor) -> None:
+        if not values.isfinite().all():
+            raise BatlightError(
+                f"The {what} is not finite in epoch {self.current_epoch + 1}, after "
+                f"{self.global_step} steps. Lower model.optimizer.lr, or set "
+                "trainer.gradient_clip_val. Checkpoints of earlier epochs are kept."
+            )
+
+    def _optimizer_and_scheduler(self) -> tuple[torch.optim.Optimizer, Any]:
+        decayed, exempt = [], []
+        for name, parameter in self.named_parameters():
+            is_matrix = parameter.ndim > 1 and not name.endswith("A_log")
+            (decayed if is_matrix else exempt).append(parameter)
+        try:
+            optimizer = self._make_optimizer(
+                [{"params": decayed}, {"params": exempt, "weight_decay": 0.0}]
+            )
+        except ValueError as error:
+            raise BatlightError(f"model.optimizer: {error}.") from error
+        try:
+            return optimizer, self._make_scheduler(optimizer) if self._make_scheduler else None
+        except (ValueError, ZeroDivisionError) as error:
+            raise BatlightError(f"model.lr_scheduler: {error}.") from error
+
+    def configure_optimizers(self) -> Any:
+        optimizer, scheduler = self._optimizer_and_scheduler()
+        if scheduler is None:
+            return optimizer
+        config = {"scheduler": scheduler, "interval": "epoch", "monitor": MONITOR, "strict": False}
+        if isinstance(scheduler, WarmupCosine):
+            if not math.isfinite(steps := self.trainer.estimated_stepping_batches):
+                raise BatlightError("WarmupCosine needs trainer.max_epochs or trainer.max_steps.")
+            scheduler.spread_over(int(steps))
+            config["interval"] = "step"
+        return {"optimizer": optimizer, "lr_scheduler": config}
+
+    # Lightning steps a plateau scheduler after the checkpoint is saved, so a resumed fit would
+    # lose one step of it. These two hooks step it before.
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+
+    def on_validation_end(self) -> None:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            for config in self.trainer.lr_scheduler_configs:
+                if isinstance(config.scheduler, ReduceLROnPlateau):
+                    config.scheduler.step(self.trainer.callback_metrics[MONITOR].item())
+
+    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+        content[checkpoint.KEY] = checkpoint.describe(self.network) | {"cells": self._seen_data}

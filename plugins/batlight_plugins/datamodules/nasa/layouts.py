@@ -1,0 +1,121 @@
+"""The two forms of NASA's data: a .mat file per cell, or metadata.csv and a CSV file per test."""
+
+import codecs
+import io
+import math
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.io
+
+from batlight.errors import BatlightError
+from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
+
+File = Path | zipfile.Path
+
+# `Current_load` is not used: its sign changes between cycles.
+_COLUMNS = {
+    "Time": TIME,
+    "Voltage_measured": VOLTAGE,
+    "Current_measured": CURRENT,
+    "Temperature_measured": SURFACE_TEMPERATURE,
+}
+
+
+class Test(NamedTuple):
+    """A discharge, or a charge, of which only the fact matters and `samples` is None."""
+
+    start: datetime
+    samples: pd.DataFrame | None = None
+    capacity_ah: float = math.nan
+
+
+def read_mat(file: File) -> Iterator[Test]:
+    with _blaming(file):
+        content = scipy.io.loadmat(io.BytesIO(file.read_bytes()), simplify_cells=True)
+        (cell,) = (value for name, value in content.items() if not name.startswith("__"))
+        tests = cell["cycle"]
+        for test in [tests] if isinstance(tests, dict) else tests:
+            if test["type"] == "charge":
+                yield Test(_start(test["time"]))
+            elif test["type"] == "discharge":
+                capacity = np.ravel(test["data"].get("Capacity", [])).real
+                capacity_ah = float(capacity[0]) if len(capacity) else math.nan
+                yield Test(_start(test["time"]), _samples(test["data"]), capacity_ah)
+
+
+def csv_cells(metadata: File) -> dict[str, Callable[[], Iterator[Test]]]:
+    """A reader for each cell that `metadata` lists."""
+    with _blaming(metadata):
+        tests = _read_csv(metadata, dtype=str)
+        tests = tests.sort_values("test_id", key=lambda ids: ids.astype(float))
+        cells = tests.groupby("battery_id")
+        return {name: partial(_read_csv_tests, metadata, own) for name, own in cells}
+
+
+def _read_csv_tests(metadata: File, tests: pd.DataFrame) -> Iterator[Test]:
+    for _, test in tests.iterrows():
+        with _blaming(metadata):
+            kind = test["type"].strip().lower()
+            if kind not in ("charge", "discharge"):
+                continue
+            start = _start(test["start_time"].strip("[] ").replace(",", " ").split())
+            capacity_ah = float(str(test["Capacity"]).strip("[] ").replace(",", ".") or "nan")
+            file = metadata.parent / "data" / test["filename"].strip()
+        if kind == "charge":
+            yield Test(start)
+            continue
+        if not file.is_file():
+            raise BatlightError(f"{file} is missing, but {metadata.name} lists it. Restore it.")
+        with _blaming(file):
+            yield Test(start, _samples(_read_csv(file, float_precision="round_trip")), capacity_ah)
+
+
+def _read_csv(file: File, **options: Any) -> pd.DataFrame:
+    """Also takes the file as a spreadsheet saves it. The fields that matter are plain ASCII."""
+    content = file.read_bytes()
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").lstrip()
+    separator = max(",;\t", key=text.partition("\n")[0].count)
+    if separator != ",":
+        text = text.replace(",", ".")  # a decimal comma
+    table = pd.read_csv(
+        io.StringIO(text), sep=separator, skipinitialspace=True, index_col=False, **options
+    )
+    return table.rename(columns=str.strip).dropna(how="all")
+
+
+def _samples(data: Mapping[str, Any]) -> pd.DataFrame:
+    columns = {name: np.ravel(data[field]).astype(float) for field, name in _COLUMNS.items()}
+    return pd.DataFrame(columns)
+
+
+def _start(vector: Any) -> datetime:
+    """From MATLAB's date vector. Rounding in the CSV layout can make the seconds 60."""
+    year, month, day, hours, minutes, seconds = map(float, vector)
+    midnight = datetime(int(year), int(month), int(day))
+    return midnight + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+
+
+@contextmanager
+def _blaming(file: File) -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        raise BatlightError(f"{file} lacks the field {error}. Restore NASA's own file.") from error
+    except (
+        AttributeError, IndexError, NotImplementedError, OSError, TypeError, ValueError,
+        scipy.io.matlab.MatReadError, zipfile.BadZipFile, zlib.error,
+    ) as error:  # fmt: skip
+        raise BatlightError(
+            f"{file} is damaged or not in NASA's layout ({str(error).strip()}). "
+            "Restore NASA's own file."
+        ) from error

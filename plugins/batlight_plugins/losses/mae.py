@@ -1,0 +1,11 @@
+"""Mean absolute error."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from batlight.nn import Loss
+
+
+class MaeLoss(Loss):
+    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return F.l1_loss(prediction, target)

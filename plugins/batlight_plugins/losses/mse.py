@@ -1,0 +1,11 @@
+"""Mean squared error."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from batlight.nn import Loss
+
+
+class MseLoss(Loss):
+    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return F.mse_loss(prediction, target)

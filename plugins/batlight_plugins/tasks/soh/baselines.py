@@ -1,0 +1,51 @@
+"""The simple methods that every SOH result stands beside."""
+
+import numpy as np
+import pandas as pd
+
+from batlight.data import DISCHARGED_AH, CycleDataModule, Discharge, Split
+from batlight.io import CURRENT, VOLTAGE
+
+RIDGE_POINTS = 32
+RIDGE_PENALTIES = np.logspace(-3, 3, 13)
+
+
+def baseline_estimates(data: CycleDataModule, split: Split) -> pd.DataFrame:
+    """A column per baseline, in the order of `data.rows(split)`."""
+    curves, to_percent = data.discharges(split), 100 / data.spec.rated_capacity_ah
+    estimates = {"coulomb_counting": [to_percent * counted_ah(curve) for curve in curves]}
+    if (cutoff := data.label_cutoff_volt) is not None:
+        estimates["coulomb_to_cutoff"] = [to_percent * counted_ah(c, cutoff) for c in curves]
+    return pd.DataFrame(estimates).assign(ridge=ridge_estimates(data, split))
+
+
+def counted_ah(curve: Discharge, cutoff_volt: float = -np.inf) -> float:
+    """The charge through the first sample under `cutoff_volt`, or to the end of the curve."""
+    under = np.flatnonzero(curve.signals[VOLTAGE] < cutoff_volt)
+    return float(curve.signals[DISCHARGED_AH][under[0] if len(under) else -1])
+
+
+def ridge_estimates(data: CycleDataModule, split: Split) -> np.ndarray:
+    """Ridge on the model's channels plus voltage, current and charge. Validation sets the penalty."""
+    channels = sorted({VOLTAGE, CURRENT, DISCHARGED_AH, *data.spec.channels})
+
+    def features(part: Split) -> np.ndarray:
+        return np.stack(
+            [
+                curve.at(np.linspace(0, curve.time_s[-1], RIDGE_POINTS), channels).ravel()
+                for curve in data.discharges(part)
+            ]
+        )
+
+    train, target = features("train"), data.rows("train")["target"].to_numpy()
+    mean, std = train.mean(0), train.std(0)
+    std[std < 1e-9] = 1.0
+    left, singular, right = np.linalg.svd((train - mean) / std, full_matrices=False)
+    shrunk = singular / (singular**2 + RIDGE_PENALTIES[:, None])
+    weights = (shrunk * (left.T @ (target - target.mean()))) @ right  # a row per penalty
+
+    def estimates(part: Split) -> np.ndarray:
+        return weights @ ((features(part) - mean) / std).T + target.mean()
+
+    errors = np.abs(estimates("val") - data.rows("val")["target"].to_numpy()).mean(1)
+    return estimates(split)[errors.argmin()]

@@ -1,0 +1,78 @@
+"""The SOH task and its scores."""
+
+from typing import Any
+
+import pandas as pd
+
+from batlight.data import CycleDataModule, DataModule, Split
+from batlight.errors import BatlightError, require_positive
+from batlight.io import CYCLE
+from batlight.metrics import end_of_life, end_of_life_error, regression_errors
+from batlight.training import Evaluation, Task
+from batlight_plugins.tasks.soh.baselines import baseline_estimates
+from batlight_plugins.tasks.soh.plot import plot_estimates
+
+
+class SohTask(Task):
+    """Estimates SOH from one discharge, and scores it beside Coulomb counting and ridge.
+
+    Args:
+        end_of_life_percent: The SOH below which a cell has reached its end of life.
+    """
+
+    def __init__(self, *, end_of_life_percent: float = 70.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require_positive(end_of_life_percent=end_of_life_percent)
+        self.threshold = end_of_life_percent
+
+    def build(self, data: DataModule) -> None:
+        if not isinstance(data, CycleDataModule):
+            raise BatlightError(
+                f"The task 'soh' needs a CycleDataModule, not {type(data).__name__}."
+            )
+        super().build(data)
+
+    def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
+        assert isinstance(data, CycleDataModule)
+        baselines = baseline_estimates(data, split)
+        rows = rows.join(baselines)
+        from_cycle = {
+            cell: {
+                str(start): self._cell_scores(later, "prediction")
+                for start in starts
+                if len(later := rows[(rows["cell"] == cell) & (rows[CYCLE] >= start)])
+            }
+            for cell, starts in data.start_cycles.items()
+            if split == "test"
+        }
+        return Evaluation(
+            rows=rows,
+            pooled=self._pooled(rows, "prediction"),
+            per_cell=self._per_cell(rows, "prediction"),
+            baselines={
+                name: self._pooled(rows, name) | {"per_cell": self._per_cell(rows, name)}
+                for name in baselines
+            },
+            details={"from_cycle": from_cycle},
+            figure=plot_estimates(
+                rows, list(baselines), self.threshold, data.summary().description
+            ),
+        )
+
+    def _cell_scores(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
+        aeole = end_of_life_error(rows[CYCLE], rows[column], rows["target"], self.threshold)
+        return {**regression_errors(rows[column], rows["target"]), "aeole": aeole}
+
+    def _per_cell(self, rows: pd.DataFrame, column: str) -> dict[str, dict[str, Any]]:
+        cells = rows.groupby("cell", sort=False)
+        return {cell: self._cell_scores(own, column) for cell, own in cells}
+
+    def _pooled(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
+        """AEOLE is the mean over the cells that reach their end of life; a miss leaves it undefined."""
+        errors = [
+            self._cell_scores(own, column)["aeole"]
+            for _, own in rows.groupby("cell")
+            if end_of_life(own[CYCLE], own["target"], self.threshold) is not None
+        ]
+        aeole = sum(errors) / len(errors) if errors and None not in errors else None
+        return {**regression_errors(rows[column], rows["target"]), "aeole": aeole}

@@ -1,0 +1,12 @@
+# SambaMixer-XL (85.6 M parameters) on NASA-L, as in the paper.
+#   batlight fit --config recipes/sambamixer_xl.yaml
+extends: sambamixer_l
+model:
+  init_args:
+    embedding:
+      init_args:
+        d_model: 1024
+    encoder:
+      init_args:
+        n_layers: 12
+        d_state: 24

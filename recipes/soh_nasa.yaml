@@ -1,0 +1,38 @@
+# A small Mamba with the charge input and the gated-charge head, on NASA-L. Trains in minutes.
+#   batlight fit --config recipes/soh_nasa.yaml
+# NASA's label is itself a Coulomb count of the input, so this result checks the architecture only.
+seed_everything: 0
+data:
+  class_path: nasa
+  init_args:
+    split: L
+    channels: [current_ampere, voltage_volt, surface_temperature_celsius, discharged_ah]
+    length: 128
+    resampler: anchors
+    batch_size: 32
+model:
+  class_path: soh
+  init_args:
+    embedding:
+      class_path: linear
+      init_args:
+        d_model: 32
+    encoder:
+      class_path: mamba
+      init_args:
+        n_layers: 2
+        d_state: 8
+    head:
+      class_path: gated_charge
+    loss:
+      class_path: mae
+    optimizer:
+      class_path: torch.optim.AdamW
+      init_args:
+        lr: 3.0e-3
+        weight_decay: 0.01
+    lr_scheduler:
+      class_path: batlight.training.WarmupCosine
+trainer:
+  max_epochs: 60
+  gradient_clip_val: 1.0
