@@ -1,0 +1,78 @@
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+from batlight import registry
+from batlight.cli.main import main
+from tests.helpers import TINY
+
+REAL_DATA = Path(os.environ["BATLIGHT_DATA"]).resolve() if "BATLIGHT_DATA" in os.environ else None
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated_session(tmp_path_factory):
+    """No test downloads anything, or sees the user's cache or data unasked."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BATLIGHT_OFFLINE", "1")
+        patch.setenv("BATLIGHT_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.delenv("BATLIGHT_DATA", raising=False)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _isolated_test(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if REAL_DATA is None or not all((REAL_DATA / name).is_dir() for name in ("nasa", "nasa_mat")):
+        stop = pytest.fail if os.environ.get("CI") and REAL_DATA else pytest.skip
+        stop("needs the folders nasa and nasa_mat in $BATLIGHT_DATA")
+    return REAL_DATA
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the real command in this process."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def trained_run(tmp_path_factory):
+    """A finished run folder. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("trained") / "run"
+    assert main(["fit", *TINY, f"--run_dir={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Puts a distribution with one module and some entry points on the import path."""
+
+    def run(name, entry_points, source=""):
+        info = tmp_path / "site" / f"{name}-1.2.dist-info"
+        info.mkdir(parents=True)
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.2\n")
+        (info / "entry_points.txt").write_text(entry_points)
+        (info.parent / f"{name}.py").write_text(source)
+        monkeypatch.syspath_prepend(info.parent)
+        registry.plugins.cache_clear()
+
+    yield run
+    registry.plugins.cache_clear()

@@ -1,0 +1,78 @@
+import pytest
+import torch
+from mambapy.mamba import MambaBlock, MambaConfig
+
+from batlight.nn import BidirectionalMamba, Mamba, PreNormResidual
+
+
+def peer_with(weights, d_model, d_state=16, d_conv=4, expand=2):
+    peer = MambaBlock(MambaConfig(d_model, 1, d_state=d_state, d_conv=d_conv, expand_factor=expand))
+    peer.load_state_dict(weights)
+    return peer
+
+
+@pytest.mark.parametrize("sizes", [(32, 16, 4, 2), (21, 5, 16, 3), (3, 1, 1, 1)])
+def test_matches_mambapy_with_the_same_weights(sizes):
+    layer = Mamba(*sizes)
+    peer = peer_with(layer.state_dict(), *sizes)
+    tokens, gradient = torch.randn(2, 3, 45, sizes[0])
+    results = []
+    for module in (layer, peer):
+        x = tokens.clone().requires_grad_()
+        y = module(x)
+        y.backward(gradient)
+        results.append({"y": y, "x": x.grad} | {k: p.grad for k, p in module.named_parameters()})
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
+
+
+def test_has_the_parameters_of_mamba_ssm():
+    assert {name: tuple(t.shape) for name, t in Mamba(40).state_dict().items()} == {
+        "A_log": (80, 16),
+        "D": (80,),
+        "in_proj.weight": (160, 40),
+        "conv1d.weight": (80, 1, 4),
+        "conv1d.bias": (80,),
+        "x_proj.weight": (35, 80),
+        "dt_proj.weight": (80, 3),
+        "dt_proj.bias": (80,),
+        "out_proj.weight": (40, 80),
+    }
+
+
+def test_bidirectional_is_the_mean_of_two_mambapy_layers():
+    layer, tokens = BidirectionalMamba(12), torch.randn(2, 9, 12)
+    forward = {k: v for k, v in layer.state_dict().items() if not k.startswith("reverse.")}
+    backward = forward | layer.reverse.state_dict()
+    both = peer_with(forward, 12)(tokens) + peer_with(backward, 12)(tokens.flip(1)).flip(1)
+    torch.testing.assert_close(layer(tokens), both / 2)
+
+
+def test_bf16_autocast_stays_near_float32():
+    layer, tokens = Mamba(32), torch.randn(2, 40, 32)
+    exact = layer(tokens)
+    with torch.autocast("cpu", torch.bfloat16):
+        rounded = layer(tokens)
+    assert rounded.dtype == torch.bfloat16
+    assert (rounded - exact).norm() < 0.02 * exact.norm()
+    gradients = [
+        torch.autograd.grad(y.square().sum(), layer.parameters()) for y in (rounded, exact)
+    ]
+    for ours, theirs in zip(*gradients, strict=True):
+        assert ours.dtype == torch.float32
+        assert (ours - theirs).norm() < 0.05 * theirs.norm()
+
+
+def test_compiles_without_a_graph_break():
+    layer, tokens = Mamba(8), torch.randn(2, 9, 8)
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    gradients = [torch.autograd.grad(f(tokens).sum(), layer.A_log) for f in (compiled, layer)]
+    torch.testing.assert_close(*gradients)
+
+
+def test_drop_path_skips_whole_samples_and_keeps_the_mean():
+    block = PreNormResidual(2, torch.nn.Linear(2, 2), drop_path=0.25)
+    tokens = torch.randn(1, 3, 2).expand(4000, 3, 2)
+    updates, full = block(tokens) - tokens, block.eval()(tokens[:1]) - tokens[:1]
+    skipped = (updates == 0).flatten(1).all(1)
+    assert skipped.float().mean().item() == pytest.approx(0.25, abs=0.03)
+    torch.testing.assert_close(updates[~skipped], (full / 0.75).expand_as(updates[~skipped]))

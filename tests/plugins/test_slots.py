@@ -1,0 +1,102 @@
+import math
+
+import pytest
+import torch
+
+from batlight import registry
+from batlight.data import Batch
+from batlight.nn.network import Network
+from batlight_plugins.embeddings.linear import LinearEmbedding, sinusoidal
+from batlight_plugins.encoders.mamba import MambaEncoder
+from batlight_plugins.encoders.sambamixer import SambaMixerEncoder
+from batlight_plugins.heads.gated_charge import GatedChargeHead
+from batlight_plugins.heads.mlp import MlpHead
+from tests.helpers import layout, random_batch, spec
+
+
+def test_sinusoidal_encoding_by_hand():
+    expected = [math.sin(300), math.cos(300), math.sin(3), math.cos(3)]
+    assert sinusoidal(torch.tensor(300.0), 4).tolist() == pytest.approx(expected, abs=1e-5)
+    assert sinusoidal(torch.zeros(2, 3), 5).shape == (2, 3, 5)
+
+
+@pytest.mark.parametrize("time", [False, True])
+@pytest.mark.parametrize("gap", [False, True])
+def test_each_time_encoding_is_added_only_when_asked_for(time, gap):
+    embedding, batch = LinearEmbedding(layout(), 2, time, gap), random_batch()
+    added = embedding(batch.inputs, batch) - embedding.projection(batch.inputs)
+    hours = batch.context["hours_since_previous"][:, None]
+    expected = time * batch.time_s.sin() + gap * hours.sin()
+    torch.testing.assert_close(added[..., 0], expected)
+
+
+@pytest.mark.parametrize(("position", "index"), [("head", 0), ("middle", 2), ("tail", 5)])
+def test_the_class_token_is_inserted_and_read(position, index):
+    embedding, batch = LinearEmbedding(layout(), 4, cls_position=position), random_batch()
+    tokens = embedding(batch.inputs, batch)
+    assert torch.equal(tokens[1, index], embedding.cls_token)
+    assert torch.equal(tokens[:, torch.arange(6) != index], embedding.projection(batch.inputs))
+    encoded = SambaMixerEncoder(embedding.outputs, n_layers=1)(tokens)
+    (gradient,) = torch.autograd.grad(MlpHead(embedding.outputs)(encoded, batch).sum(), encoded)
+    assert gradient.abs().sum((0, 2)).nonzero().flatten().tolist() == [index]
+
+
+@pytest.mark.parametrize("encoder_class", [MambaEncoder, SambaMixerEncoder])
+def test_causal_is_declared_exactly_when_the_future_does_not_matter(encoder_class):
+    encoder, tokens = encoder_class(layout(8, 10), n_layers=2).eval(), torch.randn(2, 10, 8)
+    changed = torch.cat([tokens[:, :6], torch.randn(2, 4, 8)], 1)
+    past_is_the_same = torch.equal(encoder(tokens)[:, :6], encoder(changed)[:, :6])
+    assert past_is_the_same == ("causal" in encoder.capabilities)
+
+
+@pytest.mark.parametrize("encoder", registry.plugins("encoders"), ids=lambda plugin: plugin.name)
+@pytest.mark.parametrize("head", registry.plugins("heads"), ids=lambda plugin: plugin.name)
+def test_any_encoder_works_with_any_head(encoder, head):
+    network = Network(spec(), LinearEmbedding, encoder.load(), head.load()).eval()
+    for parameter in network.head.parameters():
+        torch.nn.init.normal_(parameter, std=0.1)
+    batch = random_batch(3)
+    estimates = network(batch)
+    alone = network(Batch(inputs=batch.inputs[:1], time_s=batch.time_s[:1]))
+    torch.testing.assert_close(estimates[:1], alone, rtol=1e-4, atol=1e-4)
+    estimates.sum().backward()
+    assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
+    assert network.embedding.projection.weight.grad.abs().sum() > 0
+
+
+def test_sambamixer_against_its_equations():
+    encoder, x = SambaMixerEncoder(layout(8, 6), n_layers=2).eval(), torch.randn(3, 6, 8)
+    for average in encoder.averages:
+        torch.nn.init.normal_(average.logits)
+    outputs = [x]
+    for number, (average, mixer) in enumerate(zip(encoder.averages, encoder.mixers, strict=True)):
+        mixed = torch.einsum("k,kbld->bld", average.logits.softmax(0), torch.stack(outputs))
+        if number % 2 == 0:
+            outputs.append(mixed + mixer.layer(mixer.norm(mixed)))
+        else:
+            outputs.append(mixed + mixer.mixer.layer(mixer.mixer.norm(mixed.mT)).mT)
+    results = [encoder(x), encoder.norm(outputs[-1])]
+    torch.testing.assert_close(*results)
+    logits = encoder.averages[2].logits
+    torch.testing.assert_close(*(torch.autograd.grad((y * x).sum(), logits) for y in results))
+
+
+def test_drop_path_rises_with_depth():
+    mixers = SambaMixerEncoder(layout(8, 6), n_layers=3, drop_path=0.2).mixers
+    rates = [getattr(mixer, "mixer", mixer).drop_path for mixer in mixers]
+    assert rates == pytest.approx([0, 0, 0.1, 0.1, 0.2, 0.2])
+
+
+def test_gated_charge_by_hand():
+    head, batch = GatedChargeHead(layout(1, 4), max_gate=2), random_batch(1, 4)
+    batch.inputs[0, :, 1] = torch.tensor([0.1, 0.5, 1.2, 1.6])
+    tokens = torch.tensor([0, 0, math.log(3), -99]).reshape(1, 4, 1)
+    assert head(tokens, batch).item() == pytest.approx(80)  # untrained: 1.6 of 2 Ah
+    torch.nn.init.ones_(head.gate.weight)  # the gates are now 1, 1, 1.5 and 0
+    assert head(tokens, batch).item() == pytest.approx(100 * (0.5 + 1.5 * 0.7) / 2)
+
+
+@pytest.mark.parametrize(("name", "expected"), [("mae", 2), ("mse", 5)])
+def test_losses(name, expected):
+    loss = registry.find("losses", name).load()()
+    assert loss(torch.tensor([81.0, 77]), torch.tensor([80.0, 80])).item() == expected

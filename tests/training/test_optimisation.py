@@ -1,0 +1,35 @@
+import pytest
+import torch
+
+from batlight.training import WarmupCosine
+from batlight.training.experiment import Experiment
+from tests.helpers import TINY
+
+
+def rates(optimizer, scheduler, steps):
+    seen = []
+    for _ in range(steps):
+        seen.append(optimizer.param_groups[0]["lr"])
+        optimizer.step()
+        scheduler.step()
+    return seen
+
+
+def test_warmup_then_the_cosine_of_torch():
+    ours, theirs = (torch.optim.SGD([torch.zeros(1)], lr=2.0) for _ in range(2))
+    schedule = WarmupCosine(ours, warmup_fraction=0.2)
+    schedule.spread_over(20)
+    cosine = rates(theirs, torch.optim.lr_scheduler.CosineAnnealingLR(theirs, 16), 16)
+    assert rates(ours, schedule, 20) == pytest.approx([0.5, 1, 1.5, 2, *cosine])
+
+
+def test_weight_decay_spares_the_state_matrix_skips_biases_and_norms():
+    task = Experiment([*TINY, "--model.lr_scheduler=null"]).model
+    decayed, exempt = task.configure_optimizers().param_groups
+    assert (decayed["weight_decay"], exempt["weight_decay"]) == (0.01, 0)
+    names = {parameter: name for name, parameter in task.named_parameters()}
+    assert len(decayed["params"]) + len(exempt["params"]) == len(names)
+    assert {names[parameter].split(".")[-2] for parameter in decayed["params"]} == {
+        "projection", "in_proj", "conv1d", "x_proj", "dt_proj", "out_proj", "gate",
+    }  # fmt: skip
+    assert all(names[parameter].endswith("weight") for parameter in decayed["params"])

@@ -1,0 +1,122 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+
+from tests.helpers import REPOSITORY, TINY, read_json, snapshot
+
+# Shuffling, anchors and drop-path all draw random numbers.
+RANDOM = [*TINY, "--model.encoder.drop_path=0.5", "--trainer.max_epochs=5"]
+
+
+class Interrupt(Callback):
+    """Sends this process a signal, or presses Ctrl-C, in the middle of the third epoch."""
+
+    def __init__(self, signal_name: str | None = None):
+        self.signal_name = signal_name
+
+    def on_train_batch_end(self, trainer, task, outputs, batch, batch_idx):
+        if (trainer.current_epoch, batch_idx) == (2, 1):
+            if self.signal_name is None:
+                raise KeyboardInterrupt
+            os.kill(os.getpid(), signal.Signals[self.signal_name])
+
+
+INTERRUPT = "--trainer.callbacks+=tests.training.test_resume.Interrupt"
+
+
+@pytest.fixture(autouse=True)
+def _keep_ctrl_c():
+    handler = signal.getsignal(signal.SIGINT)  # Lightning ignores further ones after the first
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
+def assert_same_result(first, second):
+    assert read_json(f"{first}/metrics.json") == read_json(f"{second}/metrics.json")
+    for name in ("best.ckpt", "last.ckpt"):
+        weights = [torch.load(f"{run}/{name}")["state_dict"] for run in (first, second)]
+        torch.testing.assert_close(*weights, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("signal_name", ["SIGKILL", "SIGTERM"])
+def test_a_killed_fit_resumes_to_the_result_of_an_unbroken_one(cli, signal_name):
+    arguments = [*RANDOM, INTERRUPT, f"--trainer.callbacks.signal_name={signal_name}"]
+    killed = subprocess.run(
+        [sys.executable, "-m", "batlight", "fit", *arguments, "--run_dir=killed"],
+        env=os.environ | {"PYTHONPATH": str(REPOSITORY)},
+        capture_output=True,
+    )
+    assert killed.returncode != 0
+    assert torch.load("killed/last.ckpt")["epoch"] == 1
+    assert not Path("killed/metrics.json").exists()
+
+    shutil.move("killed", "moved")
+    resumed = cli("fit", *RANDOM, "--ckpt_path=moved/last.ckpt")
+    assert "epoch 2/5" not in resumed.out
+    assert "epoch 3/5" in resumed.out
+    cli("fit", *RANDOM, "--run_dir=unbroken")
+    assert_same_result("moved", "unbroken")
+    assert len(list(Path("moved/logs").glob("*/metrics.csv"))) == 2
+
+
+@pytest.mark.parametrize(
+    "scheduler",
+    [
+        "{class_path: StepLR, init_args: {step_size: 2}}",
+        "{class_path: torch.optim.lr_scheduler.ReduceLROnPlateau, "
+        "init_args: {patience: 0, threshold: 0.9}}",
+    ],
+)
+def test_schedulers_resume_after_ctrl_c(cli, capsys, scheduler):
+    arguments = [*RANDOM, f"--model.lr_scheduler={scheduler}"]
+    with pytest.raises(SystemExit, match="1"):
+        cli("fit", *arguments, INTERRUPT, "--run_dir=stopped")
+    assert "--ckpt_path stopped/last.ckpt" in capsys.readouterr().out
+    before = snapshot("stopped")
+    cli("fit", *arguments, "--ckpt_path=stopped", "--run_dir=resumed")
+    cli("fit", *arguments, "--run_dir=unbroken")
+    assert_same_result("resumed", "unbroken")
+    assert torch.load("resumed/last.ckpt")["optimizer_states"][0]["param_groups"][0]["lr"] < 1e-4
+    assert snapshot("stopped") == before
+
+
+def test_a_finished_fit_resumes_to_the_same_result_or_goes_on(cli, trained_run):
+    shutil.copytree(trained_run, "run")
+    resume = ["fit", "-c", "run/config.yaml", "--ckpt_path", "run/last.ckpt"]
+    assert cli(*resume).status == 0
+    assert_same_result("run", trained_run)
+    assert cli(*resume, "--trainer.max_epochs=3").status == 0
+    assert read_json("run/provenance.json")["training"]["epochs"] == 3
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("--model.optimizer.lr=0.1", "model.optimizer.lr is 0.1 in the recipe"),
+        ("--model.embedding.d_model=4", "model.embedding.d_model is 4"),
+        ("--data.batch_size=2", "data.batch_size is 2"),
+        ("--seed_everything=5", "seed_everything is 5"),
+        ("--trainer.max_epochs=1", "has 2 epochs behind it"),
+        ("--ckpt_path=run/best.ckpt", "holds weights only"),
+    ],
+)
+def test_a_resume_that_would_change_the_run_is_refused(cli, trained_run, change, message):
+    shutil.copytree(trained_run, "run")
+    before = snapshot("run")
+    result = cli("fit", *TINY, "--ckpt_path=run/last.ckpt", change)
+    assert result.status == 2
+    assert message in result.err
+    assert snapshot("run") == before
+
+
+def test_a_resume_on_other_data_is_refused(cli, trained_run):
+    shutil.copytree(trained_run, "run", ignore=shutil.ignore_patterns("config.yaml"))
+    result = cli("fit", *TINY, "--ckpt_path=run/last.ckpt", "--data.cycles=13")
+    assert "trained on other data" in result.err
