@@ -17,5 +17,5 @@ model:
     lr_scheduler:
       class_path: batlight.training.WarmupCosine
 trainer:
-  max_epochs: 60
+  max_epochs: 50
   gradient_clip_val: 1.0

@@ -6,7 +6,8 @@ data:
   class_path: nasa
   init_args:
     split: L
-    channels: [current_ampere, voltage_volt, surface_temperature_celsius, discharged_ah]
+    # With current and temperature the gates learn to recognise cells, and fail on unseen ones.
+    channels: [voltage_volt, discharged_ah]
     length: 128
     resampler: anchors
     batch_size: 32
@@ -29,7 +30,7 @@ model:
     optimizer:
       class_path: torch.optim.AdamW
       init_args:
-        lr: 3.0e-3
+        lr: 1.0e-2
         weight_decay: 0.01
     lr_scheduler:
       class_path: batlight.training.WarmupCosine

@@ -131,7 +131,7 @@ class CycleDataModule(DataModule):
     def _load_samples(self, name: str) -> list[_Sample]:
         cell = self.load_cell(name)
         try:
-            discharges, unusable = find_discharges(cell.table, self.spec)
+            discharges, unusable = find_discharges(cell.table, self.spec, [SURFACE_TEMPERATURE])
         except BatlightError as error:
             raise BatlightError(f"Cell {name}: {error}") from error
         labels = cell.soh_percent

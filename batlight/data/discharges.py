@@ -27,7 +27,7 @@ class Discharge:
     cycle: int
     hours_since_previous: float  # from the start of the previous discharge; 0 for the first
     time_s: np.ndarray  # starts at 0
-    signals: dict[str, np.ndarray]  # voltage, current, DISCHARGED_AH and the spec's channels
+    signals: dict[str, np.ndarray]  # at least voltage, current, DISCHARGED_AH and the channels
 
     def at(self, times_s: np.ndarray, channels: Sequence[str]) -> np.ndarray:
         """The channels, linearly interpolated: (times, channels)."""
@@ -38,13 +38,16 @@ class _Unusable(Exception):
     """Why a cycle yields no curve."""
 
 
-def find_discharges(table: pd.DataFrame, spec: DataSpec) -> tuple[list[Discharge], dict[int, str]]:
+def find_discharges(
+    table: pd.DataFrame, spec: DataSpec, spare: Sequence[str] = ()
+) -> tuple[list[Discharge], dict[int, str]]:
     """The discharge of each cycle, and the reason for each cycle that has no usable one.
 
     A table without `cycle_count` is cycle 0. Samples that lack a needed value are left out.
+    `spare` columns are not needed, but are kept in the curves in which they are complete.
     """
     measured = [TIME, VOLTAGE, CURRENT, *(name for name in spec.channels if name != DISCHARGED_AH)]
-    table = numeric_columns(table, measured, optional=(CYCLE, UNIX_TIME))
+    table = numeric_columns(table, measured, optional=(CYCLE, UNIX_TIME, *spare))
     cycles = table.pop(CYCLE) if CYCLE in table else pd.Series(0, table.index)
     if (cycles % 1 != 0).any():
         raise BatlightError(f"Every row needs a whole number in {CYCLE!r}.")
@@ -67,7 +70,7 @@ def find_discharges(table: pd.DataFrame, spec: DataSpec) -> tuple[list[Discharge
                 f"and let {TIME!r} run on across cycles or add {UNIX_TIME!r}."
             )
         previous_start_s = start_s
-        signals = {name: columns[name][span] for name in measured}
+        signals = {k: v[span] for k, v in columns.items() if np.isfinite(v[span]).all()}
         time_s = signals[TIME] = signals[TIME] - signals[TIME][0]
         signals[DISCHARGED_AH] = _discharged_ah(time_s, signals[CURRENT])
         discharges.append(

@@ -43,11 +43,14 @@ def training_loader(
 ) -> DataLoader[Any]:
     shuffle = _EpochShuffle(count, seed)
     return DataLoader(
-        _Indices(count), batch_size, sampler=shuffle, collate_fn=lambda i: build(i, shuffle.rng)
+        _Indices(count),
+        batch_size=batch_size,
+        sampler=shuffle,
+        collate_fn=lambda i: build(i, shuffle.rng),
     )
 
 
 def evaluation_loader(
     count: int, batch_size: int, build: Callable[[list[int]], Batch]
 ) -> DataLoader[Any]:
-    return DataLoader(_Indices(count), batch_size, collate_fn=build)
+    return DataLoader(_Indices(count), batch_size=batch_size, collate_fn=build)

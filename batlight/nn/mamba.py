@@ -1,4 +1,4 @@
-"""The Mamba layer (Gu and Dao, "Mamba: Linear-Time Sequence Modeling with Selective State Spaces")."""
+"""Gu and Dao, "Mamba: Linear-Time Sequence Modeling with Selective State Spaces": the layer."""
 
 import math
 

@@ -34,8 +34,8 @@ class Network(nn.Module):
         self.head = _build("head", head, self.encoder.outputs)
         if self.encoder.inputs.cls_index == 0 and "causal" in self.encoder.capabilities:
             raise BatlightError(
-                f"The encoder {self.slot_name('encoder')!r} is causal, so a class token at the head "
-                "would see no data. Move the token to the middle or the tail."
+                f"The encoder {self.slot_name('encoder')!r} is causal, so a class token at the "
+                "head would see no data. Move the token to the middle or the tail."
             )
 
     @property

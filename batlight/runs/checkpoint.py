@@ -89,6 +89,10 @@ class Checkpoint:
     def entry(self) -> dict[str, Any]:
         return self.content[KEY]
 
+    @property
+    def resumable(self) -> bool:
+        return "optimizer_states" in self.content
+
     def build_network(self, allow: Iterable[type] = ()) -> Network:
         """The trained network, from registered plugins and the classes in `allow` alone."""
         allowed = {registry.import_path(cls): cls for cls in allow}

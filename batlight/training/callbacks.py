@@ -13,6 +13,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from batlight.data import Batch
 from batlight.io.atomic import atomic_write
 from batlight.runs.folder import RunFolder
 from batlight.training.task import MONITOR
@@ -94,9 +95,20 @@ class Stopwatch(Callback):
         self._earlier_s, self._steps_s = state["seconds"], [state["median_step_s"]]
 
 
-class EpochLines(Callback):
-    """A line per epoch, for log files, in which a progress bar shows nothing until the end."""
+class CollectEstimates(Callback):
+    """Keeps the row indices and the estimates of the latest validation, test or prediction."""
 
-    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
-        metrics = "".join(f"  {k} {float(v):.4g}" for k, v in trainer.callback_metrics.items())
-        print(f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}{metrics}", flush=True)
+    def __init__(self) -> None:
+        self.indices: list[int] = []
+        self.estimates: list[float] = []
+
+    def _clear(self, *_: Any) -> None:
+        self.indices, self.estimates = [], []
+
+    def _collect(self, trainer: Trainer, task: Any, outputs: Any, batch: Batch, *_: Any) -> None:
+        assert batch.index is not None
+        self.indices += batch.index.tolist()
+        self.estimates += outputs.tolist()
+
+    on_validation_start = on_test_start = on_predict_start = _clear  # type: ignore[assignment]
+    on_validation_batch_end = on_test_batch_end = on_predict_batch_end = _collect  # type: ignore[assignment]

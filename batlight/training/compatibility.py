@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from batlight.data import Split
+from lightning.pytorch import Trainer
+
 from batlight.data.datamodule import DataSummary
 from batlight.errors import BatlightError
 from batlight.nn.network import Network
@@ -19,24 +20,32 @@ def check_network(saved: Checkpoint, network: Network) -> None:
     _refuse_differences(saved, then, now)
 
 
-def check_resumable(saved: Checkpoint, recipe: dict[str, Any], data: DataSummary) -> None:
+def check_resumable(
+    saved: Checkpoint, recipe: dict[str, Any], data: DataSummary, trainer: Trainer
+) -> None:
     """A resumed fit may change the trainer and the data's location, and nothing else."""
-    if "optimizer_states" not in saved.content:
+    if not saved.resumable:
         raise BatlightError(f"{saved.path} holds weights only. Resume from the run's last.ckpt.")
-    config = RunFolder(saved.path.parent).config
-    if config.is_file():
+    origin, done = RunFolder(saved.path.parent), saved.content["epoch"] + 1
+    if not origin.best.is_file():
+        raise BatlightError(f"{origin.best} is missing. A fit resumes from its whole run folder.")
+    if trainer.max_epochs is not None and 0 < trainer.max_epochs < done:
+        raise BatlightError(f"{saved.path} has {done} epochs behind it. Raise trainer.max_epochs.")
+    if origin.config.is_file():
         keys = ("seed_everything", "model", "data")
-        then, now = ({key: r.get(key) for key in keys} for r in (read_mapping(config), recipe))
+        then, now = (
+            {key: r.get(key) for key in keys} for r in (read_mapping(origin.config), recipe)
+        )
         _refuse_differences(saved, then, now)
     if saved.entry["cells"] != data.fingerprints_by_split():
         raise BatlightError(f"{saved.path} was trained on other data. Start a new run.")
 
 
-def check_unseen(saved: Checkpoint, data: DataSummary, split: Split) -> None:
+def check_unseen(saved: Checkpoint, data: DataSummary) -> None:
     """A cell that the checkpoint learned from, under any name, is no test cell."""
     seen = {*saved.entry["cells"]["train"].values(), *saved.entry["cells"]["val"].values()}
-    for cell, fingerprint in data.fingerprints_by_split()[split].items():
-        if split == "test" and fingerprint in seen:
+    for cell, fingerprint in data.fingerprints_by_split()["test"].items():
+        if fingerprint in seen:
             raise BatlightError(
                 f"Cell {cell} is in data.test_cells, but {saved.path} was trained or validated on "
                 "it. Test on other cells."

@@ -1,16 +1,20 @@
 """What a run prints: the data and the model before it, a results table after it."""
 
 import logging
+import os
 import warnings
 from collections import Counter
 from typing import Any
 
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar, RichProgressBar
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from batlight.data.datamodule import DataSummary
+from batlight.nn.network import Network
 from batlight.training.task import Evaluation
 
 
@@ -20,6 +24,34 @@ def quieten_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # from its own use of torch
+    os.environ.setdefault("JSONARGPARSE_DEPRECATION_WARNINGS", "off")  # they concern version 5
+
+
+class _Bars(RichProgressBar):
+    def get_metrics(self, trainer: Trainer, task: LightningModule) -> dict[str, Any]:
+        return {k: v for k, v in super().get_metrics(trainer, task).items() if k != "v_num"}
+
+
+class _EpochLines(ProgressBar):
+    def __init__(self) -> None:
+        super().__init__()
+        self.enabled = True
+
+    def enable(self) -> None:
+        self.enabled = True
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if self.enabled:
+            metrics = "".join(f"  {k} {v:.4g}" for k, v in trainer.progress_bar_metrics.items())
+            print(f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}{metrics}", flush=True)
+
+
+def progress_display() -> ProgressBar:
+    """Bars on a terminal. Elsewhere they show nothing until the end, so a line per epoch."""
+    return _Bars() if Console().is_terminal else _EpochLines()
 
 
 def print_field(name: str, value: object) -> None:
@@ -36,6 +68,13 @@ def print_data(data: DataSummary) -> None:
     dropped = sum(map(Counter, data.dropped.values()), Counter[str]())
     if dropped:
         print_field("Dropped", ", ".join(f"{count} ({why})" for why, count in dropped.items()))
+
+
+def print_model(network: Network, provenance: dict[str, Any]) -> None:
+    parts = " > ".join(map(network.slot_name, network.slots))
+    print_field("Model", f"{parts}, {network.parameter_count:,} parameters")
+    scan = f"; selective scan: {provenance['scan']}" if provenance["scan"] else ""
+    print_field("Device", f"{provenance['device']}, threads: {provenance['threads']}{scan}")
 
 
 def print_results(title: str, evaluation: Evaluation) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import yaml
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -17,6 +18,7 @@ from batlight.errors import BatlightError
 from batlight.runs.folder import RunFolder
 from batlight.training.arguments import CONFIG_FLAGS, expand, options, restore_names
 from batlight.training.callbacks import AtomicCheckpointIO
+from batlight.training.console import progress_display
 from batlight.training.parse_errors import explain
 from batlight.training.task import Task
 
@@ -94,7 +96,8 @@ class Experiment(LightningCLI):
         try:
             self.config_init = self.parser.instantiate(self.config)
         except (ValueError, MisconfigurationException) as error:
-            raise BatlightError(f"The recipe has a bad value: {error}") from error
+            cause = error.__cause__ or error  # jsonargparse wraps what a constructor raises
+            raise BatlightError(f"Bad value in the recipe: {cause}") from error
         self.datamodule, self.model = self.config_init["data"], self.config_init["model"]
         self.model.build(self.datamodule)
 
@@ -104,7 +107,7 @@ class Experiment(LightningCLI):
 
     def recipe(self) -> dict[str, Any]:
         """Every setting, without those that tie it to one run folder."""
-        recipe = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        recipe = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         restore_names(recipe)
         return {key: value for key, value in recipe.items() if key not in ("run_dir", "ckpt_path")}
 
@@ -127,8 +130,11 @@ class Experiment(LightningCLI):
         if settings["logger"] in (None, True):
             settings["logger"] = CSVLogger(folder.path, name="logs")
         settings["default_root_dir"] = settings["default_root_dir"] or folder.path
-        own = settings.pop("callbacks") or []
+        own = settings["callbacks"] or []
         settings["callbacks"] = [*(own if isinstance(own, list) else [own]), *callbacks]
+        has_bar = any(isinstance(callback, ProgressBar) for callback in settings["callbacks"])
+        if settings["enable_progress_bar"] is not False and not has_bar:
+            settings["callbacks"].append(progress_display())
         try:
             trainer = Trainer(**settings)
         except (ValueError, TypeError, MisconfigurationException) as error:

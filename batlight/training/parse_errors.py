@@ -21,7 +21,13 @@ def explain(report: str, parser: ArgumentParser) -> str:
     keys = re.findall(r'Parser key "(.+?)"', report)
     if unknown := _UNKNOWN_KEY.search(report):
         key = ".".join(filter(None, unknown.groups()))
-        known = _class_options(report) if keys else _parser_options(parser, key)
+        groups = {action.dest.partition(".")[0] for action in parser._actions} | {"extends"}
+        if keys:
+            known = _class_options(report)
+        elif (group := key.partition(".")[0]) in groups:
+            known = [action.dest for action in parser._actions if action.dest.startswith(group)]
+        else:
+            key, known = group, list(groups)
         return f"Unknown key {'.'.join([*keys, key])}. {suggest(key, known)}"
     if "required" in report and (missing := _MISSING_KEY.search(report)):
         key = ".".join([*keys, missing[1].replace("init_args.", "")])
@@ -30,7 +36,8 @@ def explain(report: str, parser: ArgumentParser) -> str:
         return report
     key = ".".join(keys)
     if cause := re.search(
-        r"No module named '.+?'|module '.+?' has no attribute '.+?'|Expected '.+?' to be a subclass of .+?>"
+        r"No module named '.+?'|module '.+?' has no attribute '.+?'"
+        r"|Expected '.+?' to be a subclass of .+?>"
         r"|Import path \S+ does not correspond to a subclass of \w+",
         report,
     ):
@@ -57,9 +64,3 @@ def _class_options(report: str) -> list[str]:
         pkgutil.resolve_name(paths[-1]), fail_untyped=False
     )
     return [name for name in added if name not in ("inputs", "params")]
-
-
-def _parser_options(parser: ArgumentParser, key: str) -> set[str]:
-    options = {action.dest for action in parser._actions} | {"extends"}
-    siblings = {option for option in options if option.startswith(key.partition(".")[0] + ".")}
-    return siblings or {option.partition(".")[0] for option in options}

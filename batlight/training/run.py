@@ -1,12 +1,12 @@
 """Fit, score and predict: each checks all that it can before it creates a run folder."""
 
-import sys
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
-import torch
 import yaml
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
 
 from batlight.data import Split
 from batlight.errors import BatlightError
@@ -14,99 +14,136 @@ from batlight.io.atomic import atomic_write
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import RunFolder, write_json, write_text
 from batlight.training import compatibility, console
-from batlight.training.callbacks import BestAndLast, EpochLines, SeedEachStep, Stopwatch
+from batlight.training.callbacks import BestAndLast, CollectEstimates, SeedEachStep, Stopwatch
 from batlight.training.experiment import Experiment
 from batlight.training.provenance import provenance
 
 
 def fit(experiment: Experiment) -> RunFolder:
     """Train, or resume from `ckpt_path`; then score the best checkpoint on the test cells."""
-    task, data, config = experiment.model, experiment.datamodule, experiment.config
-    saved = None
-    if path := config["ckpt_path"]:
+    task, data, saved = experiment.model, experiment.datamodule, None
+    if path := experiment.config["ckpt_path"]:
         saved = Checkpoint.read(RunFolder(path).last if path.is_dir() else path)
         compatibility.check_network(saved, task.network)
     folder = _folder_for_fit(experiment, saved)
     keeper, stopwatch = BestAndLast(folder), Stopwatch()
-    callbacks: list[Callback] = [SeedEachStep(experiment.seed), stopwatch, keeper]
-    trainer = experiment.make_trainer(
-        folder, callbacks + [EpochLines()] * (not sys.stdout.isatty())
-    )
-    _load_data(experiment, "fit")
+    run = _Run(experiment, folder, "fit", [SeedEachStep(experiment.seed), stopwatch, keeper])
     if saved:
-        _prepare_resume(experiment, trainer, saved, folder)
+        compatibility.check_resumable(saved, experiment.recipe(), data.summary(), run.trainer)
+        _carry_over(saved, folder)
     else:
         folder.claim()
-    record = _start(experiment, trainer, folder)
+    run.start()
 
     try:
-        trainer.fit(task, datamodule=data, ckpt_path=saved and saved.path, weights_only=True)
+        resume_from = saved.path if saved else None
+        run.trainer.fit(task, datamodule=data, ckpt_path=resume_from, weights_only=True)
     except SystemExit as stop:  # Lightning's answer to Ctrl-C and SIGTERM
         if folder.last.is_file():
-            console.print_field(
-                "Resume", f"batlight fit -c {folder.config} --ckpt_path {folder.last}"
-            )
+            command = f"batlight fit -c {folder.config} --ckpt_path {folder.last}"
+            console.print_field("Resume", command)
         raise SystemExit(stop.code or 1) from None
 
-    timing = stopwatch.state_dict()
-    record["training"] = {
-        "epochs": trainer.current_epoch,
-        "best_epoch": keeper.best_epoch,
-        **timing,
-    }
-    write_json(folder.provenance, record)
+    timing, epochs = stopwatch.state_dict(), run.trainer.current_epoch
+    run.record(training={"epochs": epochs, "best_epoch": keeper.best_epoch, **timing})
     console.print_field(
         "Trained",
         f"{timing['seconds']:.0f} s, {timing['median_step_s']:.3g} s a step; "
-        f"epoch {keeper.best_epoch} of {trainer.current_epoch} was best",
+        f"epoch {keeper.best_epoch} of {epochs} was best",
     )
-    task.load_state_dict(Checkpoint.read(folder.best).content["state_dict"])
-    validated = keeper.best_error != float("inf")
-    _score(
-        experiment,
-        trainer,
-        folder,
-        "test",
-        {"val": {"mae": keeper.best_error}} if validated else {},
-    )
+    scores = {"val": {"mae": keeper.best_error}} if math.isfinite(keeper.best_error) else {}
+    if run.trainer.limit_test_batches == 0:
+        write_json(folder.metrics, scores)
+        console.print_field("Metrics", f"{folder.metrics} (not tested)")
+    else:
+        task.load_state_dict(Checkpoint.read(folder.best).content["state_dict"])
+        run.score("test", scores)
     return folder
 
 
 def evaluate(experiment: Experiment, split: Split) -> RunFolder:
     """Score a checkpoint on one split, into a new run folder."""
-    trainer, folder = _start_from_checkpoint(experiment, split, scored=True)
-    _score(experiment, trainer, folder, split, {})
-    return folder
+    run = _start_from_checkpoint(experiment, "validate" if split == "val" else "test")
+    run.score(split, {})
+    return run.folder
 
 
 def predict(experiment: Experiment) -> RunFolder:
     """Write a checkpoint's estimates for the test cells, unscored, into a new run folder."""
-    trainer, folder = _start_from_checkpoint(experiment, "test", scored=False)
-    _write_predictions(folder, _predict(experiment, trainer, "test"))
-    console.print_field("Estimates", folder.predictions)
-    return folder
+    run = _start_from_checkpoint(experiment, "predict")
+    run.trainer.predict(experiment.model, datamodule=experiment.datamodule)
+    run.write_predictions(run.estimated_rows("test"))
+    console.print_field("Estimates", run.folder.predictions)
+    return run.folder
+
+
+class _Run:
+    """A trainer with its data loaded, and the files that it writes once it has started."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        folder: RunFolder,
+        stage: str,
+        callbacks: Sequence[Callback] = (),
+    ) -> None:
+        self.experiment, self.folder, self.collected = experiment, folder, CollectEstimates()
+        self.task, self.data = experiment.model, experiment.datamodule
+        self.trainer = experiment.make_trainer(folder, [self.collected, *callbacks])
+        self.data.prepare_data()
+        self.data.setup(stage)
+        self.provenance = provenance(experiment, self.trainer)
+
+    def record(self, **facts: Any) -> None:
+        self.provenance |= facts
+        write_json(self.folder.provenance, self.provenance)
+
+    def start(self, **facts: Any) -> None:
+        recipe = yaml.safe_dump(self.experiment.recipe(), sort_keys=False, allow_unicode=True)
+        write_text(self.folder.config, recipe)
+        self.record(**facts)
+        console.print_field("Run folder", self.folder.path)
+        console.print_data(self.data.summary())
+        console.print_model(self.task.network, self.provenance)
+
+    def estimated_rows(self, split: Split) -> pd.DataFrame:
+        if not self.collected.indices:
+            raise BatlightError("Nothing was estimated. Raise the trainer's limit on batches.")
+        rows = self.data.rows(split).iloc[self.collected.indices]
+        return rows.assign(prediction=self.collected.estimates)
+
+    def write_predictions(self, rows: pd.DataFrame) -> None:
+        with atomic_write(self.folder.predictions) as file:
+            rows.to_parquet(file, index=False)
+
+    def score(self, split: Split, other_scores: dict[str, Any]) -> None:
+        loop = self.trainer.test if split == "test" else self.trainer.validate
+        loop(self.task, datamodule=self.data, verbose=False)
+        result = self.task.evaluate(self.estimated_rows(split), self.data, split)
+        self.write_predictions(result.rows)
+        scores = {split: result.pooled, **other_scores, "per_cell": result.per_cell}
+        write_json(self.folder.metrics, scores | result.details | {"baselines": result.baselines})
+        with atomic_write(self.folder.plot) as file:
+            result.figure.savefig(file, format="png")
+        kind = "Test" if split == "test" else "Validation"
+        console.print_results(f"{kind} errors on {self.data.summary().description}", result)
+        console.print_field("Metrics", self.folder.metrics)
+        console.print_field("Plot", self.folder.plot)
 
 
 def _folder_for_fit(experiment: Experiment, saved: Checkpoint | None) -> RunFolder:
     run_dir = experiment.config["run_dir"]
     if saved and (run_dir is None or run_dir.resolve() == saved.path.parent.resolve()):
         folder = RunFolder(saved.path.parent)
-        if saved.path != folder.last and "optimizer_states" in saved.content:
+        if saved.path != folder.last and saved.resumable:
             raise BatlightError(f"{saved.path} is not the run's last.ckpt. Add a new --run_dir.")
         return folder
     return RunFolder.unused(run_dir, experiment.label)
 
 
-def _prepare_resume(
-    experiment: Experiment, trainer: Trainer, saved: Checkpoint, folder: RunFolder
-) -> None:
-    compatibility.check_resumable(saved, experiment.recipe(), experiment.datamodule.summary())
-    done = saved.content["epoch"] + 1
-    if trainer.max_epochs is not None and 0 < trainer.max_epochs < done:
-        raise BatlightError(f"{saved.path} has {done} epochs behind it. Raise trainer.max_epochs.")
+def _carry_over(saved: Checkpoint, folder: RunFolder) -> None:
+    """A fit that resumes in a new folder takes its checkpoints along, as the best may be past."""
     origin = RunFolder(saved.path.parent)
-    if not origin.best.is_file():
-        raise BatlightError(f"{origin.best} is missing. A fit resumes from its whole run folder.")
     if folder != origin:
         folder.claim()
         for source, copy in ((origin.best, folder.best), (saved.path, folder.last)):
@@ -114,9 +151,7 @@ def _prepare_resume(
                 file.write(source.read_bytes())
 
 
-def _start_from_checkpoint(
-    experiment: Experiment, split: Split, scored: bool
-) -> tuple[Trainer, RunFolder]:
+def _start_from_checkpoint(experiment: Experiment, stage: str) -> _Run:
     path = experiment.config["ckpt_path"]
     if path is None and experiment.source:
         beside = RunFolder(experiment.source.parent)
@@ -125,73 +160,10 @@ def _start_from_checkpoint(
         raise BatlightError("No trained model is named. Add --ckpt_path with a run folder.")
     saved = Checkpoint.read(path)
     compatibility.check_network(saved, experiment.model.network)
-    folder = RunFolder.unused(experiment.config["run_dir"], split if scored else "predict")
-    trainer = experiment.make_trainer(folder)
-    _load_data(experiment, "test")
-    if scored:
-        compatibility.check_unseen(saved, experiment.datamodule.summary(), split)
-    experiment.model.load_state_dict(saved.content["state_dict"])
-    folder.claim()
-    _start(experiment, trainer, folder, checkpoint=str(saved.path))
-    return trainer, folder
-
-
-def _load_data(experiment: Experiment, stage: str) -> None:
-    experiment.datamodule.prepare_data()
-    experiment.datamodule.setup(stage)
-
-
-def _start(
-    experiment: Experiment, trainer: Trainer, folder: RunFolder, **extra: str
-) -> dict[str, Any]:
-    record = provenance(experiment, trainer) | extra
-    write_text(
-        folder.config, yaml.safe_dump(experiment.recipe(), sort_keys=False, allow_unicode=True)
-    )
-    write_json(folder.provenance, record)
-    network = experiment.model.network
-    console.print_field("Run folder", folder.path)
-    console.print_data(experiment.datamodule.summary())
-    parts = " > ".join(map(network.slot_name, network.slots))
-    console.print_field("Model", f"{parts}, {network.parameter_count:,} parameters")
-    scan = f"; selective scan: {record['scan']}" if record["scan"] else ""
-    console.print_field("Device", f"{record['device']}, {record['threads']} threads{scan}")
-    return record
-
-
-def _predict(experiment: Experiment, trainer: Trainer, split: Split) -> pd.DataFrame:
-    data = experiment.datamodule
-    loader = data.val_dataloader() if split == "val" else data.test_dataloader()
-    batches: Any = trainer.predict(experiment.model, loader, return_predictions=True)
-    if not batches:
-        raise BatlightError("trainer.limit_predict_batches leaves nothing to score.")
-    index, prediction = (torch.cat(parts) for parts in zip(*batches, strict=True))
-    if not prediction.isfinite().all():
-        raise BatlightError(
-            "Some estimates are not finite. Lower model.optimizer.lr and fit again."
-        )
-    return data.rows(split).iloc[index.numpy()].assign(prediction=prediction.double().numpy())
-
-
-def _write_predictions(folder: RunFolder, rows: pd.DataFrame) -> None:
-    with atomic_write(folder.predictions) as file:
-        rows.to_parquet(file, index=False)
-
-
-def _score(
-    experiment: Experiment, trainer: Trainer, folder: RunFolder, split: Split, extra: dict[str, Any]
-) -> None:
-    data = experiment.datamodule
-    result = experiment.model.evaluate(_predict(experiment, trainer, split), data, split)
-    _write_predictions(folder, result.rows)
-    scores = {split: result.pooled, **extra, "per_cell": result.per_cell, **result.details}
-    write_json(folder.metrics, scores | {"baselines": result.baselines})
-    with atomic_write(folder.plot) as file:
-        result.figure.savefig(file, format="png")
-    for logger in trainer.loggers:
-        logger.log_metrics({f"{split}_{k}": v for k, v in result.pooled.items() if v is not None})
-        logger.save()
-    title = f"{'Test' if split == 'test' else 'Validation'} errors on {data.summary().description}"
-    console.print_results(title, result)
-    console.print_field("Metrics", folder.metrics)
-    console.print_field("Plot", folder.plot)
+    run = _Run(experiment, RunFolder.unused(experiment.config["run_dir"], stage), stage)
+    if stage == "test":
+        compatibility.check_unseen(saved, run.data.summary())
+    run.task.load_state_dict(saved.content["state_dict"])
+    run.folder.claim()
+    run.start(checkpoint=str(saved.path))
+    return run

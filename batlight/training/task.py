@@ -70,7 +70,7 @@ class Task(LightningModule, ABC):
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
         self._seen_data: dict[Split, dict[str, str]] = {}
         self.loss = loss
-        self.val_mae = MeanAbsoluteError()
+        self.val_mae, self.test_mae = MeanAbsoluteError(), MeanAbsoluteError()
 
     @abstractmethod
     def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
@@ -118,20 +118,22 @@ class Task(LightningModule, ABC):
         )
         return loss
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        prediction = self(batch)
-        self._require_finite("validation error", prediction)
-        self.val_mae.update(prediction, batch.target)
-        self.log(MONITOR, self.val_mae, prog_bar=True, batch_size=len(batch.inputs))
+    def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        return self._scored_step(batch, MONITOR, self.val_mae)
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
+    def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        return self._scored_step(batch, "test_mae", self.test_mae)
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        return self(batch)
+
+    def _scored_step(self, batch: Batch, name: str, metric: MeanAbsoluteError) -> Tensor:
         assert batch.target is not None
-        self.log(
-            "test_mae", (self(batch) - batch.target).abs().mean(), batch_size=len(batch.inputs)
-        )
-
-    def predict_step(self, batch: Batch, batch_idx: int) -> tuple[Tensor | None, Tensor]:
-        return batch.index, self(batch)
+        prediction = self(batch)
+        self._require_finite(f"metric {name}", prediction)
+        metric.update(prediction, batch.target)
+        self.log(name, metric, prog_bar=True, batch_size=len(batch.inputs))
+        return prediction
 
     def _require_finite(self, what: str, values: Tensor) -> None:
         if not values.isfinite().all():
@@ -142,7 +144,8 @@ class Task(LightningModule, ABC):
             )
 
     def _optimizer_and_scheduler(self) -> tuple[torch.optim.Optimizer, Any]:
-        decayed, exempt = [], []
+        decayed: list[Tensor] = []
+        exempt: list[Tensor] = []
         for name, parameter in self.named_parameters():
             is_matrix = parameter.ndim > 1 and not name.endswith("A_log")
             (decayed if is_matrix else exempt).append(parameter)

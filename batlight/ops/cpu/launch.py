@@ -45,7 +45,7 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
             if not dispatcher.signatures:
                 dispatcher.compile(tuple(map(_numba_type, args)))
                 dispatcher.disable_compile()
-            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
             if torch.get_num_threads() != threads:  # starting Numba's pool resets OpenMP's count
                 torch.set_num_threads(threads)
             dispatcher(*args)

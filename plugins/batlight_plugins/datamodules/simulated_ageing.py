@@ -1,4 +1,4 @@
-"""Simulated ageing cells, for the demo and for tests. No figure on them says anything of real cells."""
+"""Simulated ageing cells, for the demo and for tests. Errors on them say nothing of real cells."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,6 +23,7 @@ class SimulatedAgeing(CycleDataModule):
 
     Args:
         train_cells: Any names; a cell's properties follow from its name.
+        val_cells: Cells that choose the checkpoint. Without any, `val_fraction` applies.
         test_cells: Cells that are only scored.
         cycles: Discharges over each cell's life.
     """
@@ -33,16 +34,19 @@ class SimulatedAgeing(CycleDataModule):
         self,
         *,
         train_cells: Sequence[str] | None = None,
+        val_cells: Sequence[str] = (),
         test_cells: Sequence[str] = ("sim-a", "sim-b", "sim-c"),
-        cycles: int = 60,
+        cycles: int = 40,
         **kwargs: Any,
     ) -> None:
         require_positive(cycles=cycles)
         self.cycles = cycles
         if train_cells is None:
-            train_cells = [f"sim-{number}" for number in range(1, 13)]
+            names = (f"sim-{number}" for number in range(1, 25))
+            train_cells = [name for name in names if name not in val_cells]
         super().__init__(
             train_cells=train_cells,
+            val_cells=val_cells,
             test_cells=test_cells,
             rated_capacity_ah=RATED_CAPACITY_AH,
             **kwargs,
@@ -73,7 +77,7 @@ def _open_circuit_volt(soc: np.ndarray) -> np.ndarray:
 def _discharge(
     rng: np.random.Generator, capacity_ah: float, ohm: float, ambient_celsius: float
 ) -> pd.DataFrame:
-    """Two samples of rest, then a constant load on a resistor and one RC pair, with sensor noise."""
+    """Two samples of rest, then a constant load on a resistor and an RC pair, with noise."""
     load_a = rng.uniform(1.0, 2.5)
     time_s = np.arange(0, 3600 * capacity_ah / load_a + 3 * PERIOD_S, PERIOD_S)
     loaded_s = np.maximum(time_s - 1.5 * PERIOD_S, 0)

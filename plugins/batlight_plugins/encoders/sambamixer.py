@@ -39,7 +39,7 @@ class SambaMixerEncoder(Encoder):
     """Blocks of a causal Mamba along time and a bidirectional Mamba along the channels.
 
     Each mixer reads a learned average of the embedding and of all earlier mixers' outputs. The
-    channel mixer's projections span all tokens, so the encoder is not causal and its length is fixed.
+    channel mixer's projections span all tokens, so the encoder is not causal.
 
     Args:
         n_layers: The number of blocks, each of two mixers.

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from batlight.errors import BatlightError, suggest
@@ -28,14 +27,15 @@ class NasaFiles:
         self.root, self._signature = root, files_signature(root)
 
     def read(self, cell: str) -> pd.DataFrame:
-        """All discharges of a cell, numbered from 0, with CAPACITY and CHARGED_BEFORE on each row."""
+        """A cell's discharges, numbered from 0, with CAPACITY and CHARGED_BEFORE on each row."""
         key = f"nasa {_TABLE_VERSION} {self._signature} {cell}"
         return cached_table(key, partial(self._parse, cell))
 
     def _parse(self, cell: str) -> pd.DataFrame:
         if cell not in self._cells:
             raise BatlightError(f"{self.root} has no cell {cell}. {suggest(cell, self._cells)}")
-        tables, charged, first_start = [], False, None
+        tables: list[pd.DataFrame] = []
+        charged, first_start = False, None
         for test in self._cells[cell]():
             charged = charged or test.samples is None
             if test.samples is not None:
@@ -47,7 +47,7 @@ class NasaFiles:
                 tables.append(samples.assign(**{TIME: samples[TIME] + offset_s}, **extra))
         if not tables:
             raise BatlightError(f"Cell {cell} in {self.root} has no discharge.")
-        return pd.concat(tables, ignore_index=True).astype({CYCLE: np.int64})
+        return pd.concat(tables, ignore_index=True)
 
     @cached_property
     def _cells(self) -> dict[str, Callable[[], Iterator[Test]]]:
@@ -68,7 +68,8 @@ class NasaFiles:
 
 def _walk(path: File, zip_depth: int = 0) -> Iterator[File]:
     if path.is_dir():
-        for child in sorted(path.iterdir(), key=lambda entry: entry.name):
+        children: list[File] = list(path.iterdir())
+        for child in sorted(children, key=lambda entry: entry.name):
             if not child.name.startswith((".", "__MACOSX")):
                 yield from _walk(child, zip_depth)
     elif path.name.lower().endswith(".zip"):

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -69,14 +69,14 @@ def _read_csv_tests(metadata: File, tests: pd.DataFrame) -> Iterator[Test]:
                 continue
             start = _start(test["start_time"].strip("[] ").replace(",", " ").split())
             capacity_ah = float(str(test["Capacity"]).strip("[] ").replace(",", ".") or "nan")
-            file = metadata.parent / "data" / test["filename"].strip()
+            file = cast(File, metadata.parent) / "data" / test["filename"].strip()
         if kind == "charge":
             yield Test(start)
             continue
         if not file.is_file():
             raise BatlightError(f"{file} is missing, but {metadata.name} lists it. Restore it.")
         with _blaming(file):
-            yield Test(start, _samples(_read_csv(file, float_precision="round_trip")), capacity_ah)
+            yield Test(start, _samples(_read_csv(file)), capacity_ah)
 
 
 def _read_csv(file: File, **options: Any) -> pd.DataFrame:

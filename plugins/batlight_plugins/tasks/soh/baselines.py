@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from batlight.data import DISCHARGED_AH, CycleDataModule, Discharge, Split
-from batlight.io import CURRENT, VOLTAGE
+from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
 
 RIDGE_POINTS = 32
 RIDGE_PENALTIES = np.logspace(-3, 3, 13)
@@ -26,8 +26,13 @@ def counted_ah(curve: Discharge, cutoff_volt: float = -np.inf) -> float:
 
 
 def ridge_estimates(data: CycleDataModule, split: Split) -> np.ndarray:
-    """Ridge on the model's channels plus voltage, current and charge. Validation sets the penalty."""
-    channels = sorted({VOLTAGE, CURRENT, DISCHARGED_AH, *data.spec.channels})
+    """Ridge on voltage, current, charge, temperature if there is one, and the model's channels.
+
+    The penalty is the one with the least validation error.
+    """
+    curves = data.discharges("train") + data.discharges("val") + data.discharges(split)
+    wanted = {VOLTAGE, CURRENT, DISCHARGED_AH, SURFACE_TEMPERATURE, *data.spec.channels}
+    channels = sorted(wanted.intersection(*(curve.signals for curve in curves)))
 
     def features(part: Split) -> np.ndarray:
         return np.stack(

@@ -68,7 +68,7 @@ class SohTask(Task):
         return {cell: self._cell_scores(own, column) for cell, own in cells}
 
     def _pooled(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
-        """AEOLE is the mean over the cells that reach their end of life; a miss leaves it undefined."""
+        """AEOLE is the mean over the cells that reach their end of life; undefined on a miss."""
         errors = [
             self._cell_scores(own, column)["aeole"]
             for _, own in rows.groupby("cell")
