@@ -135,6 +135,8 @@ class CycleDataModule(DataModule):
         except BatlightError as error:
             raise BatlightError(f"Cell {name}: {error}") from error
         labels = cell.soh_percent
+        if bad := [cycle for cycle, label in labels.items() if not 0 < label < np.inf]:
+            raise BatlightError(f"Cell {name}, cycle {bad[0]}: SOH must be positive and finite.")
         samples = [_Sample(name, d, labels[d.cycle]) for d in discharges if d.cycle in labels]
         lost = labels.keys() - {d.cycle for d in discharges}
         dropped = Counter(cell.dropped) + Counter(

@@ -17,6 +17,8 @@ from batlight.errors import BatlightError
 from batlight.runs.recipes import read_chain, read_mapping
 
 CONFIG_FLAGS = ("-c", "--config")
+# Left empty, as when all their lines are commented out, these count as absent.
+_SECTIONS = ("data", "model", "trainer", "class_path", "init_args")
 
 
 def options(arguments: Sequence[str]) -> Iterator[tuple[str, str | None]]:
@@ -75,7 +77,11 @@ def _plugin_kind(keys: list[str]) -> str | None:
 
 def _resolve_names(keys: list[str], value: Any) -> Any:
     if isinstance(value, dict):
-        return {k: _resolve_names([*keys, *str(k).split(".")], v) for k, v in value.items()}
+        return {
+            key: _resolve_names([*keys, *str(key).split(".")], item)
+            for key, item in value.items()
+            if item is not None or key not in _SECTIONS
+        }
     kind = _plugin_kind(keys)
     if kind is None or not isinstance(value, str):
         return value

@@ -7,60 +7,72 @@ from jsonargparse import ArgumentParser
 
 from batlight.errors import suggest
 
+_KEY = re.compile(r'Parser key "(.+?)"')
 _UNKNOWN_KEY = re.compile(
     r"Option '(.+?)' is not accepted|Group '(.+?)' does not accept option '(.+?)'"
     r"|[Uu]nrecognized arguments: --?([^=\s]+)"
 )
-_MISSING_KEY = re.compile(r"(?:Option '|arguments are required: -*)([\w.]+)(?:' is required)?")
+_MISSING_KEY = re.compile(r"(?:Option '|arguments are required: -*)([\w.]+)")
+_WRONG_CLASS = re.compile(
+    r"No module named '.+?'|module '.+?' has no attribute '.+?'"
+    r"|Expected '.+?' to be a subclass of .+?>"
+    r"|Import path \S+ does not correspond to a subclass of \w+"
+)
 _CLASS_PATH = re.compile(r"class_path[ =]'([\w.]+)'")
+_GIVEN = re.compile(r"G(?:iven|ot) value: (.*?)(?:\. Got value:|$)", re.MULTILINE)
+_EXPECTED = re.compile(
+    r"Expected an? ((?:<class|typing\.|collections\.|\w+\[|tuple with).*?)(?:\. Got|$)",
+    re.MULTILINE,
+)
 _TYPE_NOISE = re.compile(r"<class '|'>|typing\.|collections\.abc\.|pathlib\.")
+# Keys that the parser does not list, but that someone who mistypes a top-level key may mean.
+_OTHER_KEYS = ("extends", "model.optimizer", "model.lr_scheduler")
 
 
 def explain(report: str, parser: ArgumentParser) -> str:
-    """Name the key, the cause and the remedy. A report of an unforeseen form is returned whole."""
-    keys = re.findall(r'Parser key "(.+?)"', report)
+    """Name the key, the cause and the remedy."""
+    keys = _KEY.findall(report)
     if unknown := _UNKNOWN_KEY.search(report):
-        key = ".".join(filter(None, unknown.groups()))
-        groups = {action.dest.partition(".")[0] for action in parser._actions} | {"extends"}
-        if keys:
-            known = _class_options(report)
-        elif (group := key.partition(".")[0]) in groups:
-            known = [action.dest for action in parser._actions if action.dest.startswith(group)]
-        else:
-            key, known = group, list(groups)
-        return f"Unknown key {'.'.join([*keys, key])}. {suggest(key, known)}"
+        name = ".".join(filter(None, unknown.groups()))
+        name, known = (name, _class_options(report)) if keys else _parser_options(parser, name)
+        return f"Unknown key {'.'.join([*keys, name])}. {suggest(name, known)}"
     if "required" in report and (missing := _MISSING_KEY.search(report)):
         key = ".".join([*keys, missing[1].replace("init_args.", "")])
         return f"{key} is missing. Set it in the recipe or with --{key}."
-    if not keys:
-        return report
-    key = ".".join(keys)
-    if cause := re.search(
-        r"No module named '.+?'|module '.+?' has no attribute '.+?'"
-        r"|Expected '.+?' to be a subclass of .+?>"
-        r"|Import path \S+ does not correspond to a subclass of \w+",
-        report,
-    ):
+    return _explain_value(".".join(keys), report) if keys else report
+
+
+def _explain_value(key: str, report: str) -> str:
+    if cause := _WRONG_CLASS.search(report):
         return f"{key}: {_TYPE_NOISE.sub('', cause[0])}. See `batlight plugins` for what fits."
-    given = re.search(r"G(?:iven|ot) value: (.*?)(?:\. Got value:|$)", report, re.MULTILINE)
-    expected = re.findall(
-        r"Expected an? ((?:<class|typing\.|collections\.|\w+\[).*?)(?:\. Got|$)",
-        report,
-        re.MULTILINE,
-    )
-    kinds = [_TYPE_NOISE.sub("", kind).replace("Literal", "one of ") for kind in expected]
-    if given and (kinds := [kind for kind in dict.fromkeys(kinds) if kind != "NoneType"]):
-        return f"Bad value for {key}: {given[1]}. Expected {' or '.join(kinds)}."
-    return f"Bad value for {key}. {report.rpartition('Parser key')[2].partition(':')[2].strip()}"
+    if "Not a valid subclass" in report:
+        return f"{key} needs a class_path. See `batlight plugins` for what fits."
+    kinds = (_TYPE_NOISE.sub("", kind) for kind in _EXPECTED.findall(report))
+    expected = " or ".join(dict.fromkeys(kind for kind in kinds if kind != "NoneType"))
+    if expected and (given := _GIVEN.search(report)):
+        expected = expected.replace("Literal", "one of ").replace("Sequence", "a list like [a, b]")
+        return f"Bad value for {key}: {given[1]}. Expected {expected}."
+    lines = report.rpartition("Parser key")[2].partition(":")[2].strip().splitlines()
+    causes = [line.strip(" -") for line in lines if line.lstrip().startswith("- ")]
+    causes = [cause for cause in causes if "NoneType'>" not in cause] or lines[:1]
+    return f"Bad value for {key}. {causes[-1].partition('. Got value')[0]}"
 
 
 def _class_options(report: str) -> list[str]:
     """The arguments of the innermost class that the report names."""
-    first_line = report.partition("is not accepted")
-    paths = _CLASS_PATH.findall(first_line[0] + first_line[2].partition("\n")[0])
+    before, _, after = report.partition("is not accepted")
+    paths = _CLASS_PATH.findall(before + after.partition("\n")[0])
     if not paths:
         return []
-    added = ArgumentParser().add_class_arguments(
-        pkgutil.resolve_name(paths[-1]), fail_untyped=False
-    )
-    return [name for name in added if name not in ("inputs", "params")]
+    cls = pkgutil.resolve_name(paths[-1])
+    added = ArgumentParser().add_class_arguments(cls, fail_untyped=False)
+    return [name for name in added if name not in ("inputs", "params")]  # not the recipe's to set
+
+
+def _parser_options(parser: ArgumentParser, name: str) -> tuple[str, list[str]]:
+    """The part of `name` that is unknown, and the keys that could stand there."""
+    options = [action.dest for action in parser._actions]
+    groups, group = {option.partition(".")[0] for option in options}, name.partition(".")[0]
+    if group in groups:
+        return name, [option for option in options if option.startswith(group)]
+    return group, [*groups, *_OTHER_KEYS]

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import yaml
 from lightning.pytorch import Callback
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from batlight.data import Split
 from batlight.errors import BatlightError
@@ -43,6 +44,11 @@ def fit(experiment: Experiment) -> RunFolder:
             command = f"batlight fit -c {folder.config} --ckpt_path {folder.last}"
             console.print_field("Resume", command)
         raise SystemExit(stop.code or 1) from None
+    except (MisconfigurationException, RuntimeError) as error:
+        # Mistakes that Lightning sees only while it runs. EarlyStopping has no type of its own.
+        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping"):
+            raise
+        raise BatlightError(f"trainer: {error}") from error
 
     timing, epochs = stopwatch.state_dict(), run.trainer.current_epoch
     run.record(training={"epochs": epochs, "best_epoch": keeper.best_epoch, **timing})

@@ -36,6 +36,10 @@ def assert_refused(result, *phrases):
         ("--model.optimizer.lr=fast", "model.optimizer.lr: fast. Expected float"),
         ("--data.resampler=cubic", "cubic. Expected one of ['linear', 'random', 'anchors']"),
         ("--trainer.max_epochs=1.5", "trainer.max_epochs: 1.5. Expected int"),
+        ("--model.optimizer.betas=[1]", "betas: [1]. Expected tuple with 2 elements"),
+        ("--model.optimizer=Adamm", "model.optimizer. Expected a dot import path string: Adamm"),
+        ("--data.test_cells=x", "data.test_cells: x. Expected a list"),
+        ("--data=nasa.", "Bad value for data. Unexpected import path"),
         ("--model.encoder.n_layers=0", "model.encoder: n_layers must be positive"),
         ("--model.encoder.d_state=-1", "model.encoder: d_state must be positive"),
         ("--model.encoder.drop_path=1", "drop_path must be at least 0 and below 1"),
@@ -69,6 +73,7 @@ def test_on_the_command_line(cli, option, message):
     [
         ("trainr: {max_epochs: 1}", "Did you mean 'trainer'"),
         ("trainer: {max_epoch: 1}", "Did you mean 'trainer.max_epochs'"),
+        ("optimizer: {class_path: Adam}", "Did you mean 'model.optimizer'"),
         ("extend: demo", "Did you mean 'extends'"),
         ("model: {init_args: {encoder: {init_args: {d_stat: 1}}}}", "Did you mean 'd_state'"),
         ("model: {init_args: {head: {class_path: mpl}}}", "Did you mean 'mlp'"),
@@ -97,6 +102,27 @@ def test_in_a_recipe_names_the_file_that_holds_it(cli, line, message):
 )
 def test_incomplete_commands(cli, arguments, message):
     assert_refused(cli(*arguments), message)
+
+
+def test_a_section_without_a_class_path(cli):
+    Path("r.yaml").write_text("data:\n  class_path:\n  init_args: {split: S}")
+    assert_refused(cli("check", "r.yaml"), "r.yaml: data needs a class_path")
+
+
+def test_sections_that_are_commented_out_are_no_mistake(cli):
+    Path("r.yaml").write_text("extends: demo\nmodel:\n  init_args:\ntrainer:\n  # max_epochs: 3")
+    assert cli("check", "r.yaml").status == 0
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("--trainer.limit_train_batches=0.01", "limit_train_batches"),
+        ("--trainer.callbacks+={class_path: EarlyStopping, init_args: {monitor: x}}", "val_mae"),
+    ],
+)
+def test_mistakes_that_show_only_while_training(cli, option, message):
+    assert_refused(cli("fit", *TINY, option, "--run_dir=run"), "trainer: ", message)
 
 
 def test_debug_shows_the_traceback(cli):

@@ -61,6 +61,17 @@ def test_one_cell_under_two_names_is_refused():
         loaded(Aliased)
 
 
+def test_a_label_that_is_no_number_is_refused():
+    class Unlabelled(SimulatedAgeing):
+        def load_cell(self, name):
+            cell = super().load_cell(name)
+            cell.soh_percent[4] = float("nan")
+            return cell
+
+    with pytest.raises(BatlightError, match="Cell a, cycle 4: SOH must be"):
+        loaded(Unlabelled)
+
+
 def test_labelled_cycles_without_a_curve_are_counted():
     class Holed(SimulatedAgeing):
         def load_cell(self, name):

@@ -97,7 +97,7 @@ def test_a_validation_cell_leaves_the_preset_but_a_test_cell_does_not():
     ("name", "content", "message"),
     [
         ("data/00004.csv", None, "00004.csv is missing"),
-        ("data/00004.csv", "Time\n0", "00004.csv lacks the field 'Voltage_measured'"),
+        ("data/00004.csv", "Time\n0", "00004.csv lacks the field 'voltage_measured'"),
         ("data/00004.csv", "Time\nsoon", "00004.csv is damaged.*soon"),
         ("metadata.csv", "a,b\n1,2", "metadata.csv lacks the field"),
         ("metadata.csv", None, "neither files like B0005.mat nor a metadata.csv"),

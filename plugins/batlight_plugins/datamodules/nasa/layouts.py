@@ -23,10 +23,10 @@ File = Path | zipfile.Path
 
 # `Current_load` is not used: its sign changes between cycles.
 _COLUMNS = {
-    "Time": TIME,
-    "Voltage_measured": VOLTAGE,
-    "Current_measured": CURRENT,
-    "Temperature_measured": SURFACE_TEMPERATURE,
+    "time": TIME,
+    "voltage_measured": VOLTAGE,
+    "current_measured": CURRENT,
+    "temperature_measured": SURFACE_TEMPERATURE,
 }
 
 
@@ -68,7 +68,7 @@ def _read_csv_tests(metadata: File, tests: pd.DataFrame) -> Iterator[Test]:
             if kind not in ("charge", "discharge"):
                 continue
             start = _start(test["start_time"].strip("[] ").replace(",", " ").split())
-            capacity_ah = float(str(test["Capacity"]).strip("[] ").replace(",", ".") or "nan")
+            capacity_ah = float(str(test["capacity"]).strip("[] ").replace(",", ".") or "nan")
             file = cast(File, metadata.parent) / "data" / test["filename"].strip()
         if kind == "charge":
             yield Test(start)
@@ -90,11 +90,12 @@ def _read_csv(file: File, **options: Any) -> pd.DataFrame:
     table = pd.read_csv(
         io.StringIO(text), sep=separator, skipinitialspace=True, index_col=False, **options
     )
-    return table.rename(columns=str.strip).dropna(how="all")
+    return table.rename(columns=lambda name: name.strip().lower()).dropna(how="all")
 
 
 def _samples(data: Mapping[str, Any]) -> pd.DataFrame:
-    columns = {name: np.ravel(data[field]).astype(float) for field, name in _COLUMNS.items()}
+    fields = {field.lower(): values for field, values in data.items()}
+    columns = {name: np.ravel(fields[field]).astype(float) for field, name in _COLUMNS.items()}
     return pd.DataFrame(columns)
 
 
