@@ -1,0 +1,29 @@
+"""Run folders that released versions wrote. They are never regenerated."""
+
+import shutil
+
+import pandas as pd
+import pytest
+
+import batlight
+from tests.helpers import REPOSITORY, read_json
+
+FIXTURES = REPOSITORY / "tests/fixtures"
+
+
+@pytest.mark.parametrize("model", ["format_1", "format_1_gated_charge.ckpt"])
+def test_a_stored_model_gives_the_estimates_that_it_gave(model):
+    estimates = batlight.load(FIXTURES / model).estimate(pd.read_csv(FIXTURES / "cell.csv"))
+    expected = read_json(FIXTURES / "cell_estimates.json")[model]
+    assert estimates.soh_percent.tolist() == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_stored_run_tests_and_resumes(cli):
+    shutil.copytree(FIXTURES / "format_1", "run")
+    assert cli("test", "-c", "run/config.yaml", "--run_dir=again").status == 0
+    stored = read_json("run/metrics.json")["test"]["mae"]
+    assert read_json("again/metrics.json")["test"]["mae"] == pytest.approx(stored, abs=1e-3)
+    result = cli("fit", "-c", "run/config.yaml", "--ckpt_path=run", "--trainer.max_epochs=3")
+    assert result.status == 0, result.err
+    assert "epoch 2/3" not in result.out
+    assert "epoch 3/3" in result.out
