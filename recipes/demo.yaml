@@ -1,4 +1,4 @@
-# The soh_nasa model on simulated ageing cells. It needs no data and takes under a minute.
+# The soh_nasa model on simulated ageing cells. It needs no data and takes about a minute.
 #   batlight fit --config recipes/demo.yaml
 extends: soh_nasa
 data:

@@ -31,6 +31,9 @@ class _Bars(RichProgressBar):
     def get_metrics(self, trainer: Trainer, task: LightningModule) -> dict[str, Any]:
         return {k: v for k, v in super().get_metrics(trainer, task).items() if k != "v_num"}
 
+    def _get_train_description(self, current_epoch: int) -> str:
+        return f"Epoch {current_epoch + 1}/{self.trainer.max_epochs}"  # from 1, as all messages
+
 
 class _EpochLines(ProgressBar):
     def __init__(self) -> None:

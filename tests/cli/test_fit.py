@@ -81,6 +81,7 @@ def test_a_terminal_gets_progress_bars(cli, monkeypatch):
         monkeypatch.delenv("TTY_COMPATIBLE")
         rich.reconfigure()
     assert "━━━" in output
+    assert "Epoch 2/2" in output
     assert "epoch 1/2" not in output
 
 
