@@ -1,0 +1,38 @@
+import importlib
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import REPOSITORY
+
+
+def code_blocks(page, language):
+    text = (REPOSITORY / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def test_the_example_trains_saves_and_estimates(capsys):
+    runpy.run_path(str(REPOSITORY / "examples/own_encoder.py"), run_name="__main__")
+    assert float(re.search(r"simulated cell: ([\d.]+)", capsys.readouterr().out)[1]) < 3
+
+
+def test_the_scan_page_runs():
+    names = {}
+    exec("\n".join(code_blocks("scan.md", "python")), names)
+    assert names["state"].shape == (8, 128, 16)
+
+
+def test_the_recipe_on_the_recipes_page_is_valid(cli):
+    Path("page.yaml").write_text(code_blocks("recipes.md", "yaml")[0])
+    assert cli("check", "page.yaml").status == 0
+
+
+@pytest.mark.parametrize("name", ["nn", "ops", "data", "io", "metrics", "training"])
+def test_the_api_page_lists_what_each_module_exports(name):
+    page = (REPOSITORY / "docs/api.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`(\w+)`", re.search(rf"\| `batlight\.{name}` \|(.*)", page)[1])
+    module = importlib.import_module(f"batlight.{name}")
+    assert sorted(listed) == sorted(module.__all__)
+    assert all(hasattr(module, export) for export in listed)
