@@ -20,7 +20,8 @@ def cache_folder() -> Path:
 def files_signature(root: Path) -> str:
     """A digest that changes when a file at or under `root` is added, removed or modified."""
     digest = hashlib.sha256()
-    for path in [root] if root.is_file() else sorted(root.rglob("*")):
+    folders = os.walk(root, followlinks=True)
+    for path in [root, *sorted(Path(folder, n) for folder, _, names in folders for n in names)]:
         if path.is_file():
             status = path.stat()
             digest.update(repr((path.resolve(), status.st_size, status.st_mtime_ns)).encode())

@@ -29,8 +29,8 @@ def test_an_unwritable_cache_only_warns(tmp_path, monkeypatch):
         assert cached_table("key", lambda: TABLE) is TABLE
 
 
-def test_the_signature_follows_the_files(tmp_path):
-    (tmp_path / "deep").mkdir()
+def test_the_signature_follows_the_files_also_through_links(tmp_path, tmp_path_factory):
+    (tmp_path / "deep").symlink_to(tmp_path_factory.mktemp("elsewhere"))
     signatures = [files_signature(tmp_path)]
     for text in ("1", "22"):
         (tmp_path / "deep/file").write_text(text)

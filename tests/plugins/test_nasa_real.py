@@ -55,7 +55,6 @@ def test_mat_files_equal_the_csv_layout(real_data, name):
     assert mat.dropped == csv.dropped
 
 
-@pytest.mark.filterwarnings("ignore:Some cycles were left out")
 def test_estimates_from_a_raw_cell_equal_those_of_the_fit(cli, real_data):
     root = f"--data.root={real_data / 'nasa'}"
     short = ["--data.split=S", "--trainer.max_epochs=1"]

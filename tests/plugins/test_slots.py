@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -62,6 +63,19 @@ def test_any_encoder_works_with_any_head(encoder, head):
     estimates.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
     assert network.embedding.projection.weight.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"encode_sample_time": True, "cls_position": "tail"}])
+def test_sambamixer_trains_under_bf16_autocast(options):
+    embedding = partial(LinearEmbedding, **options)
+    network = Network(spec(length=16), embedding, partial(SambaMixerEncoder, n_layers=2), MlpHead)
+    batch = random_batch(4, 16)
+    network.fit_scalers(batch)
+    with torch.autocast("cpu", torch.bfloat16):
+        network(batch).sum().backward()
+        rounded = network.eval()(batch)
+    assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
+    torch.testing.assert_close(rounded, network(batch), rtol=0, atol=0.02)
 
 
 def test_sambamixer_against_its_equations():
