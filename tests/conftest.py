@@ -30,9 +30,10 @@ def _isolated_test(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def real_data():
-    if REAL_DATA is None or not all((REAL_DATA / name).is_dir() for name in ("nasa", "nasa_mat")):
+    folders = ("nasa", "nasa_mat", "lg_hg2", "drive_cycles")
+    if REAL_DATA is None or not all((REAL_DATA / name).is_dir() for name in folders):
         stop = pytest.fail if os.environ.get("CI") and REAL_DATA else pytest.skip
-        stop("needs the folders nasa and nasa_mat in $BATLIGHT_DATA")
+        stop(f"needs the folders {', '.join(folders)} in $BATLIGHT_DATA")
     return REAL_DATA
 
 

@@ -5,14 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 from batlight.data.batch import Batch, DataSpec
 from batlight.data.discharges import DISCHARGED_AH, Discharge
-from batlight.data.splits import Split
+from batlight.data.faults import SensorFaults
+from batlight.data.splits import Split, check_disjoint, evenly_spaced
+from batlight.data.steps import INITIAL_SOC, STEP_CHARGE_AH
+from batlight.data.stretches import Recording, Role, Stretch
 
 if TYPE_CHECKING:
     from batlight.data.cycles import Cell, CycleDataModule
     from batlight.data.datamodule import DataModule, DataSummary
+    from batlight.data.windows import WindowDataModule
 
 __all__ = [
     "DISCHARGED_AH",
+    "INITIAL_SOC",
+    "STEP_CHARGE_AH",
     "Batch",
     "Cell",
     "CycleDataModule",
@@ -20,7 +26,14 @@ __all__ = [
     "DataSpec",
     "DataSummary",
     "Discharge",
+    "Recording",
+    "Role",
+    "SensorFaults",
     "Split",
+    "Stretch",
+    "WindowDataModule",
+    "check_disjoint",
+    "evenly_spaced",
 ]
 
 # These need Lightning, which takes seconds to import and which inference does without.
@@ -29,6 +42,7 @@ _LAZY = {
     "CycleDataModule": "cycles",
     "DataModule": "datamodule",
     "DataSummary": "datamodule",
+    "WindowDataModule": "windows",
 }
 
 

@@ -1,9 +1,8 @@
 """The base of datamodules that give one SOH label per discharge."""
 
-import hashlib
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, get_args
@@ -14,7 +13,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from batlight.data.batch import Batch, DataSpec
-from batlight.data.datamodule import DataModule, DataSummary
+from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
 from batlight.data.discharges import PREPROCESSING, Discharge, find_discharges, to_batch
 from batlight.data.loaders import evaluation_loader, training_loader
 from batlight.data.resampling import Resampler
@@ -106,7 +105,7 @@ class CycleDataModule(DataModule):
         self._seed = torch.initial_seed()
         self._samples: dict[Split, list[_Sample]] = {}
         self._dropped: dict[str, dict[str, int]] = {}
-        self._fingerprints: dict[str, str] = {}
+        self._fingerprints = Fingerprints("Cells")
 
     @abstractmethod
     def load_cell(self, name: str) -> Cell:
@@ -144,11 +143,8 @@ class CycleDataModule(DataModule):
         )
         if not samples:
             raise BatlightError(f"Cell {name} has no usable discharge; dropped: {dict(dropped)}.")
-        fingerprint = _fingerprint(samples)
-        for other, known in self._fingerprints.items():
-            if known == fingerprint and other != name:
-                raise BatlightError(f"Cells {other} and {name} hold the same data. Use only one.")
-        self._dropped[name], self._fingerprints[name] = dict(dropped), fingerprint
+        self._fingerprints.add(name, _measurements(samples))
+        self._dropped[name] = dict(dropped)
         return samples
 
     def discharges(self, split: Split) -> list[Discharge]:
@@ -159,31 +155,22 @@ class CycleDataModule(DataModule):
         records = [(s.cell, s.discharge.cycle, s.soh_percent) for s in self._samples[split]]
         return pd.DataFrame(records, columns=["cell", CYCLE, "target"])
 
-    def scaling_batch(self) -> Batch:
-        return self._batch("train", range(len(self._samples["train"])))
+    def calibration_batches(self) -> list[Batch]:
+        return [self._batch("train", range(len(self._samples["train"])))]
 
     def summary(self) -> DataSummary:
         return DataSummary(
             description=self.description or type(self).__name__,
             samples={k: dict(Counter(s.cell for s in v)) for k, v in self._samples.items()},
             dropped=self._dropped,
-            fingerprints=self._fingerprints,
+            fingerprints=self._fingerprints.by_name,
         )
 
     def train_dataloader(self) -> DataLoader[Any]:
         build = partial(self._batch, "train", resampler=self.resampler)
         return training_loader(len(self._samples["train"]), self.batch_size, self._seed, build)
 
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._evaluation_loader("val")
-
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self._evaluation_loader("test")
-
-    def predict_dataloader(self) -> DataLoader[Any]:
-        return self._evaluation_loader("test")
-
-    def _evaluation_loader(self, split: Split) -> DataLoader[Any]:
+    def evaluation_dataloader(self, split: Split) -> DataLoader[Any]:
         build = partial(self._batch, split)
         return evaluation_loader(len(self._samples[split]), self.batch_size, build)
 
@@ -200,15 +187,6 @@ class CycleDataModule(DataModule):
         return replace(batch, target=target, index=torch.tensor(indices))
 
 
-def _fingerprint(samples: list[_Sample]) -> str:
-    # Single precision, so that the last digit of a text export does not matter.
-    digest = hashlib.sha256()
-    for _, discharge, label in samples:
-        for values in (
-            discharge.time_s,
-            discharge.signals[VOLTAGE],
-            discharge.signals[CURRENT],
-            label,
-        ):
-            digest.update(np.asarray(values, "<f4").tobytes())
-    return digest.hexdigest()[:16]
+def _measurements(samples: list[_Sample]) -> Iterator[Any]:
+    for _, curve, label in samples:
+        yield from (curve.time_s, curve.signals[VOLTAGE], curve.signals[CURRENT], label)

@@ -1,13 +1,20 @@
 """What batlight asks of every datamodule, beyond Lightning's hooks."""
 
+import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from lightning.pytorch import LightningDataModule
+from numpy.typing import ArrayLike
+from torch.utils.data import DataLoader
 
 from batlight.data.batch import Batch, DataSpec
 from batlight.data.splits import Split
+from batlight.errors import BatlightError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,12 +25,34 @@ class DataSummary:
     samples: dict[Split, dict[str, int]]  # per cell
     dropped: dict[str, dict[str, int]]  # per cell and reason
     fingerprints: dict[str, str]  # a digest of each cell's measurements and labels
+    unit: str = "cells"  # what "cell" stands for above
 
     def fingerprints_by_split(self) -> dict[Split, dict[str, str]]:
         return {
             split: {cell: self.fingerprints[cell] for cell in cells}
             for split, cells in self.samples.items()
         }
+
+
+class Fingerprints:
+    """A digest of the data under each name. Refuses the same data under two names."""
+
+    def __init__(self, unit: str) -> None:
+        self.unit = unit
+        self.by_name: dict[str, str] = {}
+
+    def add(self, name: str, arrays: Iterable[ArrayLike]) -> None:
+        digest = hashlib.sha256()
+        for values in arrays:
+            # Single precision, so that the last digit of a text export does not matter.
+            digest.update(np.asarray(values, "<f4").tobytes())
+        fingerprint = digest.hexdigest()[:16]
+        for other, known in self.by_name.items():
+            if known == fingerprint and other != name:
+                raise BatlightError(
+                    f"{self.unit} {other} and {name} hold the same data. Use only one."
+                )
+        self.by_name[name] = fingerprint
 
 
 class DataModule(LightningDataModule, ABC):
@@ -33,12 +62,25 @@ class DataModule(LightningDataModule, ABC):
 
     @abstractmethod
     def rows(self, split: Split) -> pd.DataFrame:
-        """A row per sample, with at least `cell` and `target`. `Batch.index` points into it."""
+        """A row per label, with at least `cell` and `target`. `Batch.index` points into it."""
 
     @abstractmethod
-    def scaling_batch(self) -> Batch:
-        """The training data, and nothing else, on which to fit the scalers."""
+    def calibration_batches(self) -> list[Batch]:
+        """The training data, whole and unaltered, for all that is fitted before training."""
+
+    @abstractmethod
+    def evaluation_dataloader(self, split: Split) -> DataLoader[Any]:
+        """Every row of the split once, in batches that have an `index`."""
 
     @abstractmethod
     def summary(self) -> DataSummary:
         """What `setup` loaded."""
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self.evaluation_dataloader("val")
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self.evaluation_dataloader("test")
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.evaluation_dataloader("test")

@@ -1,27 +1,39 @@
-"""Standardisation that is fitted on training data and saved with the weights."""
+"""Scaling that is fitted on training data and saved with the weights."""
+
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
+Scaling = Literal["standard", "min_max"]
+
 
 class Scaler(nn.Module):
-    """Zero mean and unit variance along the last axis. The identity until it is fitted."""
+    """Scales along the last axis: to zero mean and unit variance, or to [0, 1].
+
+    It is the identity until it is fitted. For `min_max`, `mean` and `std` are minimum and range.
+    """
 
     mean: Tensor
     std: Tensor
     fitted: Tensor
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, scaling: Scaling = "standard") -> None:
         super().__init__()
+        self.scaling = scaling
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("std", torch.ones(channels))
         self.register_buffer("fitted", torch.tensor(False))
 
     def fit(self, values: Tensor) -> None:
-        std, mean = torch.std_mean(values.double().reshape(-1, len(self.mean)), 0, correction=0)
-        constant = std <= 1e-6 * mean.abs()
-        self.mean.copy_(mean)
-        self.std.copy_(std.masked_fill(constant, 1.0))
+        values = values.double().reshape(-1, len(self.mean))
+        if self.scaling == "min_max":
+            origin, spread = values.amin(0), values.amax(0) - values.amin(0)
+        else:
+            spread, origin = torch.std_mean(values, 0, correction=0)
+        constant = spread <= 1e-6 * origin.abs()
+        self.mean.copy_(origin)
+        self.std.copy_(spread.masked_fill(constant, 1.0))
         self.fitted.fill_(True)
 
     def forward(self, values: Tensor) -> Tensor:

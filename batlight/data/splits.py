@@ -1,7 +1,7 @@
 """Keep training, validation and test data apart."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,16 +11,17 @@ Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 
 
-def check_disjoint(cells: Mapping[Split, Sequence[str]]) -> None:
-    seen: dict[str, Split] = {}
-    for split, names in cells.items():
+def check_disjoint(names_by_split: Mapping[Any, Sequence[str]], unit: str = "cell") -> None:
+    """Refuse a name that stands twice in the options `data.<split>_<unit>s`."""
+    seen: dict[str, str] = {}
+    for split, names in names_by_split.items():
         for name in names:
+            which, key = f"{unit.title()} {name}", f"data.{split}_{unit}s"
             if seen.get(name) == split:
-                raise BatlightError(f"Cell {name} is listed twice in data.{split}_cells.")
+                raise BatlightError(f"{which} is listed twice in {key}.")
             if name in seen:
                 raise BatlightError(
-                    f"Cell {name} is in both data.{seen[name]}_cells and data.{split}_cells. "
-                    "Keep it in one split."
+                    f"{which} is in both data.{seen[name]}_{unit}s and {key}. Keep it in one split."
                 )
             seen[name] = split
 

@@ -8,9 +8,31 @@ from torchmetrics import functional
 
 def regression_errors(prediction: ArrayLike, target: ArrayLike) -> dict[str, float]:
     """`mae` and `rmse` in percentage points, and `mape` in percent of the target."""
-    estimate, truth = (torch.from_numpy(np.array(x, np.float64)) for x in (prediction, target))
+    estimate, truth = _tensors(prediction, target)
+    return {
+        **_mae_and_rmse(estimate, truth),
+        "mape": 100 * functional.mean_absolute_percentage_error(estimate, truth).item(),
+    }
+
+
+def tracking_errors(prediction: ArrayLike, target: ArrayLike) -> dict[str, float | None]:
+    """`mae`, `rmse`, `max` and `p99` in percentage points, and `r2`, None if the target is flat."""
+    estimate, truth = _tensors(prediction, target)
+    errors, varies = (estimate - truth).abs(), truth.max() > truth.min()
+    return {
+        **_mae_and_rmse(estimate, truth),
+        "max": errors.max().item(),
+        "p99": float(np.percentile(errors.numpy(), 99)),
+        "r2": functional.r2_score(estimate, truth).item() if varies else None,
+    }
+
+
+def _tensors(*series: ArrayLike) -> list[torch.Tensor]:
+    return [torch.from_numpy(np.array(values, np.float64)) for values in series]
+
+
+def _mae_and_rmse(estimate: torch.Tensor, truth: torch.Tensor) -> dict[str, float]:
     return {
         "mae": functional.mean_absolute_error(estimate, truth).item(),
         "rmse": functional.mean_squared_error(estimate, truth, squared=False).item(),
-        "mape": 100 * functional.mean_absolute_percentage_error(estimate, truth).item(),
     }

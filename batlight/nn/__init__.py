@@ -1,8 +1,18 @@
 """The Mamba layer, the slots that plugins fill, and the network that wires them."""
 
 from batlight.nn.mamba import BidirectionalMamba, Mamba
-from batlight.nn.residual import PreNormResidual
-from batlight.nn.slots import Embedding, Encoder, Head, Layout, Loss
+from batlight.nn.network import Network
+from batlight.nn.residual import PreNormResidual, Stack
+from batlight.nn.slots import (
+    Embedding,
+    Encoder,
+    Head,
+    Layout,
+    Loss,
+    RecurrentEncoder,
+    RecurrentHead,
+    State,
+)
 
 __all__ = [
     "BidirectionalMamba",
@@ -12,5 +22,10 @@ __all__ = [
     "Layout",
     "Loss",
     "Mamba",
+    "Network",
     "PreNormResidual",
+    "RecurrentEncoder",
+    "RecurrentHead",
+    "Stack",
+    "State",
 ]

@@ -1,13 +1,15 @@
 """Gu and Dao, "Mamba: Linear-Time Sequence Modeling with Selective State Spaces": the layer."""
 
 import math
+from typing import NoReturn
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from batlight.errors import require_positive
-from batlight.ops import ScanInputs, causal_conv_silu, selective_scan
+from batlight.nn.slots import State
+from batlight.ops import ScanInputs, causal_conv_silu, selective_scan, selective_scan_with_state
 
 _INITIAL_STEP_RANGE = (0.001, 0.1)
 
@@ -30,12 +32,16 @@ class _Direction(nn.Module):
             self.dt_proj.bias.copy_(step.expm1().log())  # the inverse of softplus
 
     def scan(self, x: Tensor, z: Tensor, reverse: bool = False) -> Tensor:
+        return selective_scan(self._select(self._convolve(x, reverse), z), reverse)
+
+    def _convolve(self, x: Tensor, reverse: bool = False) -> Tensor:
         assert self.conv1d.bias is not None
-        u = causal_conv_silu(x, self.conv1d.weight.squeeze(1), self.conv1d.bias, reverse)
+        return causal_conv_silu(x, self.conv1d.weight.squeeze(1), self.conv1d.bias, reverse)
+
+    def _select(self, u: Tensor, z: Tensor) -> ScanInputs:
         step, B, C = self.x_proj(u).split([self.dt_rank, self.d_state, self.d_state], dim=-1)
         delta, A = F.linear(step, self.dt_proj.weight), -self.A_log.exp()
-        inputs = ScanInputs(u, delta, A, B, C, self.D, z, self.dt_proj.bias, delta_softplus=True)
-        return selective_scan(inputs, reverse)
+        return ScanInputs(u, delta, A, B, C, self.D, z, self.dt_proj.bias, delta_softplus=True)
 
 
 class Mamba(_Direction):
@@ -51,6 +57,28 @@ class Mamba(_Direction):
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.out_proj(self.scan(*self._project(tokens)))
+
+    def initial_state(self, batch_size: int) -> State:
+        """The convolution's latest inputs, and the state of the scan."""
+        history = self.D.new_zeros(batch_size, self.conv1d.kernel_size[0] - 1, self.d_inner)
+        return history, self.D.new_zeros(batch_size, self.d_inner, self.d_state)
+
+    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
+        """`forward` for the next steps of a sequence, and the state after them."""
+        (x, z), (history, hidden), steps = self._project(tokens), state, tokens.shape[1]
+        x = torch.cat([history, x], 1)
+        inputs = self._select(self._convolve(x)[:, -steps:], z)
+        y, hidden = selective_scan_with_state(inputs, hidden)
+        return self.out_proj(y), (x[:, steps:].clone(), hidden)
+
+    def impulse_response(self, tokens: Tensor) -> Tensor:
+        """The scan's answer to a unit pulse at the first step, with the dynamics that `tokens`
+        select: (batch, length, d_inner). For a time-invariant scan this is its kernel."""
+        x, z = self._project(tokens)
+        inputs = self._select(self._convolve(x), z)
+        pulse = torch.zeros_like(inputs.u)
+        pulse[:, 0] = 1
+        return selective_scan(inputs._replace(u=pulse, D=None, z=None))
 
     def _project(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
         # Two products, because splitting one would cost a large concatenation on the way back.
@@ -70,3 +98,6 @@ class BidirectionalMamba(Mamba):
         x, z = self._project(tokens)
         both = self.scan(x, z) + self.reverse.scan(x, z, reverse=True)
         return F.linear(both, self.out_proj.weight / 2)
+
+    def advance(self, tokens: Tensor, state: State) -> NoReturn:
+        raise TypeError("A bidirectional Mamba needs the whole sequence.")

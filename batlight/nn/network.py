@@ -1,16 +1,17 @@
 """One network from its slots: scaling, embedding, encoder, head."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from batlight import registry
 from batlight.data import Batch, DataSpec
 from batlight.data.scaling import Scaler
 from batlight.errors import BatlightError
-from batlight.nn.slots import Capability, Embedding, Encoder, Head, Layout, Slot
+from batlight.nn.slots import Capability, Embedding, Encoder, Head, Layout, Slot, State
 
 SlotT = TypeVar("SlotT", bound=Slot)
 
@@ -27,7 +28,8 @@ class Network(nn.Module):
     ) -> None:
         super().__init__()
         self.spec = spec
-        self.input_scaler, self.target_scaler = Scaler(len(spec.channels)), Scaler(1)
+        self.input_scaler = Scaler(len(spec.channels), spec.scaling)
+        self.target_scaler = Scaler(1)
         layout = Layout(data=spec, length=spec.length, width=len(spec.channels))
         self.embedding = _build("embedding", embedding, layout)
         self.encoder = _build("encoder", encoder, self.embedding.outputs)
@@ -41,6 +43,10 @@ class Network(nn.Module):
     @property
     def slots(self) -> dict[str, Slot]:
         return {key: child for key, child in self.named_children() if isinstance(child, Slot)}
+
+    @property
+    def capabilities(self) -> frozenset[Capability]:
+        return frozenset.intersection(*(slot.capabilities for slot in self.slots.values()))
 
     @property
     def parameter_count(self) -> int:
@@ -58,17 +64,36 @@ class Network(nn.Module):
                     f"{self.slot_name(key)!r} lacks. Choose another {key}."
                 )
 
-    def fit_scalers(self, training_data: Batch) -> None:
-        assert training_data.target is not None
-        self.input_scaler.fit(training_data.inputs)
-        self.target_scaler.fit(training_data.target)
+    def calibrate(self, training_data: Sequence[Batch]) -> None:
+        """Fit the scalers, and whatever else the slots do not learn by gradient."""
+        self.input_scaler.fit(torch.cat([batch.inputs.flatten(0, -2) for batch in training_data]))
+        targets = [batch.target.flatten() for batch in training_data if batch.target is not None]
+        self.target_scaler.fit(torch.cat(targets))
+        for slot in self.slots.values():
+            slot.calibrate(training_data)
 
     def forward(self, batch: Batch) -> Tensor:
-        batch = replace(batch, target=None, index=None)
+        batch = replace(batch, target=None, index=None, lengths=None)
         tokens = self.embedding(self.input_scaler(batch.inputs), batch)
+        return self._percent(self.head(self.encoder(tokens), batch), batch)
+
+    def initial_state(self, batch_size: int) -> State:
+        return tuple(slot.initial_state(batch_size) for slot in self.slots.values())
+
+    def advance(self, batch: Batch, state: State) -> tuple[Tensor, State]:
+        """`forward` for the next steps of a stream, and the state after them."""
+        tokens, embedded = self.embedding.advance(self.input_scaler(batch.inputs), batch, state[0])
+        tokens, encoded = self.encoder.advance(tokens, state[1])
+        estimate, estimated = self.head.advance(tokens, batch, state[2])
+        return self._percent(estimate, batch), (embedded, encoded, estimated)
+
+    def _percent(self, estimate: Tensor, batch: Batch) -> Tensor:
         # Half precision would round a percentage to about half a point.
-        estimate = self.head(self.encoder(tokens), batch).to(batch.inputs.dtype)
-        return estimate if self.head.gives_percent else self.target_scaler.inverse(estimate)
+        estimate = estimate.to(batch.inputs.dtype)
+        if not self.head.gives_percent:
+            estimate = self.target_scaler.inverse(estimate)
+        # In training, a clipped SOC would pass no gradient.
+        return estimate.clamp(0, 100) if self.spec.per_step and not self.training else estimate
 
 
 def _build(key: str, factory: Callable[[Layout], SlotT], layout: Layout) -> SlotT:

@@ -1,15 +1,18 @@
-"""The residual wrapper of Mamba-style blocks."""
+"""Residual blocks and stacks of them, which stream if their layers do."""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from batlight.errors import require_fraction
+from batlight.nn.slots import State
 
 
 class PreNormResidual(nn.Module):
     """x + layer(LayerNorm(x)). In training, each sample skips the layer with chance `drop_path`."""
 
-    def __init__(self, width: int, layer: nn.Module, drop_path: float = 0.0) -> None:
+    def __init__(self, width: int, layer: Any, drop_path: float = 0.0) -> None:
         super().__init__()
         require_fraction(drop_path=drop_path)
         self.norm, self.layer, self.drop_path = nn.LayerNorm(width), layer, drop_path
@@ -22,3 +25,26 @@ class PreNormResidual(nn.Module):
         return torch.addcmul(
             tokens, update, tokens.new_empty(len(tokens), 1, 1).bernoulli_(keep) / keep
         )
+
+    def initial_state(self, batch_size: int) -> State:
+        return self.layer.initial_state(batch_size)
+
+    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
+        update, state = self.layer.advance(self.norm(tokens), state)
+        return tokens + update, state
+
+
+class Stack(nn.Sequential):
+    """Blocks in a row, each of which has `initial_state` and `advance`."""
+
+    def initial_state(self, batch_size: int) -> State:
+        blocks: Any = self
+        return tuple(block.initial_state(batch_size) for block in blocks)
+
+    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
+        blocks: Any = self
+        states = []
+        for block, own in zip(blocks, state, strict=True):
+            tokens, own = block.advance(tokens, own)
+            states.append(own)
+        return tokens, tuple(states)

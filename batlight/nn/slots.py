@@ -2,14 +2,17 @@
 
 import inspect
 from abc import ABCMeta, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from torch import Tensor, nn
 
 from batlight.data import Batch, DataSpec
+from batlight.errors import BatlightError
 
 Capability = Literal["causal", "streaming", "export"]
+State = tuple[Any, ...]  # tensors whose first axis is the batch, and further such tuples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +43,8 @@ class Slot(nn.Module, metaclass=_RecordsArguments):
     """A part of the network, built from the layout of its input and plain-data options.
 
     A slot that changes the layout says so in `outputs`. `capabilities` may hold `causal` (no step's
-    output depends on a later step), `streaming` and `export`.
+    output depends on a later step), `streaming` (`advance` gives in pieces what `forward` gives at
+    once) and `export`.
     """
 
     capabilities: frozenset[Capability] = frozenset()
@@ -50,11 +54,22 @@ class Slot(nn.Module, metaclass=_RecordsArguments):
         super().__init__()
         self.inputs = self.outputs = inputs
 
+    def calibrate(self, training_data: Sequence[Batch]) -> None:
+        """Before training, fit into buffers whatever is not learned by gradient."""
+
+    def initial_state(self, batch_size: int) -> State:
+        """What `advance` remembers before the first step. Its shapes never change."""
+        return ()
+
 
 class Embedding(Slot):
     @abstractmethod
     def forward(self, scaled: Tensor, batch: Batch) -> Tensor:
-        """Map the standardised inputs, (batch, length, channels), to tokens."""
+        """Map the scaled inputs, (batch, length, channels), to tokens."""
+
+    def advance(self, scaled: Tensor, batch: Batch, state: State) -> tuple[Tensor, State]:
+        """`forward` for the next steps of a stream. By default nothing is remembered."""
+        return self.forward(scaled, batch), state
 
 
 class Encoder(Slot):
@@ -62,14 +77,57 @@ class Encoder(Slot):
     def forward(self, tokens: Tensor) -> Tensor:
         """Map tokens laid out as `inputs` to tokens laid out as `outputs`."""
 
+    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
+        """`forward` for the next steps of a stream. By default nothing is remembered."""
+        return self.forward(tokens), state
+
+
+class RecurrentEncoder(Encoder):
+    """An encoder that is defined by its state and by how it advances."""
+
+    capabilities = frozenset({"causal", "streaming"})
+
+    @abstractmethod
+    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
+        """The output for one or more steps, and the state after them."""
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.advance(tokens, self.initial_state(len(tokens)))[0]
+
 
 class Head(Slot):
     # Whether `forward` gives percent itself. Otherwise it gives the standardised target.
     gives_percent: bool = False
+    # False if it estimates from the batch alone, and so leaves nothing to train.
+    reads_tokens: bool = True
 
     @abstractmethod
     def forward(self, tokens: Tensor, batch: Batch) -> Tensor:
         """Map tokens to the estimate, shaped like the target."""
+
+    def advance(self, tokens: Tensor, batch: Batch, state: State) -> tuple[Tensor, State]:
+        """`forward` for the next steps of a stream. By default nothing is remembered."""
+        return self.forward(tokens, batch), state
+
+
+class RecurrentHead(Head):
+    """A head that gives percent at every step, defined by its state and by how it advances."""
+
+    capabilities = frozenset({"causal", "streaming"})
+    gives_percent = True
+
+    def __init__(self, inputs: Layout) -> None:
+        super().__init__(inputs)
+        if inputs.data.period_s is None:
+            raise BatlightError("It estimates SOC at every step, and this data has no SOC labels.")
+        self.period_s = inputs.data.period_s
+
+    @abstractmethod
+    def advance(self, tokens: Tensor, batch: Batch, state: State) -> tuple[Tensor, State]:
+        """The estimates for one or more steps, and the state after them."""
+
+    def forward(self, tokens: Tensor, batch: Batch) -> Tensor:
+        return self.advance(tokens, batch, self.initial_state(len(tokens)))[0]
 
 
 class Loss(nn.Module, metaclass=ABCMeta):

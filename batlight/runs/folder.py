@@ -41,9 +41,8 @@ class RunFolder:
     def provenance(self) -> Path:
         return self.path / "provenance.json"
 
-    @property
-    def plot(self) -> Path:
-        return self.path / "estimates.png"
+    def plot(self, name: str) -> Path:
+        return self.path / f"{name}.png"
 
     @classmethod
     def unused(cls, path: Path | None, label: str) -> "RunFolder":

@@ -107,8 +107,8 @@ class CollectEstimates(Callback):
 
     def _collect(self, trainer: Trainer, task: Any, outputs: Any, batch: Batch, *_: Any) -> None:
         assert batch.index is not None
-        self.indices += batch.index.tolist()
-        self.estimates += outputs.tolist()
+        self.indices += batch.index.flatten().tolist()
+        self.estimates += outputs.flatten().tolist()
 
     on_validation_start = on_test_start = on_predict_start = _clear  # type: ignore[assignment]
     on_validation_batch_end = on_test_batch_end = on_predict_batch_end = _collect  # type: ignore[assignment]

@@ -64,7 +64,7 @@ def print_field(name: str, value: object) -> None:
 def print_data(data: DataSummary) -> None:
     print_field("Data", data.description)
     sizes = (
-        f"{split} {sum(cells.values()):,} from {len(cells)} cells"
+        f"{split} {sum(cells.values()):,} from {len(cells)} {data.unit}"
         for split, cells in data.samples.items()
     )
     print_field("Samples", ", ".join(sizes))
@@ -81,20 +81,25 @@ def print_model(network: Network, provenance: dict[str, Any]) -> None:
 
 
 def print_results(title: str, evaluation: Evaluation) -> None:
-    metrics = list(evaluation.pooled)
+    parts = evaluation.per_group or evaluation.per_cell
+    rows = {
+        "model": evaluation.pooled,
+        **{f"  {name}": scores for name, scores in parts.items()},
+        **{f"baseline: {name}": scores for name, scores in evaluation.baselines.items()},
+    }
+    _print_table(title, rows, {metric: metric.upper() for metric in evaluation.pooled})
+    for name, table in evaluation.tables.items():
+        _print_table(name, table, {column: column for row in table.values() for column in row})
+
+
+def _print_table(title: str, rows: dict[str, dict[str, Any]], headings: dict[str, str]) -> None:
     table = Table(box=box.SIMPLE_HEAD)
     table.add_column()
-    for metric in metrics:
-        table.add_column(metric.upper(), justify="right")
-
-    def add(name: str, scores: dict[str, Any], style: str | None = None) -> None:
-        table.add_row(name, *(_format(scores.get(metric)) for metric in metrics), style=style)
-
-    add("model", evaluation.pooled, "bold")
-    for cell, scores in evaluation.per_cell.items():
-        add(f"  {cell}", scores)
-    for name, scores in evaluation.baselines.items():
-        add(f"baseline: {name}", scores)
+    for heading in headings.values():
+        table.add_column(heading, justify="right")
+    for name, row in rows.items():
+        style = "bold" if name == "model" else None
+        table.add_row(name, *(_format(row.get(column)) for column in headings), style=style)
     print(f"\n{title}")
     Console(markup=False, emoji=False, highlight=False).print(table)
 

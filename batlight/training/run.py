@@ -128,13 +128,16 @@ class _Run:
         result = self.task.evaluate(self.estimated_rows(split), self.data, split)
         self.write_predictions(result.rows)
         scores = {split: result.pooled, **other_scores, "per_cell": result.per_cell}
+        if result.per_group:
+            scores["per_group"] = result.per_group
         write_json(self.folder.metrics, scores | result.details | {"baselines": result.baselines})
-        with atomic_write(self.folder.plot) as file:
-            result.figure.savefig(file, format="png")
         kind = "Test" if split == "test" else "Validation"
         console.print_results(f"{kind} errors on {self.data.summary().description}", result)
         console.print_field("Metrics", self.folder.metrics)
-        console.print_field("Plot", self.folder.plot)
+        for name, figure in result.figures.items():
+            with atomic_write(self.folder.plot(name)) as file:
+                figure.savefig(file, format="png")
+            console.print_field("Plot", self.folder.plot(name))
 
 
 def _folder_for_fit(experiment: Experiment, saved: Checkpoint | None) -> RunFolder:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,12 +12,11 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
-from torchmetrics import MeanAbsoluteError
+from torchmetrics import MeanMetric
 
 from batlight.data import Batch, DataModule, Split
 from batlight.errors import BatlightError
-from batlight.nn import Embedding, Encoder, Head, Layout, Loss
-from batlight.nn.network import Network
+from batlight.nn import Embedding, Encoder, Head, Layout, Loss, Network
 from batlight.nn.slots import Capability
 from batlight.runs import checkpoint
 from batlight.training.schedules import WarmupCosine
@@ -37,7 +36,9 @@ class Evaluation:
     per_cell: dict[str, dict[str, Any]]
     baselines: dict[str, dict[str, Any]]  # like `pooled`, and `per_cell` under that key
     details: dict[str, Any]  # further entries for metrics.json
-    figure: "Figure"
+    figures: dict[str, "Figure"]  # by file name, without the suffix
+    per_group: dict[str, dict[str, Any]] = field(default_factory=dict)  # shown in place of cells
+    tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # title, row, column
 
 
 class Task(LightningModule, ABC):
@@ -70,7 +71,7 @@ class Task(LightningModule, ABC):
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
         self._seen_data: dict[Split, dict[str, str]] = {}
         self.loss = loss
-        self.val_mae, self.test_mae = MeanAbsoluteError(), MeanAbsoluteError()
+        self.val_mae, self.test_mae = MeanMetric(), MeanMetric()
 
     @abstractmethod
     def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
@@ -94,7 +95,7 @@ class Task(LightningModule, ABC):
         if stage == "fit":
             self._seen_data = data.summary().fingerprints_by_split()
             if not self.network.input_scaler.fitted:
-                self.network.fit_scalers(data.scaling_batch())
+                self.network.calibrate(data.calibration_batches())
 
     def forward(self, batch: Batch) -> Tensor:
         prediction = self.network(batch)
@@ -106,7 +107,7 @@ class Task(LightningModule, ABC):
         return prediction
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = self.loss(self(batch), batch.target)
+        loss = self._loss(self(batch), batch)
         self._require_finite("training loss", loss)
         self.log(
             "train_loss",
@@ -116,7 +117,19 @@ class Task(LightningModule, ABC):
             on_epoch=True,
             batch_size=len(batch.inputs),
         )
-        return loss
+        return loss if self.network.head.reads_tokens else loss.requires_grad_()
+
+    def _loss(self, prediction: Tensor, batch: Batch) -> Tensor:
+        """Sequences of each length go to the loss on their own, so that it sees no padding."""
+        assert batch.target is not None
+        if batch.lengths is None:
+            return self.loss(prediction, batch.target)
+        total = prediction.new_zeros(())
+        for length in batch.lengths.unique().tolist():
+            own = (batch.lengths == length).nonzero()[:, 0]
+            loss = self.loss(prediction[own, :length], batch.target[own, :length])
+            total = total + len(own) * length * loss
+        return total / batch.lengths.sum()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
         return self._scored_step(batch, MONITOR, self.val_mae)
@@ -127,13 +140,17 @@ class Task(LightningModule, ABC):
     def predict_step(self, batch: Batch, batch_idx: int) -> Tensor:
         return self(batch)
 
-    def _scored_step(self, batch: Batch, name: str, metric: MeanAbsoluteError) -> Tensor:
+    def _scored_step(self, batch: Batch, name: str, metric: MeanMetric) -> Tensor:
         assert batch.target is not None
         prediction = self(batch)
         self._require_finite(f"metric {name}", prediction)
-        metric.update(prediction, batch.target)
+        metric.update((prediction - batch.target).abs(), self.row_weights(batch))
         self.log(name, metric, prog_bar=True, batch_size=len(batch.inputs))
         return prediction
+
+    def row_weights(self, batch: Batch) -> Tensor | float:
+        """How much each of the batch's labels counts in `val_mae` and `test_mae`."""
+        return 1.0
 
     def _require_finite(self, what: str, values: Tensor) -> None:
         if not values.isfinite().all():

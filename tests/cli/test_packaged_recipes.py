@@ -6,6 +6,7 @@ import batlight
 from batlight.runs.recipes import packaged_recipes
 from batlight.training.experiment import Experiment
 from tests.helpers import read_json
+from tests.kollmeyer_files import write_lg
 from tests.nasa_files import made_up_tests, write_csv_layout
 
 NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
@@ -14,6 +15,7 @@ NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
 @pytest.mark.parametrize("name", packaged_recipes())
 def test_every_recipe_runs_at_its_full_size_on_tiny_data(cli, tmp_path, monkeypatch, name):
     write_csv_layout(tmp_path / "data/nasa", {f"B{n:04d}": made_up_tests(n) for n in NASA_L})
+    write_lg(tmp_path / "data/lg_hg2")
     monkeypatch.setenv("BATLIGHT_DATA", str(tmp_path / "data"))
     limits = [f"--trainer.limit_{stage}_batches=1" for stage in ("train", "val", "test")]
     short = ["--trainer.max_epochs=1", "--data.batch_size=2", *limits]
@@ -21,9 +23,10 @@ def test_every_recipe_runs_at_its_full_size_on_tiny_data(cli, tmp_path, monkeypa
     assert result.status == 0, result.err
     metrics = read_json("run/metrics.json")
     assert metrics["test"]["mae"] > 0
-    assert {"coulomb_counting", "ridge"} <= metrics["baselines"].keys()
-    parameters = read_json("run/provenance.json")["parameters"]
-    assert batlight.load("run").network.parameter_count == parameters
+    network = batlight.load("run").network
+    fitted_baseline = "ekf_2rc" if network.spec.per_step else "ridge"
+    assert {"coulomb_counting", fitted_baseline} <= metrics["baselines"].keys()
+    assert network.parameter_count == read_json("run/provenance.json")["parameters"]
     shutil.rmtree("run")  # the largest is over a gigabyte
 
 

@@ -28,7 +28,8 @@ def test_each_cycle_is_in_one_split_and_validation_comes_from_training_cells():
     }
     rows = pd.concat(map(data.rows, ("train", "val", "test")))
     assert not rows.duplicated(["cell", "cycle_count"]).any()
-    assert data.scaling_batch().target.tolist() == pytest.approx(data.rows("train").target.tolist())
+    (calibration,) = data.calibration_batches()
+    assert calibration.target.tolist() == pytest.approx(data.rows("train").target.tolist())
 
 
 def test_validation_cells_are_held_out_whole():

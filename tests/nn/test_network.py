@@ -32,7 +32,7 @@ def test_widths_flow_through_the_slots():
 def test_slots_get_scaled_inputs_and_no_label():
     network, batch, seen = Network(spec(), LinearEmbedding, Doubling, MlpHead), random_batch(50), []
     batch.inputs = torch.stack([3 + 0.1 * batch.inputs[..., 0], torch.full((50, 5), 24.1)], -1)
-    network.fit_scalers(batch)
+    network.calibrate([batch])
     network.embedding.register_forward_pre_hook(lambda _, arguments: seen.extend(arguments))
     estimates = network(batch)
     scaled, given = seen

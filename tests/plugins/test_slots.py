@@ -51,9 +51,9 @@ def test_causal_is_declared_exactly_when_the_future_does_not_matter(encoder_clas
 
 
 @pytest.mark.parametrize("encoder", registry.plugins("encoders"), ids=lambda plugin: plugin.name)
-@pytest.mark.parametrize("head", registry.plugins("heads"), ids=lambda plugin: plugin.name)
-def test_any_encoder_works_with_any_head(encoder, head):
-    network = Network(spec(), LinearEmbedding, encoder.load(), head.load()).eval()
+@pytest.mark.parametrize("head", [MlpHead, GatedChargeHead])
+def test_any_encoder_works_with_any_soh_head(encoder, head):
+    network = Network(spec(), LinearEmbedding, encoder.load(), head).eval()
     for parameter in network.head.parameters():
         torch.nn.init.normal_(parameter, std=0.1)
     batch = random_batch(3)
@@ -70,7 +70,7 @@ def test_sambamixer_trains_under_bf16_autocast(options):
     embedding = partial(LinearEmbedding, **options)
     network = Network(spec(length=16), embedding, partial(SambaMixerEncoder, n_layers=2), MlpHead)
     batch = random_batch(4, 16)
-    network.fit_scalers(batch)
+    network.calibrate([batch])
     with torch.autocast("cpu", torch.bfloat16):
         network(batch).sum().backward()
         rounded = network.eval()(batch)

@@ -10,8 +10,8 @@ from sklearn.preprocessing import StandardScaler
 from batlight.data.discharges import to_batch
 from batlight.training.experiment import Experiment
 from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
+from batlight_plugins.tasks.plot import plot_estimates
 from batlight_plugins.tasks.soh.baselines import RIDGE_PENALTIES, ridge_estimates
-from batlight_plugins.tasks.soh.plot import plot_estimates
 from tests.helpers import TINY, spec
 
 
@@ -67,6 +67,6 @@ def test_a_missed_end_of_life_is_not_averaged_away(evaluate):
 def test_cell_names_stay_text_in_the_plot():
     name = r"$\nosuch{$"
     rows = pd.DataFrame({"cell": name, "cycle_count": [0, 1], "target": 80.0, "prediction": 81.0})
-    figure = plot_estimates(rows, [], 70, name)
+    figure = plot_estimates(rows, [], x="cycle_count", x_label="x", y_label="y", title=name)
     figure.savefig(io.BytesIO())
     assert figure.axes[0].get_title() == name

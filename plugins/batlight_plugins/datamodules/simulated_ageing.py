@@ -70,7 +70,7 @@ class SimulatedAgeing(CycleDataModule):
         return Cell(table=pd.concat(tables, ignore_index=True), soh_percent=soh_percent)
 
 
-def _open_circuit_volt(soc: np.ndarray) -> np.ndarray:
+def open_circuit_volt(soc: np.ndarray) -> np.ndarray:
     return 3.4 + 0.45 * soc + 0.35 * soc**3 - 0.45 * np.exp(-12 * soc)
 
 
@@ -83,7 +83,7 @@ def _discharge(
     loaded_s = np.maximum(time_s - 1.5 * PERIOD_S, 0)
     current = -load_a * (loaded_s > 0)
     soc = 1 - load_a * loaded_s / 3600 / capacity_ah
-    voltage = _open_circuit_volt(soc) + current * ohm * (1 - 0.5 * np.expm1(-loaded_s / 120))
+    voltage = open_circuit_volt(soc) + current * ohm * (1 - 0.5 * np.expm1(-loaded_s / 120))
     celsius = ambient_celsius - 15 * load_a**2 * ohm * np.expm1(-loaded_s / 600)
     signals = {
         VOLTAGE: (voltage, 0.002),

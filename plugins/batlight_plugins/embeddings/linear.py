@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from batlight.data import Batch
-from batlight.errors import require_positive
+from batlight.errors import BatlightError, require_positive
 from batlight.nn import Embedding, Layout
 
 
@@ -39,11 +39,15 @@ class LinearEmbedding(Embedding):
     ) -> None:
         super().__init__(inputs)
         require_positive(d_model=d_model)
+        if encode_cycle_gap and inputs.data.per_step:
+            raise BatlightError("encode_cycle_gap needs data with cycles. Switch it off.")
         self.encode_sample_time, self.encode_cycle_gap = encode_sample_time, encode_cycle_gap
         self.projection = nn.Linear(inputs.width, d_model)
         self.outputs = replace(inputs, width=d_model)
         if cls_position is None:
-            self.capabilities = frozenset({"causal"})
+            # In float32, the time since a stream began would grow too coarse to encode.
+            timed = encode_sample_time or encode_cycle_gap
+            self.capabilities = frozenset({"causal"} if timed else {"causal", "streaming"})
         else:
             index = {"head": 0, "middle": inputs.length // 2, "tail": inputs.length}[cls_position]
             self.cls_token = nn.Parameter(0.02 * torch.randn(d_model))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from batlight.errors import require_fraction, require_positive
-from batlight.nn import Encoder, Layout, Mamba, PreNormResidual
+from batlight.nn import Encoder, Layout, Mamba, PreNormResidual, Stack, State
 
 
 class MambaEncoder(Encoder):
@@ -18,7 +18,7 @@ class MambaEncoder(Encoder):
         drop_path: The chance to skip the last block; it rises from 0 at the first.
     """
 
-    capabilities = frozenset({"causal"})
+    capabilities = frozenset({"causal", "streaming"})
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class MambaEncoder(Encoder):
         require_positive(n_layers=n_layers)
         require_fraction(drop_path=drop_path)
         width = inputs.width
-        self.blocks = nn.Sequential(
+        self.blocks = Stack(
             *(
                 PreNormResidual(width, Mamba(width, d_state, d_conv, expand), rate)
                 for rate in torch.linspace(0, drop_path, n_layers).tolist()
@@ -43,3 +43,10 @@ class MambaEncoder(Encoder):
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.norm(self.blocks(tokens))
+
+    def initial_state(self, batch_size: int) -> State:
+        return self.blocks.initial_state(batch_size)
+
+    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
+        tokens, state = self.blocks.advance(tokens, state)
+        return self.norm(tokens), state

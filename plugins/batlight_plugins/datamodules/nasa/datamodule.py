@@ -78,14 +78,16 @@ class NasaCycles(CycleDataModule):
         return NasaFiles(DATASET.locate(self.root))
 
     def load_cell(self, name: str) -> Cell:
-        table = self._files.read(name)
-        cycles = table.groupby(CYCLE)[[CAPACITY, CHARGED_BEFORE]].first()
-        soh_percent, dropped = clean(
-            100 * cycles[CAPACITY] / RATED_CAPACITY_AH, cycles[CHARGED_BEFORE]
-        )
-        # The capacity is the label, so it must not be on offer as a channel.
-        table = table.drop(columns=[CAPACITY, CHARGED_BEFORE])
-        return Cell(table=table, soh_percent=soh_percent.to_dict(), dropped=dropped)
+        return read_cell(self._files, name)
+
+
+def read_cell(files: NasaFiles, name: str) -> Cell:
+    table = files.read(name)
+    cycles = table.groupby(CYCLE)[[CAPACITY, CHARGED_BEFORE]].first()
+    soh_percent, dropped = clean(100 * cycles[CAPACITY] / RATED_CAPACITY_AH, cycles[CHARGED_BEFORE])
+    # The capacity is the label, so it must not be on offer as a channel.
+    table = table.drop(columns=[CAPACITY, CHARGED_BEFORE])
+    return Cell(table=table, soh_percent=soh_percent.to_dict(), dropped=dropped)
 
 
 def clean(soh_percent: pd.Series, charged_before: pd.Series) -> tuple[pd.Series, dict[str, int]]:

@@ -1,9 +1,6 @@
 """Find a cell's files in folders and nested zips, and turn its tests into a cell table."""
 
-import io
 import re
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,14 +9,13 @@ import pandas as pd
 
 from batlight.errors import BatlightError, suggest
 from batlight.io import CYCLE, TIME, cached_table, files_signature
-from batlight_plugins.datamodules.nasa.layouts import File, Test, csv_cells, read_mat
+from batlight_plugins.datamodules.archives import walk
+from batlight_plugins.datamodules.nasa.layouts import Test, csv_cells, read_mat
 
 CAPACITY = "capacity_ah"
 CHARGED_BEFORE = "charged_before"
 
 _TABLE_VERSION = 1  # raise it when the table changes, to retire cached ones
-_DEEPEST_ZIP = 4
-_LARGEST_INNER_ZIP_BYTES = 2**30
 
 
 class NasaFiles:
@@ -53,7 +49,7 @@ class NasaFiles:
     def _cells(self) -> dict[str, Callable[[], Iterator[Test]]]:
         """NASA's download holds some cells twice; the first in path order is used."""
         cells: dict[str, Callable[[], Iterator[Test]]] = {}
-        for file in _walk(self.root):
+        for file in walk(self.root):
             if re.fullmatch(r"B\d{4}\.MAT", file.name.upper()):
                 cells.setdefault(file.name[:5].upper(), partial(read_mat, file))
             elif file.name == "metadata.csv":
@@ -64,31 +60,3 @@ class NasaFiles:
                 "Point --data.root at NASA's Battery Data Set."
             )
         return cells
-
-
-def _walk(path: File, zip_depth: int = 0) -> Iterator[File]:
-    if path.is_dir():
-        children: list[File] = list(path.iterdir())
-        for child in sorted(children, key=lambda entry: entry.name):
-            if not child.name.startswith((".", "__MACOSX")):
-                yield from _walk(child, zip_depth)
-    elif path.name.lower().endswith(".zip"):
-        if zip_depth == _DEEPEST_ZIP:
-            raise BatlightError(f"{path} lies in more than {_DEEPEST_ZIP} zips. Unpack it.")
-        yield from _walk(_open_zip(path), zip_depth + 1)
-    else:
-        yield path
-
-
-def _open_zip(path: File) -> zipfile.Path:
-    try:
-        if isinstance(path, Path):
-            return zipfile.Path(path)
-        with path.open("rb") as file:
-            buffer = io.BytesIO(file.read(_LARGEST_INNER_ZIP_BYTES))
-            if file.read(1):
-                raise BatlightError(f"{path} is too large to open inside a zip. Unpack it.")
-        buffer.name = str(path)  # for messages
-        return zipfile.Path(buffer)
-    except (zipfile.BadZipFile, zlib.error) as error:
-        raise BatlightError(f"{path} is cut short or no zip file. Download it again.") from error

@@ -3,13 +3,9 @@
 import codecs
 import io
 import math
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from datetime import datetime, timedelta
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,8 +14,7 @@ import scipy.io
 
 from batlight.errors import BatlightError
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
-
-File = Path | zipfile.Path
+from batlight_plugins.datamodules.archives import File, blaming
 
 # `Current_load` is not used: its sign changes between cycles.
 _COLUMNS = {
@@ -39,7 +34,7 @@ class Test(NamedTuple):
 
 
 def read_mat(file: File) -> Iterator[Test]:
-    with _blaming(file):
+    with blaming(file):
         content = scipy.io.loadmat(io.BytesIO(file.read_bytes()), simplify_cells=True)
         (cell,) = (value for name, value in content.items() if not name.startswith("__"))
         tests = cell["cycle"]
@@ -54,7 +49,7 @@ def read_mat(file: File) -> Iterator[Test]:
 
 def csv_cells(metadata: File) -> dict[str, Callable[[], Iterator[Test]]]:
     """A reader for each cell that `metadata` lists."""
-    with _blaming(metadata):
+    with blaming(metadata):
         tests = _read_csv(metadata, dtype=str)
         tests = tests.sort_values("test_id", key=lambda ids: ids.astype(float))
         cells = tests.groupby("battery_id")
@@ -63,7 +58,7 @@ def csv_cells(metadata: File) -> dict[str, Callable[[], Iterator[Test]]]:
 
 def _read_csv_tests(metadata: File, tests: pd.DataFrame) -> Iterator[Test]:
     for _, test in tests.iterrows():
-        with _blaming(metadata):
+        with blaming(metadata):
             kind = test["type"].strip().lower()
             if kind not in ("charge", "discharge"):
                 continue
@@ -75,7 +70,7 @@ def _read_csv_tests(metadata: File, tests: pd.DataFrame) -> Iterator[Test]:
             continue
         if not file.is_file():
             raise BatlightError(f"{file} is missing, but {metadata.name} lists it. Restore it.")
-        with _blaming(file):
+        with blaming(file):
             yield Test(start, _samples(_read_csv(file)), capacity_ah)
 
 
@@ -104,19 +99,3 @@ def _start(vector: Any) -> datetime:
     year, month, day, hours, minutes, seconds = map(float, vector)
     midnight = datetime(int(year), int(month), int(day))
     return midnight + timedelta(hours=hours, minutes=minutes, seconds=seconds)
-
-
-@contextmanager
-def _blaming(file: File) -> Iterator[None]:
-    try:
-        yield
-    except KeyError as error:
-        raise BatlightError(f"{file} lacks the field {error}. Restore NASA's own file.") from error
-    except (
-        AttributeError, IndexError, NotImplementedError, OSError, TypeError, ValueError,
-        scipy.io.matlab.MatReadError, zipfile.BadZipFile, zlib.error,
-    ) as error:  # fmt: skip
-        raise BatlightError(
-            f"{file} is damaged or not in NASA's layout ({str(error).strip()}). "
-            "Restore NASA's own file."
-        ) from error

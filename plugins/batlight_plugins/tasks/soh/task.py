@@ -9,8 +9,8 @@ from batlight.errors import BatlightError, require_positive
 from batlight.io import CYCLE
 from batlight.metrics import end_of_life, end_of_life_error, regression_errors
 from batlight.training import Evaluation, Task
+from batlight_plugins.tasks.plot import plot_estimates
 from batlight_plugins.tasks.soh.baselines import baseline_estimates
-from batlight_plugins.tasks.soh.plot import plot_estimates
 
 
 class SohTask(Task):
@@ -45,6 +45,15 @@ class SohTask(Task):
             for cell, starts in data.start_cycles.items()
             if split == "test"
         }
+        figure = plot_estimates(
+            rows,
+            list(baselines),
+            x=CYCLE,
+            x_label="cycle",
+            y_label="SOH / %",
+            title=data.summary().description,
+            end_of_life_percent=self.threshold,
+        )
         return Evaluation(
             rows=rows,
             pooled=self._pooled(rows, "prediction"),
@@ -54,9 +63,7 @@ class SohTask(Task):
                 for name in baselines
             },
             details={"from_cycle": from_cycle},
-            figure=plot_estimates(
-                rows, list(baselines), self.threshold, data.summary().description
-            ),
+            figures={"estimates": figure},
         )
 
     def _cell_scores(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:

@@ -1,0 +1,111 @@
+"""Labelled recordings, and their stretches between gaps on a regular grid."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from batlight.data.batch import Batch, DataSpec
+from batlight.data.splits import Split
+from batlight.data.step_resampler import USED
+from batlight.data.steps import Batcher, carry_forward, new_resampler, raw_samples
+from batlight.io.table import VOLTAGE, numeric_columns
+
+Role = Split | Literal["unseen"]  # `unseen`: other kinds of load, for the stress suite alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    """One file or cycle as a data set provides it. Its errors are scored as one."""
+
+    name: str
+    role: Role
+    table: pd.DataFrame  # BDF columns
+    soc_percent: np.ndarray  # the reference for each row
+    group: str  # such as its temperature; errors are also given per group
+
+    @property
+    def voltage_volt(self) -> np.ndarray:
+        return numeric_columns(self.table, [VOLTAGE])[VOLTAGE].to_numpy()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stretch:
+    """A recording between two gaps, as means over the periods at whose ends it is scored."""
+
+    recording: str
+    group: str
+    spec: DataSpec
+    rows_per_step: int
+    time_s: np.ndarray  # (rows,)
+    signals: np.ndarray  # (rows, signals), in the order of `signal_names(spec)`
+    soc_percent: np.ndarray  # (rows,)
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice) -> "Stretch":
+        """A view, not a copy."""
+        return replace(
+            self,
+            time_s=self.time_s[rows],
+            signals=self.signals[rows],
+            soc_percent=self.soc_percent[rows],
+        )
+
+    @property
+    def step_ends(self) -> slice:
+        return slice(None, None, self.rows_per_step)
+
+    def step_means(self) -> np.ndarray:
+        """(steps, signals). As in a stream, the first row is a step of its own."""
+        size = self.rows_per_step
+        whole = self.signals[1 : 1 + (len(self) - 1) // size * size]
+        means = whole.reshape(-1, size, self.signals.shape[1]).mean(1, np.float64)
+        return np.concatenate([self.signals[:1], means])
+
+    def batch(self, initial_soc_percent: float = np.nan) -> Batch:
+        """The whole stretch as one sequence, without its labels."""
+        return Batcher(self.spec)(self.step_means()[None], [initial_soc_percent])
+
+    def at_every_row(self, step_estimates: np.ndarray) -> np.ndarray:
+        """What a stream gives at each row, from the network's estimate at each step."""
+        assert self.spec.period_s is not None
+        step = np.arange(len(self)) // self.rows_per_step
+        row_h = self.spec.period_s / self.rows_per_step / 3600
+        charge_ah = row_h * self.signals[:, 1].cumsum(dtype=np.float64)
+        since_ah = charge_ah - charge_ah[self.step_ends][step]
+        return carry_forward(step_estimates[step], since_ah, self.spec)
+
+
+def find_stretches(
+    recording: Recording, spec: DataSpec, rows_per_step: int
+) -> tuple[list[Stretch], dict[str, int]]:
+    """The stretches of at least two steps, and what was left out, by reason."""
+    assert spec.period_s is not None
+    labelled = np.isfinite(recording.soc_percent)
+    samples, labels = raw_samples(recording.table, spec)[labelled], recording.soc_percent[labelled]
+    rows = new_resampler(spec, spec.period_s / rows_per_step).push(samples)
+    used = rows.fate == USED
+    time_s, labels, completed = samples[used, 0], labels[used], rows.completed[used]
+    stretches = []
+    for span in rows.stretches():
+        if span.stop - span.start > rows_per_step:
+            own = slice(*np.searchsorted(completed, [span.start, span.stop], "right"))
+            stretch = Stretch(
+                recording=recording.name,
+                group=recording.group,
+                spec=spec,
+                rows_per_step=rows_per_step,
+                time_s=rows.time_s[span].copy(),
+                signals=rows.means[span].astype(np.float32),
+                soc_percent=np.interp(rows.time_s[span], time_s[own], labels[own]),
+            )
+            stretches.append(stretch)
+    dropped = {
+        "rows without a label": int((~labelled).sum()),
+        **{f"rows where {why}": count for why, count in rows.skipped().items()},
+        "stretches shorter than a step": len(rows.stretches()) - len(stretches),
+    }
+    return stretches, {why: count for why, count in dropped.items() if count}

@@ -1,0 +1,225 @@
+"""The base of datamodules that give an SOC label at every step."""
+
+import math
+from abc import abstractmethod
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.utils.data import DataLoader
+
+from batlight.data.batch import Batch, DataSpec
+from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
+from batlight.data.faults import SensorFaults
+from batlight.data.loaders import evaluation_loader, training_loader
+from batlight.data.scaling import Scaling
+from batlight.data.splits import SPLITS, Split
+from batlight.data.steps import PREPROCESSING, Batcher
+from batlight.data.stretches import Recording, Role, Stretch, find_stretches
+from batlight.data.window_starts import WindowStarts
+from batlight.errors import BatlightError, require_positive
+from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
+
+
+class WindowDataModule(DataModule):
+    """Trains on windows, and scores whole recordings. A subclass implements `load_recordings`.
+
+    Args:
+        rated_capacity_ah: The charge of 100 SOC points.
+        channels: Inputs: columns of the cell table, or `step_charge_ah`.
+        period_s: The duration of one step of the network.
+        score_period_s: How often the estimate is scored. It must divide `period_s`, its default.
+        max_gap_s: A longer pause between two samples is a gap, which no window or stream crosses.
+        scaling: `standard` (zero mean, unit variance) or `min_max` (0 to 1).
+        length: Steps per training window.
+        stride: Steps from one window's start to the next. By default half a window.
+        random_starts: Start each window anywhere instead, anew each epoch.
+        faults: The largest sensor faults to train with.
+        initial_soc_share: The share of training windows that are given a wrong initial SOC. The
+            others are given none.
+        initial_soc_error_percent: The standard deviation of that SOC's error.
+        batch_size: Windows per training step.
+    """
+
+    description: str = ""
+
+    def __init__(
+        self,
+        *,
+        rated_capacity_ah: float,
+        channels: Sequence[str] = (VOLTAGE, CURRENT, SURFACE_TEMPERATURE),
+        period_s: float = 1.0,
+        score_period_s: float | None = None,
+        max_gap_s: float = 60.0,
+        scaling: Scaling = "standard",
+        length: int = 1024,
+        stride: int | None = None,
+        random_starts: bool = False,
+        faults: SensorFaults | None = None,
+        initial_soc_share: float = 0.0,
+        initial_soc_error_percent: float = 10.0,
+        batch_size: int = 32,
+    ) -> None:
+        super().__init__()
+        score_period_s = period_s if score_period_s is None else score_period_s
+        self.stride = max(length // 2, 1) if stride is None else stride
+        require_positive(
+            rated_capacity_ah=rated_capacity_ah,
+            period_s=period_s,
+            score_period_s=score_period_s,
+            max_gap_s=max_gap_s,
+            stride=self.stride,
+            initial_soc_error_percent=initial_soc_error_percent,
+            batch_size=batch_size,
+        )
+        self.rows_per_step = round(period_s / score_period_s)
+        if not math.isclose(self.rows_per_step * score_period_s, period_s):
+            raise BatlightError(
+                f"data.period_s, {period_s}, must be a whole multiple of data.score_period_s, "
+                f"{score_period_s}."
+            )
+        if length < 2:
+            raise BatlightError(f"data.length must be at least 2, not {length}.")
+        if not 0 <= initial_soc_share <= 1:
+            raise BatlightError(f"data.initial_soc_share must be 0 to 1, not {initial_soc_share}.")
+        if not {VOLTAGE, CURRENT} <= set(channels) or len(set(channels)) < len(channels):
+            raise BatlightError(f"data.channels needs {VOLTAGE} and {CURRENT}, and no name twice.")
+        if TIME in channels:
+            raise BatlightError(f"data.channels: {TIME!r} would betray the SOC, and is no input.")
+        self.faults = faults or SensorFaults()
+        self.faults.require_bounds()
+        self.spec = DataSpec(
+            preprocessing=PREPROCESSING,
+            channels=tuple(channels),
+            length=length,
+            rated_capacity_ah=rated_capacity_ah,
+            scaling=scaling,
+            period_s=period_s,
+            max_gap_s=max_gap_s,
+        )
+        self.random_starts, self.batch_size = random_starts, batch_size
+        self.initial_soc_share, self.initial_soc_error = (
+            initial_soc_share,
+            initial_soc_error_percent,
+        )
+        # By recording and reason. A subclass adds what it leaves out itself.
+        self.dropped: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._seed = torch.initial_seed()
+        self._stretches: dict[Role, list[Stretch]] = {}
+        self._fingerprints = Fingerprints("Recordings")
+
+    @abstractmethod
+    def load_recordings(self) -> Iterator[Recording]:
+        """Read every recording that is used, each with its labels and its role."""
+
+    def setup(self, stage: str) -> None:
+        if self._stretches:
+            return
+        stretches: dict[Role, list[Stretch]] = {role: [] for role in (*SPLITS, "unseen")}
+        for recording in self.load_recordings():
+            stretches[recording.role] += self._resample(recording)
+        for split in SPLITS:
+            if not stretches[split]:
+                raise BatlightError(f"No recording is left for the {split} split. Add one.")
+        self._stretches = stretches
+
+    def _resample(self, recording: Recording) -> list[Stretch]:
+        try:
+            stretches, dropped = find_stretches(recording, self.spec, self.rows_per_step)
+        except BatlightError as error:
+            raise BatlightError(f"{recording.name}: {error}") from error
+        if not stretches:
+            raise BatlightError(
+                f"{recording.name} has no two steps without a gap; dropped: {dropped}. "
+                "Raise data.max_gap_s above the time between its samples, or lower data.period_s."
+            )
+        self.dropped[recording.name].update(dropped)
+        # Of the rows as measured, so that it does not change with the period or the channels.
+        self._fingerprints.add(recording.name, [recording.soc_percent, recording.voltage_volt])
+        return stretches
+
+    def stretches(self, role: Role) -> list[Stretch]:
+        return self._stretches[role]
+
+    def rows(self, split: Split) -> pd.DataFrame:
+        """A row per step. `cell` names the recording, and `stretch` points into `stretches`."""
+        tables = (
+            pd.DataFrame(
+                {
+                    "cell": stretch.recording,
+                    "stretch": number,
+                    TIME: stretch.time_s[stretch.step_ends],
+                    "target": stretch.soc_percent[stretch.step_ends],
+                }
+            )
+            for number, stretch in enumerate(self._stretches[split])
+        )
+        return pd.concat(tables, ignore_index=True)
+
+    def calibration_batches(self) -> list[Batch]:
+        return list(map(_labelled, self._stretches["train"]))
+
+    def summary(self) -> DataSummary:
+        samples: dict[Split, Any] = {split: Counter() for split in SPLITS}
+        for split, counts in samples.items():
+            for stretch in self._stretches[split]:
+                counts[stretch.recording] += len(stretch)
+        return DataSummary(
+            description=self.description or type(self).__name__,
+            unit="recordings",
+            samples={split: dict(counts) for split, counts in samples.items()},
+            dropped={name: dict(counts) for name, counts in self.dropped.items() if counts},
+            fingerprints=self._fingerprints.by_name,
+        )
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        starts = WindowStarts(
+            [len(stretch) for stretch in self._stretches["train"]],
+            rows=1 + (self.spec.length - 1) * self.rows_per_step,
+            stride=self.stride * self.rows_per_step,
+        )
+        build = partial(self._windows, starts)
+        return training_loader(len(starts), self.batch_size, self._seed, build)
+
+    def _windows(self, starts: WindowStarts, indices: list[int], rng: np.random.Generator) -> Batch:
+        means, targets = [], []
+        for index in indices:
+            number, rows = starts.random(index, rng) if self.random_starts else starts.fixed(index)
+            window = self.faults.draw(rng).apply(self._stretches["train"][number][rows], rng)
+            means.append(window.step_means())
+            targets.append(window.soc_percent[window.step_ends])
+        target = _pad(targets)
+        wrong = (target[:, 0] + rng.normal(0, self.initial_soc_error, len(target))).clip(0, 100)
+        given = np.where(rng.random(len(target)) < self.initial_soc_share, wrong, np.nan)
+        return replace(
+            Batcher(self.spec)(_pad(means), given),
+            target=torch.from_numpy(target).float(),
+            lengths=torch.tensor(list(map(len, targets))),
+        )
+
+    def evaluation_dataloader(self, split: Split) -> DataLoader[Any]:
+        stretches = self._stretches[split]
+        bounds = np.cumsum([0, *(len(s.time_s[s.step_ends]) for s in stretches)])
+
+        def whole(indices: list[int]) -> Batch:
+            (number,) = indices
+            index = torch.arange(bounds[number], bounds[number + 1])
+            return replace(_labelled(stretches[number]), index=index[None])
+
+        return evaluation_loader(len(stretches), 1, whole)
+
+
+def _labelled(stretch: Stretch) -> Batch:
+    target = torch.tensor(stretch.soc_percent[None, stretch.step_ends], dtype=torch.float32)
+    return replace(stretch.batch(), target=target)
+
+
+def _pad(sequences: list[np.ndarray]) -> np.ndarray:
+    """Stack, repeating the last step of those that are short."""
+    steps = np.arange(max(map(len, sequences)))
+    return np.stack([sequence.take(steps, 0, mode="clip") for sequence in sequences])

@@ -1,0 +1,52 @@
+"""Runs an SOC network over steps, and starts it afresh after each gap."""
+
+import math
+from numbers import Real
+
+import numpy as np
+import torch
+
+from batlight.data.step_resampler import Steps
+from batlight.data.steps import Batcher
+from batlight.errors import BatlightError
+from batlight.nn import Network
+
+_BLOCK_STEPS = 4096  # bounds the memory that a long table needs
+
+
+class Tracker:
+    """A network that streams goes on from call to call; any other needs whole stretches."""
+
+    def __init__(self, network: Network, initial_soc_percent: float | None = None) -> None:
+        given = initial_soc_percent
+        if given is not None and not (isinstance(given, Real) and 0 <= given <= 100):
+            raise BatlightError(f"The initial SOC must be from 0 to 100 percent, not {given!r}.")
+        self.network, self.streams = network, "streaming" in network.capabilities
+        self.given = math.nan if given is None else float(given)
+        self._batcher = Batcher(network.spec)
+        self._restart()
+
+    def _restart(self) -> None:
+        self.state, self.steps = self.network.initial_state(1) if self.streams else (), 0
+
+    def run(self, steps: Steps) -> np.ndarray:
+        """The SOC in percent at the end of each step."""
+        soc_percent = np.empty(len(steps.means))
+        with torch.inference_mode():
+            for span in steps.stretches():
+                if steps.begins[span.start] and self.steps:
+                    self._restart()
+                    self.given = math.nan  # it was the SOC before the gap
+                size = _BLOCK_STEPS if self.streams else span.stop - span.start
+                for start in range(span.start, span.stop, size):
+                    block = slice(start, min(start + size, span.stop))
+                    soc_percent[block] = self._advance(steps.means[block])
+        return soc_percent
+
+    def _advance(self, means: np.ndarray) -> np.ndarray:
+        batch = self._batcher(means[None], [self.given], self.steps)
+        self.steps += len(means)
+        if not self.streams:
+            return self.network(batch).numpy()
+        estimates, self.state = self.network.advance(batch, self.state)
+        return estimates.numpy()

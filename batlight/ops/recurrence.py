@@ -1,0 +1,43 @@
+"""A first-order linear recurrence along time, in a logarithmic number of passes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def linear_recurrence(decay: Tensor, update: Tensor, initial: Tensor) -> Tensor:
+    """y[t] = decay[t] × y[t - 1] + update[t] along axis 1, from y[-1] = `initial`.
+
+    `decay` broadcasts to `update`, and `initial` is like one step of it: (batch, 1, ...).
+    """
+    if update.shape[1] == 1:
+        return torch.addcmul(update, decay, initial)
+    return _Recurrence.apply(decay.expand_as(update), update, initial)
+
+
+def _solve(decay: Tensor, update: Tensor) -> Tensor:
+    """From zero. Each pass doubles the number of earlier steps that a step has taken in."""
+    decay, total, reach = decay.clone(), update.clone(), 1
+    while reach < total.shape[1]:
+        total[:, reach:] += decay[:, reach:] * total[:, :-reach]
+        decay[:, reach:] = decay[:, reach:] * decay[:, :-reach]
+        reach *= 2
+    return total
+
+
+class _Recurrence(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, decay: Tensor, update: Tensor, initial: Tensor) -> Tensor:
+        first = torch.addcmul(update[:, :1], decay[:, :1], initial)
+        result = _solve(decay, torch.cat([first, update[:, 1:]], 1))
+        ctx.save_for_backward(decay, initial, result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        decay, initial, result = ctx.saved_tensors
+        # The same recurrence, backwards, with each step's decay taken from the step after it.
+        of_update = _solve(decay.roll(-1, 1).flip(1), gradient.flip(1)).flip(1)
+        previous = torch.cat([initial, result[:, :-1]], 1)
+        return of_update * previous, of_update, of_update[:, :1] * decay[:, :1]

@@ -1,0 +1,5 @@
+"""A simulated cell in a simulated car. Errors on it say nothing of real cells."""
+
+from batlight_plugins.datamodules.simulated_drive.datamodule import SimulatedDrive
+
+__all__ = ["SimulatedDrive"]

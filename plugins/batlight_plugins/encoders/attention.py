@@ -1,0 +1,52 @@
+"""The layers that the attention encoders share."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from batlight.errors import BatlightError, require_positive
+
+
+class LocalAttention(nn.Module):
+    """Each step attends to itself and the `context - 1` steps before it.
+
+    Position enters only as a penalty on distance (Press et al., "Train Short, Test Long"), so a
+    model trained on windows runs on hours of data, in time and memory that grow linearly.
+    """
+
+    def __init__(self, width: int, n_heads: int, context: int) -> None:
+        super().__init__()
+        require_positive(n_heads=n_heads, context=context)
+        if width % n_heads:
+            raise BatlightError(f"n_heads, {n_heads}, must divide the model's width, {width}.")
+        self.n_heads, self.context = n_heads, context
+        self.in_proj = nn.Linear(width, 3 * width)
+        self.out_proj: nn.Module = nn.Linear(width, width)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        length = tokens.shape[1]
+        size = min(self.context, length)
+        parts = self.in_proj(tokens).unflatten(-1, (3, self.n_heads, -1)).permute(2, 0, 3, 1, 4)
+        queries, keys, values = (part.split(size, dim=2) for part in parts)
+        bias, outputs = self._bias(size, parts), []
+        for block, query in enumerate(queries):  # each sees its own block and the one before
+            seen, rows = slice(max(block - 1, 0), block + 1), query.shape[2]
+            mask = bias[:, :, :rows, (0 if block else size) : size + rows]
+            key, value = torch.cat(keys[seen], 2), torch.cat(values[seen], 2)
+            outputs.append(F.scaled_dot_product_attention(query, key, value, mask))
+        return self.out_proj(torch.cat(outputs, 2).transpose(1, 2).flatten(2))
+
+    def _bias(self, size: int, like: Tensor) -> Tensor:
+        """(1, heads, size, 2 × size)."""
+        positions = torch.arange(2 * size, device=like.device)
+        distance = positions[size:, None] - positions
+        heads = torch.arange(1, self.n_heads + 1, device=like.device)
+        bias = -(2 ** (-8 * heads / self.n_heads))[None, :, None, None] * distance
+        hidden = (distance < 0) | (distance >= self.context)
+        return bias.masked_fill(hidden, -torch.inf).to(like.dtype)
+
+
+def feed_forward(width: int, expand: int) -> nn.Sequential:
+    require_positive(expand=expand)
+    inner = expand * width
+    return nn.Sequential(nn.Linear(width, inner), nn.SiLU(), nn.Linear(inner, width))

@@ -1,0 +1,89 @@
+"""How an SOC model answers a pulse, and how its error develops over hours."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+
+from batlight.data import Stretch
+from batlight.nn import Mamba, Network
+
+_PULSES = (("10 mV", 0, 0.01), ("1 A", 1, 1.0))  # name, signal, size
+_PULSE_SHARES = (0.25, 0.5, 0.75)  # how far into the stretch
+
+
+def pulse_response(
+    network: Network, stretch: Stretch, step: int, signal: int, size: float
+) -> np.ndarray:
+    """The change of the estimate, from `step` on, if one signal is higher during that step."""
+    signals, rows = stretch.signals.copy(), stretch.rows_per_step
+    signals[max((step - 1) * rows + 1, 0) : step * rows + 1, signal] += size
+    with torch.inference_mode():
+        pulsed, plain = (
+            network(s.batch())[0] for s in (replace(stretch, signals=signals), stretch)
+        )
+    return (pulsed - plain)[step:].numpy()
+
+
+def scan_kernels(network: Network, stretch: Stretch, step: int) -> list[np.ndarray]:
+    """For each Mamba layer, the RMS over channels of the scan's response to a pulse at `step`."""
+    kernels = []
+
+    def record(layer: Mamba, arguments: tuple[torch.Tensor]) -> None:
+        response = layer.impulse_response(arguments[0][:, step:])[0]
+        kernels.append(response.square().mean(-1).sqrt().numpy())
+
+    layers = (module for module in network.modules() if isinstance(module, Mamba))
+    hooks = [layer.register_forward_pre_hook(record) for layer in layers]
+    try:
+        with torch.inference_mode():
+            network(stretch.batch())
+    finally:
+        for hook in hooks:
+            hook.remove()
+    return kernels
+
+
+def plot_impulse_response(network: Network, stretch: Stretch) -> Figure:
+    """Around the operating points of a real stretch, as the network is not linear."""
+    period_s, steps = stretch.spec.period_s, len(stretch.time_s[stretch.step_ends])
+    assert period_s is not None
+    kernels = scan_kernels(network, stretch, steps // 2)
+    figure = Figure(figsize=(9 + 4.5 * bool(kernels), 4), dpi=110, layout="constrained")
+    axes = figure.subplots(1, len(_PULSES) + bool(kernels))
+    for axis, (name, signal, size) in zip(axes, _PULSES, strict=False):
+        axis.axhline(0, color="0.7", linewidth=1)
+        for step in (int(share * steps) for share in _PULSE_SHARES):
+            response = pulse_response(network, stretch, step, signal, size)
+            label = f"at {stretch.soc_percent[stretch.step_ends][step]:.0f} % SOC"
+            axis.plot(period_s * np.arange(len(response)), response, linewidth=1.2, label=label)
+        axis.set(title=f"{name} more for {period_s:g} s", ylabel="change of estimate / points")
+    for block, kernel in enumerate(kernels, start=1):
+        relative = kernel / max(kernel.max(), 1e-30)
+        axes[-1].plot(period_s * np.arange(len(kernel)), relative, label=f"block {block}")
+        axes[-1].set(title="A pulse into each scan", ylabel="RMS response / its peak")
+    for axis in axes:
+        axis.set_xscale("symlog", linthresh=period_s)
+        axis.set(xlabel="time after the pulse / s", xlim=(0, None))
+        axis.legend(frameon=False)
+    figure.suptitle(f"Impulse response on {stretch.recording}", parse_math=False)
+    return figure
+
+
+def plot_drift(rows: pd.DataFrame, columns: Iterable[str]) -> Figure:
+    figure = Figure(figsize=(8, 4), dpi=110, layout="constrained")
+    axis = figure.subplots()
+    axis.axhline(0, color="0.7", linewidth=1)
+    restarts = (rows["elapsed_s"] == 0).cumsum()
+    for number, column in enumerate(columns):
+        for _, own in rows.groupby(restarts):
+            errors = own[column] - own["target"]
+            (line,) = axis.plot(own["elapsed_s"] / 3600, errors, f"C{number}", linewidth=0.9)
+            line.set_zorder(10 - number)
+        line.set_label(column)
+    axis.set(xlabel="time / h", ylabel="error / points", title="Drift with a current offset")
+    axis.legend(frameon=False)
+    return figure

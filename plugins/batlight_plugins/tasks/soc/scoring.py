@@ -1,0 +1,49 @@
+"""Run networks over whole stretches, and score what they give at every row."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from batlight.data import Stretch
+from batlight.io import TIME
+from batlight.metrics import tracking_errors
+from batlight.nn import Network
+
+
+def estimated_rows(
+    stretch: Stretch, networks: Mapping[str, Network], initial_soc_percent: float = math.nan
+) -> pd.DataFrame:
+    """The stretch's rows with a column per network, each from a reset state."""
+    batch = stretch.batch(initial_soc_percent)
+    with torch.inference_mode():
+        at_steps = {name: network(batch)[0].numpy() for name, network in networks.items()}
+    return pd.DataFrame(
+        {
+            "cell": stretch.recording,
+            "group": stretch.group,
+            TIME: stretch.time_s,
+            "target": stretch.soc_percent,
+            **{name: stretch.at_every_row(values) for name, values in at_steps.items()},
+        }
+    )
+
+
+def per_recording(rows: pd.DataFrame, column: str) -> dict[str, dict[str, Any]]:
+    recordings = rows.groupby("cell", sort=False)
+    return {name: tracking_errors(own[column], own["target"]) for name, own in recordings}
+
+
+def pooled(rows: pd.DataFrame, column: str) -> dict[str, Any]:
+    """MAE and RMSE are means over the recordings, so that each counts the same; the rest are over
+    all rows."""
+    each = per_recording(rows, column).values()
+    means = {key: float(np.mean([scores[key] for scores in each])) for key in ("mae", "rmse")}
+    return tracking_errors(rows[column], rows["target"]) | means
+
+
+def per_group(rows: pd.DataFrame, column: str) -> dict[str, dict[str, Any]]:
+    return {name: pooled(own, column) for name, own in rows.groupby("group", sort=False)}
