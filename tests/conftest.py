@@ -7,7 +7,7 @@ import torch
 
 from batlight import registry
 from batlight.cli.main import main
-from tests.helpers import TINY
+from tests.helpers import TINY, TINY_SOC
 
 REAL_DATA = Path(os.environ["BATLIGHT_DATA"]).resolve() if "BATLIGHT_DATA" in os.environ else None
 
@@ -59,6 +59,14 @@ def trained_run(tmp_path_factory):
     """A finished run folder. Tests must not change it."""
     folder = tmp_path_factory.mktemp("trained") / "run"
     assert main(["fit", *TINY, f"--run_dir={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def soc_run(tmp_path_factory):
+    """The same for an SOC model."""
+    folder = tmp_path_factory.mktemp("soc") / "run"
+    assert main(["fit", *TINY_SOC, f"--run_dir={folder}"]) == 0
     return folder
 
 

@@ -3,14 +3,16 @@
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 
-from batlight.data import Batch, DataSpec
-from batlight.nn import Layout
+from batlight import registry
+from batlight.data import INITIAL_SOC, Batch, DataSpec
+from batlight.nn import Layout, Network
 
 REPOSITORY = Path(__file__).parents[1]
 
@@ -24,6 +26,19 @@ TINY = [
     "--model.embedding.d_model=8",
     "--trainer.max_epochs=2",
 ]
+
+TINY_SOC = [
+    "--config=soc_demo",
+    "--data.temperatures=[10,25]",
+    "--data.train_profiles=[highway+urban,aggressive+urban]",
+    "--data.val_profiles=[aggressive+highway]",
+    "--data.test_profiles=[urban,aggressive]",
+    "--data.length=32",
+    "--data.stride=256",
+    "--model.encoder.hidden_size=8",
+    "--trainer.max_epochs=2",
+]
+SENSORS = ("voltage_volt", "current_ampere", "surface_temperature_celsius")
 
 
 def spec(channels=("voltage_volt", "discharged_ah"), length=5):
@@ -43,6 +58,37 @@ def random_batch(size=3, length=5, channels=2):
         context={"hours_since_previous": 10 * torch.rand(size)},
         target=80 + torch.randn(size),
     )
+
+
+def soc_spec(period_s=1.0, channels=SENSORS):
+    return DataSpec(
+        preprocessing="steps",
+        channels=channels,
+        length=16,
+        rated_capacity_ah=3.0,
+        period_s=period_s,
+        max_gap_s=60.0,
+    )
+
+
+def soc_layout(width=2, period_s=1.0):
+    return Layout(data=soc_spec(period_s), length=16, width=width)
+
+
+def soc_batch(size=2, length=40, initial_soc=float("nan")):
+    mean, spread = torch.tensor([3.7, -1.0, 25.0]), torch.tensor([0.2, 2.0, 1.0])
+    return Batch(
+        inputs=mean + spread * torch.randn(size, length, 3),
+        time_s=torch.arange(float(length)).expand(size, -1),
+        context={INITIAL_SOC: torch.full((size,), initial_soc)},
+    )
+
+
+def soc_network(encoder="lstm", head="observer", period_s=1.0):
+    """Small and untrained."""
+    embedding = partial(registry.find("embeddings", "linear").load(), d_model=8)
+    slots = registry.find("encoders", encoder).load(), registry.find("heads", head).load()
+    return Network(soc_spec(period_s), embedding, *slots).eval()
 
 
 def cell_table(time_s, voltage, current, **columns):

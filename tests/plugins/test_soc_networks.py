@@ -1,0 +1,60 @@
+"""What holds for every pair of an encoder and a head."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import pytest
+import torch
+
+from batlight import registry
+from tests.helpers import soc_batch, soc_network
+
+ENCODERS = [plugin.name for plugin in registry.plugins("encoders") if plugin.name != "sambamixer"]
+HEADS = [plugin.name for plugin in registry.plugins("heads") if plugin.name != "gated_charge"]
+TRAINED_HEADS = ["mlp", "observer", "physics_residual"]
+
+
+def unclipped(encoder, head):
+    """In training mode, as an untrained estimate that is clipped would hide any difference."""
+    return soc_network(encoder, head).train()
+
+
+@pytest.mark.parametrize("encoder", ENCODERS)
+@pytest.mark.parametrize("head", HEADS)
+def test_the_future_changes_nothing(encoder, head):
+    network, batch = unclipped(encoder, head), soc_batch(length=300)
+    assert "causal" in network.capabilities
+    with torch.no_grad():
+        before = network(batch)
+        for now in (1, 127, 200):
+            inputs = torch.cat([batch.inputs[:, :now], soc_batch(length=300 - now).inputs], 1)
+            after = network(replace(batch, inputs=inputs))
+            assert torch.equal(after[:, :now], before[:, :now])
+            assert not torch.equal(after[:, now], before[:, now])
+
+
+@pytest.mark.parametrize("encoder", sorted(set(ENCODERS) - {"transformer", "conformer"}))
+@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("initial_soc", [float("nan"), 60.0])
+def test_pieces_give_what_one_pass_gives(encoder, head, initial_soc):
+    network, batch = unclipped(encoder, head), soc_batch(length=60, initial_soc=initial_soc)
+    state, pieces = network.initial_state(2), []
+    with torch.no_grad():
+        for rows in (slice(*bounds) for bounds in pairwise([0, 1, 2, 5, 6, 40, 60])):
+            piece = replace(batch, inputs=batch.inputs[:, rows], time_s=batch.time_s[:, rows])
+            estimates, state = network.advance(piece, state)
+            pieces.append(estimates)
+        torch.testing.assert_close(torch.cat(pieces, 1), network(batch), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("encoder", ENCODERS)
+@pytest.mark.parametrize("head", TRAINED_HEADS)
+@pytest.mark.parametrize("bf16", [False, True])
+def test_every_parameter_learns(encoder, head, bf16):
+    network = unclipped(encoder, head)
+    with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+        estimates = network(soc_batch(initial_soc=60.0))
+    assert estimates.dtype == torch.float32
+    estimates.sum().backward()
+    for name, parameter in network.named_parameters():
+        assert 0 < parameter.grad.abs().sum() < torch.inf, name
