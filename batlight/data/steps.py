@@ -44,11 +44,14 @@ class Batcher:
             derived, spec.period_s / 3600, 1.0
         )
 
+    def inputs(self, means: np.ndarray) -> np.ndarray:
+        return (means @ self.selection).astype(np.float32)
+
     def __call__(self, means: np.ndarray, initial_soc_percent: Any, first_step: int = 0) -> Batch:
         """`means` is (batch, length, signals), and there is an initial SOC or NaN for each."""
         numbers = np.arange(first_step, first_step + means.shape[1], dtype=np.float32)
         return Batch(
-            inputs=torch.from_numpy((means @ self.selection).astype(np.float32)),
+            inputs=torch.from_numpy(self.inputs(means)),
             time_s=torch.from_numpy((numbers * self.period_s)[None].repeat(len(means), 0)),
             context={INITIAL_SOC: torch.from_numpy(np.array(initial_soc_percent, np.float32))},
         )

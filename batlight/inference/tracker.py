@@ -1,6 +1,8 @@
 """Runs an SOC network over steps, and starts it afresh after each gap."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -9,7 +11,7 @@ import torch
 from batlight.data.step_resampler import Steps
 from batlight.data.steps import Batcher
 from batlight.errors import BatlightError
-from batlight.nn import Network
+from batlight.nn import Network, State
 
 _BLOCK_STEPS = 4096  # bounds the memory that a long table needs
 
@@ -27,10 +29,22 @@ class Tracker:
         self._restart()
 
     def _restart(self) -> None:
-        self.state, self.steps = self.network.initial_state(1) if self.streams else (), 0
+        self._set_state(self.network.initial_state(1) if self.streams else ())
+        self.steps = 0
+
+    def _set_state(self, state: State) -> None:
+        self.state = state
+        vars(self).pop("_stepper", None)  # it works on the old state
+
+    @cached_property
+    def _stepper(self) -> Callable[[np.ndarray], float] | None:
+        return self.network.stepper(self.state)
 
     def run(self, steps: Steps) -> np.ndarray:
         """The SOC in percent at the end of each step."""
+        if len(steps.means) == 1 and not steps.begins[0] and self._stepper:
+            self.steps += 1
+            return np.array([self._stepper(self._batcher.inputs(steps.means[0]))])
         soc_percent = np.empty(len(steps.means))
         with torch.inference_mode():
             for span in steps.stretches():
@@ -48,5 +62,6 @@ class Tracker:
         self.steps += len(means)
         if not self.streams:
             return self.network(batch).numpy()
-        estimates, self.state = self.network.advance(batch, self.state)
+        estimates, state = self.network.advance(batch, self.state)
+        self._set_state(state)
         return estimates.numpy()

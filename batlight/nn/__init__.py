@@ -12,6 +12,7 @@ from batlight.nn.slots import (
     RecurrentEncoder,
     RecurrentHead,
     State,
+    Stepper,
 )
 
 __all__ = [
@@ -28,4 +29,5 @@ __all__ = [
     "RecurrentHead",
     "Stack",
     "State",
+    "Stepper",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -86,6 +87,28 @@ class Network(nn.Module):
         tokens, encoded = self.encoder.advance(tokens, state[1])
         estimate, estimated = self.head.advance(tokens, batch, state[2])
         return self._percent(estimate, batch), (embedded, encoded, estimated)
+
+    def stepper(self, state: State) -> Callable[[np.ndarray], float] | None:
+        """From one step's inputs to its SOC, through the slots' steppers, if all have one."""
+        steppers = []
+        for slot, own in zip(self.slots.values(), state, strict=True):
+            # An inherited stepper would miss what the subclass has changed.
+            if "stepper" not in vars(type(slot)) or not (stepper := slot.stepper(own)):
+                return None
+            steppers.append(stepper)
+        mean, std = self.input_scaler.mean.numpy(), self.input_scaler.std.numpy()
+        target = self.target_scaler
+        origin, unit = (
+            (0, 1) if self.head.gives_percent else (target.mean.item(), target.std.item())
+        )
+
+        def step(inputs: np.ndarray) -> float:
+            value = (inputs - mean) / std
+            for stepper in steppers:
+                value = stepper(value, inputs)
+            return min(max(origin + unit * float(value), 0.0), 100.0)
+
+        return step
 
     def _percent(self, estimate: Tensor, batch: Batch) -> Tensor:
         # Half precision would round a percentage to about half a point.

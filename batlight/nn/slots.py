@@ -2,10 +2,11 @@
 
 import inspect
 from abc import ABCMeta, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from torch import Tensor, nn
 
 from batlight.data import Batch, DataSpec
@@ -13,6 +14,7 @@ from batlight.errors import BatlightError
 
 Capability = Literal["causal", "streaming", "export"]
 State = tuple[Any, ...]  # tensors whose first axis is the batch, and further such tuples
+Stepper = Callable[[np.ndarray, np.ndarray], Any]  # a step's token and raw inputs, to its output
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +62,14 @@ class Slot(nn.Module, metaclass=_RecordsArguments):
     def initial_state(self, batch_size: int) -> State:
         """What `advance` remembers before the first step. Its shapes never change."""
         return ()
+
+    def stepper(self, state: State) -> Stepper | None:
+        """Optionally, `advance` for single steps in NumPy, which updates `state` in place.
+
+        Calling torch costs far more than the arithmetic of one step. A stream uses steppers from
+        its second step on, if the class of every slot defines one itself.
+        """
+        return None
 
 
 class Embedding(Slot):

@@ -12,6 +12,8 @@ from batlight.errors import require_fraction
 class WarmupCosine(LRScheduler):
     """A linear rise, then a cosine fall to zero at the last step of the fit.
 
+    If `trainer.max_time` will end the fit sooner, the schedule follows the clock instead.
+
     Args:
         warmup_fraction: The share of all steps over which the rate rises.
     """

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
@@ -183,15 +184,27 @@ class Task(LightningModule, ABC):
             return optimizer
         config = {"scheduler": scheduler, "interval": "epoch", "monitor": MONITOR, "strict": False}
         if isinstance(scheduler, WarmupCosine):
-            if not math.isfinite(steps := self.trainer.estimated_stepping_batches):
+            self._planned_steps = self.trainer.estimated_stepping_batches
+            if not 0 <= self._planned_steps < math.inf:
                 raise BatlightError("WarmupCosine needs trainer.max_epochs or trainer.max_steps.")
-            scheduler.spread_over(int(steps))
+            scheduler.spread_over(int(self._planned_steps))
             config["interval"] = "step"
         return {"optimizer": optimizer, "lr_scheduler": config}
+
+    def _expected_steps(self) -> int:
+        """Fewer than planned if, at the pace so far, time will run out."""
+        steps = self._planned_steps
+        for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(timer, Timer) and (left_s := timer.time_remaining()) is not None:
+                pace = self.global_step / max(timer.time_elapsed(), 1e-9)
+                steps = min(steps, self.global_step + pace * left_s)
+        return int(steps)
 
     # Lightning steps a plateau scheduler after the checkpoint is saved, so a resumed fit would
     # lose one step of it. These two hooks step it before.
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if isinstance(scheduler, WarmupCosine):
+            scheduler.spread_over(self._expected_steps())
         if not isinstance(scheduler, ReduceLROnPlateau):
             scheduler.step()
 

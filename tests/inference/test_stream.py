@@ -10,6 +10,7 @@ import batlight
 from batlight import BatlightError
 from batlight.inference.estimator import Estimator
 from batlight_plugins.datamodules.simulated_drive import SimulatedDrive
+from batlight_plugins.heads.observer import ObserverHead
 from tests.helpers import SENSORS, cell_table, soc_network
 
 TIME = "test_time_second"
@@ -59,6 +60,30 @@ def test_steps_chunks_and_one_pass_agree(model, rough, slots, given):
     assert whole.skipped["time runs backwards"] == 2
 
 
+@pytest.mark.parametrize("track_offset", [False, True])
+def test_single_steps_bypass_torch_and_mix_with_chunks(drive, track_offset):
+    network = soc_network()
+    network.head = ObserverHead(network.encoder.outputs, track_offset=track_offset)
+    expected, calls = Estimator(network).stream().update(drive[:90]), []
+    network.encoder.lstm.register_forward_hook(lambda *_: calls.append(1))
+    stream = Estimator(network).stream()
+    pieces = stepped(stream, drive[:30]), stream.update(drive[30:60]), stepped(stream, drive[60:90])
+    np.testing.assert_allclose(np.concatenate(pieces), expected, atol=1e-4)
+    assert len(calls) == 2  # the first step and the chunk
+
+
+def test_a_subclass_does_not_inherit_the_shortcut(drive):
+    class Halving(ObserverHead):
+        def advance(self, *arguments):
+            estimates, state = super().advance(*arguments)
+            return estimates / 2, state
+
+    network = soc_network()
+    network.head = Halving(network.encoder.outputs)
+    single, whole = (Estimator(network).stream() for _ in range(2))
+    np.testing.assert_allclose(stepped(single, drive[:5]), whole.update(drive[:5]), atol=1e-4)
+
+
 def test_estimate_gives_the_stream_at_each_step(model, drive):
     estimates = model.estimate(drive, initial_soc_percent=80).set_index(TIME).soc_percent
     streamed = pd.Series(model.stream(initial_soc_percent=80).update(drive), drive[TIME])
@@ -90,9 +115,9 @@ def test_an_unusable_sample_gets_the_latest_estimate_until_that_is_stale(model, 
 def test_a_saved_state_goes_on_exactly(model, rough, slots, rows):
     model = Estimator(soc_network(*slots)) if slots else model
     first, second = model.stream(initial_soc_percent=70), model.stream()
-    first.update(rough[:rows])
+    stepped(first, rough[:rows])
     second.load_state_dict(json.loads(json.dumps(first.state_dict(), allow_nan=False)))
-    np.testing.assert_array_equal(second.update(rough[rows:]), first.update(rough[rows:]))
+    np.testing.assert_array_equal(*(stepped(s, rough[rows:300]) for s in (first, second)))
     assert second.skipped == first.skipped
 
 

@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import pytest
 import torch
+from lightning.pytorch.callbacks import Timer
 
 from batlight.training import WarmupCosine
 from batlight.training.experiment import Experiment
-from tests.helpers import TINY
+from tests.helpers import TINY, read_json
 
 
 def rates(optimizer, scheduler, steps):
@@ -21,6 +24,26 @@ def test_warmup_then_the_cosine_of_torch():
     schedule.spread_over(20)
     cosine = rates(theirs, torch.optim.lr_scheduler.CosineAnnealingLR(theirs, 16), 16)
     assert rates(ours, schedule, 20) == pytest.approx([0.5, 1, 1.5, 2, *cosine])
+
+
+def test_the_cosine_ends_when_the_time_is_up(cli, monkeypatch):
+    """On a clock by which each step takes a second."""
+    seen, step = [], torch.optim.AdamW.step
+
+    def recorded(optimizer, *arguments, **options):
+        seen.append(optimizer.param_groups[0]["lr"])
+        return step(optimizer, *arguments, **options)
+
+    monkeypatch.setattr(torch.optim.AdamW, "step", recorded)
+    monkeypatch.setattr(Timer, "time_elapsed", lambda *_: len(seen))
+    limits = ["--trainer.max_epochs=1000", "--trainer.max_time=00:00:00:10"]
+    schedule = ["--model.optimizer.lr=0.002", "--model.lr_scheduler.warmup_fraction=0"]
+    assert cli("fit", *TINY, *limits, *schedule, "--run_dir=run").status == 0
+    cosine = 0.001 * (1 + torch.cos(torch.pi * torch.arange(10) / 10))
+    assert seen == pytest.approx(cosine.tolist(), rel=1e-4)
+    logged = Path("run/logs/version_0/metrics.csv").read_text()
+    assert read_json("run/provenance.json")["training"]["epochs"] == 4
+    assert "\n3,9," in logged  # the unfinished epoch was validated too
 
 
 def test_weight_decay_spares_the_state_matrix_skips_biases_and_norms():

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from batlight.data import INITIAL_SOC, Batch
 from batlight.errors import require_positive
 from batlight.io import CURRENT
-from batlight.nn import Layout, RecurrentHead, State
+from batlight.nn import Layout, RecurrentHead, State, Stepper
 from batlight.ops import linear_recurrence
 
 _LOG_CONFIDENCE_LIMIT = 12.0
@@ -68,6 +69,36 @@ class ObserverHead(RecurrentHead):
         covariance = linear_recurrence(fading, lever * (reading - mean), state[4])
         estimate = torch.addcdiv(mean, age_h * covariance, spread + self.log_stiffness.exp())
         return estimate, tuple(x[:, -1:] for x in (total, mean, age_h, spread, covariance))
+
+    def stepper(self, state: State) -> Stepper:
+        weight, bias = (tensor.detach().numpy() for tensor in self.readout.parameters())
+        sums, fading = (
+            [tensor[0].numpy() for tensor in state],
+            math.exp(-self.log_fading.double().exp().item()),
+        )
+        stiffness = self.log_stiffness.exp().item() if self.track_offset else math.inf
+        limit = _LOG_CONFIDENCE_LIMIT
+
+        def step(token: np.ndarray, inputs: np.ndarray) -> float:
+            reading, log_confidence = (weight @ token + bias).tolist()
+            reading, confidence = (
+                50 + 50 * reading,
+                math.exp(min(max(log_confidence, -limit), limit)),
+            )
+            total, mean, *trend = (array.item() for array in sums)
+            age_h, spread, covariance = trend or (0.0, 0.0, 0.0)
+
+            total = fading * total + confidence
+            keep, lever = 1 - confidence / total, confidence * (age_h + self.step_h)
+            counted = mean + self.percent_per_ampere * inputs.item(self.current)
+            mean, age_h = reading + keep * (counted - reading), keep * (age_h + self.step_h)
+            spread = fading * spread + lever * age_h
+            covariance = fading * covariance + lever * (reading - mean)
+            for array, value in zip(sums, (total, mean, age_h, spread, covariance), strict=False):
+                array[0] = value
+            return mean + age_h * covariance / (spread + stiffness)
+
+        return step
 
     def _with_initial_soc(
         self, batch: Batch, charge: Tensor, total: Tensor, mean: Tensor
