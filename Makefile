@@ -29,3 +29,4 @@ format: install
 
 benchmark: install
 	$(BIN)/python benchmarks/mamba_layer.py
+	$(BIN)/python benchmarks/stream.py

@@ -4,16 +4,16 @@ seed_everything: 0
 data:
   class_path: lg_hg2
   init_args:
-    period_s: 8
+    period_s: 16
     length: 512
-    stride: 32
+    stride: 64
     random_starts: true
-    batch_size: 16
+    batch_size: 8
     faults:
-      voltage_noise_volt: 0.025
+      voltage_noise_volt: 0.02
       current_noise_ampere: 0.06
       current_offset_ampere: 0.15
-      current_gain_error: 0.01
+      current_gain_error: 0.005
       temperature_offset_celsius: 1.0
     initial_soc_share: 0.2
     initial_soc_error_percent: 15
@@ -28,19 +28,22 @@ model:
     encoder:
       class_path: lstm
       init_args:
-        hidden_size: 48
+        hidden_size: 32
         n_layers: 1
     head:
       class_path: observer
+      init_args:
+        memory_s: 10000
+        ocv_curve: true
     loss:
       class_path: mae
     optimizer:
       class_path: torch.optim.AdamW
       init_args:
         lr: 1.0e-2
-        weight_decay: 0.01
+        weight_decay: 0
     lr_scheduler:
       class_path: batlight.training.WarmupCosine
 trainer:
-  max_epochs: 60
+  max_epochs: 120
   gradient_clip_val: 1.0

@@ -1,6 +1,7 @@
 import importlib
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,12 @@ def test_the_scan_page_runs():
     names = {}
     exec("\n".join(code_blocks("scan.md", "python")), names)
     assert names["state"].shape == (8, 128, 16)
+
+
+def test_the_streaming_page_runs(soc_run):
+    shutil.copytree(soc_run, "runs/NAME")
+    exec(*code_blocks("streaming.md", "python"), names := {})
+    assert names["stream"].state_dict()["latest_percent"] == names["soc_percent"] > 0
 
 
 def test_the_recipe_on_the_recipes_page_is_valid(cli):

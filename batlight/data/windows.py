@@ -182,6 +182,7 @@ class WindowDataModule(DataModule):
             [len(stretch) for stretch in self._stretches["train"]],
             rows=1 + (self.spec.length - 1) * self.rows_per_step,
             stride=self.stride * self.rows_per_step,
+            random=self.random_starts,
         )
         build = partial(self._windows, starts)
         return training_loader(len(starts), self.batch_size, self._seed, build)
@@ -189,7 +190,7 @@ class WindowDataModule(DataModule):
     def _windows(self, starts: WindowStarts, indices: list[int], rng: np.random.Generator) -> Batch:
         means, targets = [], []
         for index in indices:
-            number, rows = starts.random(index, rng) if self.random_starts else starts.fixed(index)
+            number, rows = starts.locate(index, rng)
             window = self.faults.draw(rng).apply(self._stretches["train"][number][rows], rng)
             means.append(window.step_means())
             targets.append(window.soc_percent[window.step_ends])

@@ -44,11 +44,11 @@ def check_resumable(
 def check_unseen(saved: Checkpoint, data: DataSummary) -> None:
     """A cell that the checkpoint learned from, under any name, is no test cell."""
     seen = {*saved.entry["cells"]["train"].values(), *saved.entry["cells"]["val"].values()}
-    for cell, fingerprint in data.fingerprints_by_split()["test"].items():
+    for name, fingerprint in data.fingerprints_by_split()["test"].items():
         if fingerprint in seen:
             raise BatlightError(
-                f"Cell {cell} is in data.test_cells, but {saved.path} was trained or validated on "
-                "it. Test on other cells."
+                f"The test {data.unit} include {name}, but {saved.path} was trained or validated "
+                f"on it. Test on other {data.unit}."
             )
 
 

@@ -25,7 +25,7 @@ def test_scalers_come_from_the_checkpoint_and_not_from_the_recipe(cli, trained_r
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (["--data.train_cells=[c]", "--data.test_cells=[a]"], "Cell a is in data.test_cells, but"),
+        (["--data.train_cells=[c]", "--data.test_cells=[a]"], "The test cells include a, but"),
         (["--data.length=32"], "data.length is 32 in the recipe"),
         (["--model.head=mlp"], "model.head is 'mlp' in the recipe"),
     ],

@@ -60,10 +60,10 @@ def test_steps_chunks_and_one_pass_agree(model, rough, slots, given):
     assert whole.skipped["time runs backwards"] == 2
 
 
-@pytest.mark.parametrize("track_offset", [False, True])
-def test_single_steps_bypass_torch_and_mix_with_chunks(drive, track_offset):
+@pytest.mark.parametrize("options", [{"track_offset": False}, {"ocv_curve": True}])
+def test_single_steps_bypass_torch_and_mix_with_chunks(drive, options):
     network = soc_network()
-    network.head = ObserverHead(network.encoder.outputs, track_offset=track_offset)
+    network.head = ObserverHead(network.encoder.outputs, **options)
     expected, calls = Estimator(network).stream().update(drive[:90]), []
     network.encoder.lstm.register_forward_hook(lambda *_: calls.append(1))
     stream = Estimator(network).stream()

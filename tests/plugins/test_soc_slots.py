@@ -5,12 +5,14 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.interpolate import make_interp_spline
 
 from batlight import BatlightError
 from batlight_plugins.encoders.attention import LocalAttention
 from batlight_plugins.encoders.li_mamba import LiMambaEncoder
 from batlight_plugins.heads.coulomb_counting import CoulombCountingHead
 from batlight_plugins.heads.observer import ObserverHead
+from batlight_plugins.heads.ocv_curve import OcvCurve
 from batlight_plugins.heads.physics_residual import PhysicsResidualHead
 from batlight_plugins.losses.mae_derivative import MaeDerivativeLoss
 from tests.helpers import layout, soc_batch, soc_layout
@@ -45,6 +47,22 @@ def test_the_observer_is_a_weighted_regression(track_offset, given):
         normal = design.T @ (weights[:, None] * design) + np.diag([0, stiffness])
         level, _ = np.linalg.solve(normal, design.T @ (weights * readings[steps <= now]))
         assert estimates[now].item() == pytest.approx(charge[now] + level, abs=1e-4)
+
+
+def test_only_the_first_step_gets_its_own_confidence():
+    head, batch = transparent_observer(memory_s=1e12, track_offset=False), soc_batch(1, 3)
+    head.readout.bias[2] = math.log(8) / 4
+    batch.inputs[..., 1] = 0
+    tokens = torch.tensor([[[1.0, 0], [-0.8, 0], [-1, 0]]])  # readings of 100, 10 and 0
+    assert head(tokens, batch)[0].tolist() == pytest.approx([100, 90, 81])
+
+
+def test_the_ocv_curve_against_scipy():
+    curve, volt = OcvCurve(soc_layout().data), torch.linspace(2.5, 4.5, 200, dtype=torch.float64)
+    table = curve.soc_percent.requires_grad_(False).add_(torch.rand(64))
+    expected = make_interp_spline(np.linspace(3, 4.2, 64), table, k=1)(volt).clip(max=100)
+    np.testing.assert_allclose(curve(volt), expected, atol=1e-3)
+    np.testing.assert_allclose([*map(curve.for_floats(), volt.tolist())], expected, atol=1e-3)
 
 
 def test_counting_by_hand():

@@ -1,6 +1,7 @@
 """SOC from a Coulomb count that the network keeps correcting: a learned Kalman gain."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,11 +9,14 @@ from torch import Tensor, nn
 
 from batlight.data import INITIAL_SOC, Batch
 from batlight.errors import require_positive
-from batlight.io import CURRENT
+from batlight.io import CURRENT, VOLTAGE
 from batlight.nn import Layout, RecurrentHead, State, Stepper
 from batlight.ops import linear_recurrence
+from batlight_plugins.heads.ocv_curve import OcvCurve
 
 _LOG_CONFIDENCE_LIMIT = 12.0
+# What one unit of the readout is worth.
+_CORRECTION_VOLT, _FIRST_LOG_CONFIDENCE = 0.2, 4.0
 
 
 class ObserverHead(RecurrentHead):
@@ -26,19 +30,33 @@ class ObserverHead(RecurrentHead):
         memory_s: The time constant with which weights fade, at first; it is learned.
         track_offset: Also fit a trend over the readings' ages, which is what an offset of the
             current sensor causes, and give the trend's value at present.
+        ocv_curve: Let the network correct the voltage, and a learned curve make that the reading.
     """
 
-    def __init__(self, inputs: Layout, memory_s: float = 1800.0, track_offset: bool = True) -> None:
+    def __init__(
+        self,
+        inputs: Layout,
+        memory_s: float = 1800.0,
+        track_offset: bool = True,
+        ocv_curve: bool = False,
+    ) -> None:
         super().__init__(inputs)
         require_positive(memory_s=memory_s)
         self.current, self.track_offset = inputs.data.channel_index(CURRENT), track_offset
         self.step_h = self.period_s / 3600
         self.percent_per_ampere = 100 * self.step_h / inputs.data.rated_capacity_ah
-        self.readout = nn.Linear(inputs.width, 2)
+        self.voltage = inputs.data.channel_index(VOLTAGE)
+        self.curve = OcvCurve(inputs.data) if ocv_curve else None
+        # The third output adds to the confidence of the first step, when a cell is often at rest.
+        self.readout = nn.Linear(inputs.width, 3)
         self.log_fading = nn.Parameter(torch.tensor(math.log(self.period_s / memory_s)))
         self.log_initial_confidence = nn.Parameter(torch.zeros(()))
         if track_offset:  # how firmly the trend is held at zero, in confidence × hours²
             self.log_stiffness = nn.Parameter(torch.tensor(math.log(0.01 / self.step_h)))
+
+    def calibrate(self, training_data: Sequence[Batch]) -> None:
+        if self.curve:
+            self.curve.fit(training_data)
 
     def initial_state(self, batch_size: int) -> State:
         # Double precision, as a step's correction can be under float32's resolution near 100.
@@ -48,9 +66,7 @@ class ObserverHead(RecurrentHead):
         )
 
     def advance(self, tokens: Tensor, batch: Batch, state: State) -> tuple[Tensor, State]:
-        reading, log_confidence = self.readout(tokens).double().unbind(-1)
-        reading = 50 + 50 * reading
-        confidence = log_confidence.clamp(-_LOG_CONFIDENCE_LIMIT, _LOG_CONFIDENCE_LIMIT).exp()
+        reading, confidence = self._read(tokens, batch, begins=state[0] == 0)
         charge = self.percent_per_ampere * batch.inputs[..., self.current].double()
         fading = (-self.log_fading.double().exp()).exp()
 
@@ -72,19 +88,16 @@ class ObserverHead(RecurrentHead):
 
     def stepper(self, state: State) -> Stepper:
         weight, bias = (tensor.detach().numpy() for tensor in self.readout.parameters())
-        sums, fading = (
-            [tensor[0].numpy() for tensor in state],
-            math.exp(-self.log_fading.double().exp().item()),
-        )
+        sums = [tensor[0].numpy() for tensor in state]
+        fading = math.exp(-math.exp(self.log_fading.item()))
         stiffness = self.log_stiffness.exp().item() if self.track_offset else math.inf
-        limit = _LOG_CONFIDENCE_LIMIT
+        limit, curve = _LOG_CONFIDENCE_LIMIT, self.curve.for_floats() if self.curve else None
 
         def step(token: np.ndarray, inputs: np.ndarray) -> float:
-            reading, log_confidence = (weight @ token + bias).tolist()
-            reading, confidence = (
-                50 + 50 * reading,
-                math.exp(min(max(log_confidence, -limit), limit)),
-            )
+            output, log_confidence, _ = (weight @ token + bias).tolist()
+            volt = inputs.item(self.voltage) + _CORRECTION_VOLT * output
+            reading = curve(volt) if curve else 50 + 50 * output
+            confidence = math.exp(min(max(log_confidence, -limit), limit))
             total, mean, *trend = (array.item() for array in sums)
             age_h, spread, covariance = trend or (0.0, 0.0, 0.0)
 
@@ -99,6 +112,17 @@ class ObserverHead(RecurrentHead):
             return mean + age_h * covariance / (spread + stiffness)
 
         return step
+
+    def _read(self, tokens: Tensor, batch: Batch, begins: Tensor) -> tuple[Tensor, Tensor]:
+        """Each step's reading in percent, and its confidence."""
+        output, log_confidence, if_first = self.readout(tokens).double().unbind(-1)
+        volt = batch.inputs[..., self.voltage] + _CORRECTION_VOLT * output
+        first = begins & (torch.arange(tokens.shape[1], device=tokens.device) == 0)
+        log_confidence = log_confidence + _FIRST_LOG_CONFIDENCE * if_first * first
+        return (
+            self.curve(volt) if self.curve else 50 + 50 * output,
+            log_confidence.clamp(-_LOG_CONFIDENCE_LIMIT, _LOG_CONFIDENCE_LIMIT).exp(),
+        )
 
     def _with_initial_soc(
         self, batch: Batch, charge: Tensor, total: Tensor, mean: Tensor
