@@ -5,10 +5,10 @@ data:
   class_path: lg_hg2
   init_args:
     period_s: 16
-    length: 512
-    stride: 64
+    length: 128
+    stride: 16
     random_starts: true
-    batch_size: 8
+    batch_size: 32
     faults:
       voltage_noise_volt: 0.02
       current_noise_ampere: 0.06
@@ -45,5 +45,5 @@ model:
     lr_scheduler:
       class_path: batlight.training.WarmupCosine
 trainer:
-  max_epochs: 120
+  max_epochs: 130
   gradient_clip_val: 1.0
