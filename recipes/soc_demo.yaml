@@ -3,5 +3,10 @@
 extends: soc_lg_hg2
 data:
   class_path: simulated_drive
+  init_args:
+    period_s: 16
+    length: 128
+    stride: 16
 trainer:
-  max_epochs: 20
+  max_epochs: 30
+  check_val_every_n_epoch: 1

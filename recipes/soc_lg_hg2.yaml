@@ -4,11 +4,11 @@ seed_everything: 0
 data:
   class_path: lg_hg2
   init_args:
-    period_s: 16
-    length: 128
-    stride: 16
+    period_s: 4
+    length: 512  # 34 minutes; on longer windows it learns the training profiles by heart
+    stride: 128
     random_starts: true
-    batch_size: 32
+    batch_size: 16
     faults:
       voltage_noise_volt: 0.02
       current_noise_ampere: 0.06
@@ -45,5 +45,6 @@ model:
     lr_scheduler:
       class_path: batlight.training.WarmupCosine
 trainer:
-  max_epochs: 130
+  max_epochs: 190
+  check_val_every_n_epoch: 5
   gradient_clip_val: 1.0

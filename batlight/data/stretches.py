@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+import torch
 
 from batlight.data.batch import Batch, DataSpec
 from batlight.data.splits import Split
@@ -68,6 +69,16 @@ class Stretch:
     def batch(self, initial_soc_percent: float = np.nan) -> Batch:
         """The whole stretch as one sequence, without its labels."""
         return Batcher(self.spec)(self.step_means()[None], [initial_soc_percent])
+
+    def labelled_batch(self) -> Batch:
+        target = torch.tensor(self.soc_percent[None, self.step_ends], dtype=torch.float32)
+        return replace(self.batch(), target=target)
+
+    def row_by_row(self) -> "Stretch":
+        """The same rows, each a step of its own."""
+        assert self.spec.period_s is not None
+        spec = replace(self.spec, period_s=self.spec.period_s / self.rows_per_step)
+        return replace(self, spec=spec, rows_per_step=1)
 
     def at_every_row(self, step_estimates: np.ndarray) -> np.ndarray:
         """What a stream gives at each row, from the network's estimate at each step."""

@@ -162,7 +162,7 @@ class WindowDataModule(DataModule):
         return pd.concat(tables, ignore_index=True)
 
     def calibration_batches(self) -> list[Batch]:
-        return list(map(_labelled, self._stretches["train"]))
+        return [stretch.labelled_batch() for stretch in self._stretches["train"]]
 
     def summary(self) -> DataSummary:
         samples: dict[Split, Any] = {split: Counter() for split in SPLITS}
@@ -210,14 +210,9 @@ class WindowDataModule(DataModule):
         def whole(indices: list[int]) -> Batch:
             (number,) = indices
             index = torch.arange(bounds[number], bounds[number + 1])
-            return replace(_labelled(stretches[number]), index=index[None])
+            return replace(stretches[number].labelled_batch(), index=index[None])
 
         return evaluation_loader(len(stretches), 1, whole)
-
-
-def _labelled(stretch: Stretch) -> Batch:
-    target = torch.tensor(stretch.soc_percent[None, stretch.step_ends], dtype=torch.float32)
-    return replace(stretch.batch(), target=target)
 
 
 def _pad(sequences: list[np.ndarray]) -> np.ndarray:

@@ -71,14 +71,14 @@ class Mamba(_Direction):
         y, hidden = selective_scan_with_state(inputs, hidden)
         return self.out_proj(y), (x[:, steps:].clone(), hidden)
 
-    def impulse_response(self, tokens: Tensor) -> Tensor:
-        """The scan's answer to a unit pulse at the first step, with the dynamics that `tokens`
-        select: (batch, length, d_inner). For a time-invariant scan this is its kernel."""
+    def impulse_response(self, tokens: Tensor, step: int = 0) -> Tensor:
+        """The scan's answer to a unit pulse at `step`, with the dynamics that `tokens` select:
+        (batch, length - step, d_inner). For a time-invariant scan this is its kernel."""
         x, z = self._project(tokens)
         inputs = self._select(self._convolve(x), z)
         pulse = torch.zeros_like(inputs.u)
-        pulse[:, 0] = 1
-        return selective_scan(inputs._replace(u=pulse, D=None, z=None))
+        pulse[:, step] = 1
+        return selective_scan(inputs._replace(u=pulse, D=None, z=None))[:, step:]
 
     def _project(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
         # Two products, because splitting one would cost a large concatenation on the way back.

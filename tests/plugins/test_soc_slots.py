@@ -120,7 +120,7 @@ def test_the_kernel_length_is_the_initial_memory(kernel_length):
     layer = encoder.blocks[0].layer.requires_grad_(False)
     layer.dt_proj.weight.zero_()
     layer.conv1d.weight.zero_()  # so that B and C stay the same from step to step
-    response = layer.impulse_response(torch.randn(1, 40, 8))[0]
+    response = layer.impulse_response(torch.randn(1, 40, 8), step=3)[0]
     np.testing.assert_allclose(response[kernel_length] / response[0], 1 / math.e, rtol=1e-3)
 
 

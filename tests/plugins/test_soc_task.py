@@ -52,6 +52,13 @@ def test_the_run_holds_the_stress_suite_and_the_plots(soc_run):
     assert {p.stem for p in soc_run.glob("*.png")} == {"estimates", "impulse_response", "drift"}
 
 
+def test_the_baselines_do_not_depend_on_the_models_period(cli, soc_run):
+    other = ["--data.period_s=4", "--model.stress=false", "--trainer.max_epochs=1"]
+    assert cli("fit", *TINY_SOC, *other, "--run_dir=run").status == 0
+    baselines = read_json(soc_run / "metrics.json")["baselines"]
+    assert read_json("run/metrics.json")["baselines"] == baselines
+
+
 def test_the_suite_on_a_counter_whose_errors_are_known(simulated):
     """Untrained, the counter starts at 100 from any voltage above 4.2 V."""
     counter, (urban, _) = soc_network("identity", "coulomb_counting"), simulated.stretches("test")

@@ -18,6 +18,15 @@ def test_a_stored_model_gives_the_estimates_that_it_gave(model):
     assert estimates.soh_percent.tolist() == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize("model", ["format_1_observer.ckpt", "format_1_li_mamba.ckpt"])
+def test_a_stored_soc_model_and_its_stream_go_on_as_they_did(model):
+    stored, table = read_json(FIXTURES / "streams.json")[model], pd.read_csv(FIXTURES / "drive.csv")
+    fresh, resumed = (batlight.load(FIXTURES / model).stream() for _ in range(2))
+    resumed.load_state_dict(stored["state_after_20_rows"])
+    assert fresh.update(table).tolist() == pytest.approx(stored["estimates"], abs=1e-3)
+    assert resumed.update(table[20:]).tolist() == pytest.approx(stored["estimates"][20:], abs=1e-3)
+
+
 def test_a_stored_run_tests_and_resumes(cli):
     shutil.copytree(FIXTURES / "format_1", "run")
     assert cli("test", "-c", "run/config.yaml", "--run_dir=again").status == 0

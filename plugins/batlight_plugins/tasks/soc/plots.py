@@ -33,7 +33,7 @@ def scan_kernels(network: Network, stretch: Stretch, step: int) -> list[np.ndarr
     kernels = []
 
     def record(layer: Mamba, arguments: tuple[torch.Tensor]) -> None:
-        response = layer.impulse_response(arguments[0][:, step:])[0]
+        response = layer.impulse_response(arguments[0], step)[0]
         kernels.append(response.square().mean(-1).sqrt().numpy())
 
     layers = (module for module in network.modules() if isinstance(module, Mamba))

@@ -18,16 +18,18 @@ def estimated_rows(
     stretch: Stretch, networks: Mapping[str, Network], initial_soc_percent: float = math.nan
 ) -> pd.DataFrame:
     """The stretch's rows with a column per network, each from a reset state."""
-    batch = stretch.batch(initial_soc_percent)
-    with torch.inference_mode():
-        at_steps = {name: network(batch)[0].numpy() for name, network in networks.items()}
+    columns = {}
+    for name, network in networks.items():
+        own = stretch if network.spec.period_s == stretch.spec.period_s else stretch.row_by_row()
+        with torch.inference_mode():
+            columns[name] = own.at_every_row(network(own.batch(initial_soc_percent))[0].numpy())
     return pd.DataFrame(
         {
             "cell": stretch.recording,
             "group": stretch.group,
             TIME: stretch.time_s,
             "target": stretch.soc_percent,
-            **{name: stretch.at_every_row(values) for name, values in at_steps.items()},
+            **columns,
         }
     )
 

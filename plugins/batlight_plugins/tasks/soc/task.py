@@ -109,9 +109,12 @@ class SocTask(Task):
 
 
 def _calibrated_baselines(data: WindowDataModule) -> dict[str, Network]:
-    baselines, training_data = {}, data.calibration_batches()
+    """They step at every scored row: with the model's longer steps, the filter would be weaker."""
+    stretches = [stretch.row_by_row() for stretch in data.stretches("train")]
+    spec, training_data = stretches[0].spec, [stretch.labelled_batch() for stretch in stretches]
+    baselines = {}
     for name, head in BASELINES.items():
-        baselines[name] = Network(data.spec, IdentityEmbedding, IdentityEncoder, head).eval()
+        baselines[name] = Network(spec, IdentityEmbedding, IdentityEncoder, head).eval()
         baselines[name].calibrate(training_data)
     return baselines
 
