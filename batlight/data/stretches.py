@@ -13,7 +13,7 @@ from batlight.data.step_resampler import USED
 from batlight.data.steps import Batcher, carry_forward, new_resampler, raw_samples
 from batlight.io.table import VOLTAGE, numeric_columns
 
-Role = Split | Literal["unseen"]  # `unseen`: other kinds of load, for the stress suite alone
+Role = Literal[Split, "unseen"]  # `unseen`: other kinds of load, for the stress suite alone
 
 
 @dataclass(frozen=True, kw_only=True)

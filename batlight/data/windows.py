@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -120,7 +120,7 @@ class WindowDataModule(DataModule):
     def setup(self, stage: str) -> None:
         if self._stretches:
             return
-        stretches: dict[Role, list[Stretch]] = {role: [] for role in (*SPLITS, "unseen")}
+        stretches: dict[Role, list[Stretch]] = {role: [] for role in get_args(Role)}
         for recording in self.load_recordings():
             stretches[recording.role] += self._resample(recording)
         for split in SPLITS:
