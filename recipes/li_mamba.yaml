@@ -1,4 +1,4 @@
-# Li-Mamba as in its paper, on the LG HG2 drive cycles. An epoch takes about half a minute.
+# Li-Mamba as in its paper, on the LG HG2 drive cycles. Its 100 epochs take hours on a CPU.
 #   batlight fit --config recipes/li_mamba.yaml
 seed_everything: 0
 data:

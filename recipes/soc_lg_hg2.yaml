@@ -5,7 +5,7 @@ data:
   class_path: lg_hg2
   init_args:
     period_s: 4
-    length: 512  # 34 minutes; on longer windows it learns the training profiles by heart
+    length: 512  # 34 minutes; longer windows carry over less well to other loads
     stride: 128
     random_starts: true
     batch_size: 16
