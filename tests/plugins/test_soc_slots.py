@@ -124,6 +124,14 @@ def test_the_kernel_length_is_the_initial_memory(kernel_length):
     np.testing.assert_allclose(response[kernel_length] / response[0], 1 / math.e, rtol=1e-3)
 
 
+def test_li_mamba_with_attention_is_causal_but_does_not_stream():
+    encoder, tokens = LiMambaEncoder(soc_layout(8), mixer="attention"), torch.randn(2, 200, 8)
+    assert encoder.capabilities == {"causal"}
+    before, after = encoder(tokens), encoder(tokens.index_fill(1, torch.tensor(150), 0))
+    assert torch.equal(before[:, :150], after[:, :150])
+    assert not torch.equal(before[:, 151], after[:, 151])
+
+
 def test_an_soc_head_refuses_soh_data():
     with pytest.raises(BatlightError, match="no SOC labels"):
         ObserverHead(layout())
