@@ -7,13 +7,16 @@ from batlight.errors import BatlightError
 
 if TYPE_CHECKING:
     from batlight.inference import load
+    from batlight.io.reading import read
 
-__all__ = ["BatlightError", "load"]
+__all__ = ["BatlightError", "load", "read"]
 
 
 def __getattr__(name: str) -> Any:
     if name == "load":
         return importlib.import_module("batlight.inference").load
+    if name == "read":
+        return importlib.import_module("batlight.io.reading").read
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("batlight")
     if name in ("data", "io", "metrics", "nn", "ops", "training"):

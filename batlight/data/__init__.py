@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from batlight.data.batch import Batch, DataSpec
+from batlight.data.curve_window import CurveWindow
 from batlight.data.discharges import DISCHARGED_AH, Discharge
 from batlight.data.faults import SensorFaults
 from batlight.data.splits import Split, check_disjoint, evenly_spaced
@@ -21,6 +22,7 @@ __all__ = [
     "STEP_CHARGE_AH",
     "Batch",
     "Cell",
+    "CurveWindow",
     "CycleDataModule",
     "DataModule",
     "DataSpec",

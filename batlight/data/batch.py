@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from batlight.data.curve_window import CurveWindow
 from batlight.data.scaling import Scaling
 from batlight.errors import BatlightError
 
@@ -19,6 +20,7 @@ class DataSpec:
     scaling: Scaling = "standard"
     period_s: float | None = None  # of a step, if all are equally long
     max_gap_s: float | None = None  # a longer pause between measurements ends a sequence
+    window: CurveWindow | None = None  # for SOH, the part of a cycle; by default its discharge
 
     @property
     def per_step(self) -> bool:

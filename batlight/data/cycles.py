@@ -13,6 +13,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from batlight.data.batch import Batch, DataSpec
+from batlight.data.curve_window import CurveWindow
 from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
 from batlight.data.discharges import PREPROCESSING, Discharge, find_discharges, to_batch
 from batlight.data.loaders import evaluation_loader, training_loader
@@ -47,6 +48,7 @@ class CycleDataModule(DataModule):
         rated_capacity_ah: The capacity that is 100 % SOH.
         val_fraction: The share of each training cell's cycles, evenly spaced, to validate on.
         channels: Inputs: columns of the cell table, or `discharged_ah`.
+        window: The part of the charge or the discharge to read. By default the whole discharge.
         length: Samples per resampled curve.
         resampler: For training. Evaluation is always `linear`.
         batch_size: Curves per step.
@@ -66,6 +68,7 @@ class CycleDataModule(DataModule):
         val_cells: Sequence[str] = (),
         val_fraction: float = 0.1,
         channels: Sequence[str] = (CURRENT, VOLTAGE, SURFACE_TEMPERATURE),
+        window: CurveWindow | None = None,
         length: int = 128,
         resampler: Resampler = "linear",
         batch_size: int = 32,
@@ -100,6 +103,7 @@ class CycleDataModule(DataModule):
             channels=tuple(channels),
             length=length,
             rated_capacity_ah=rated_capacity_ah,
+            window=window,
         )
         self.val_fraction, self.resampler, self.batch_size = val_fraction, resampler, batch_size
         self._seed = torch.initial_seed()

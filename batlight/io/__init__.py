@@ -2,6 +2,8 @@
 
 from batlight.io.cache import cached_table, files_signature
 from batlight.io.datasets import PublicDataset
+from batlight.io.options import ReadOptions
+from batlight.io.reader import Reader
 from batlight.io.table import CURRENT, CYCLE, SURFACE_TEMPERATURE, TIME, UNIX_TIME, VOLTAGE
 
 __all__ = [
@@ -12,6 +14,8 @@ __all__ = [
     "UNIX_TIME",
     "VOLTAGE",
     "PublicDataset",
+    "ReadOptions",
+    "Reader",
     "cached_table",
     "files_signature",
 ]

@@ -12,6 +12,8 @@ VOLTAGE = "voltage_volt"
 CURRENT = "current_ampere"  # positive charges the cell
 CYCLE = "cycle_count"
 SURFACE_TEMPERATURE = "surface_temperature_celsius"
+AMBIENT_TEMPERATURE = "ambient_temperature_celsius"
+CELL = "cell"  # in a file that holds several
 
 _NAME_BY_LABEL = {
     "Test Time / s": TIME,
@@ -20,7 +22,7 @@ _NAME_BY_LABEL = {
     "Current / A": CURRENT,
     "Cycle Count / 1": CYCLE,
     "Surface Temperature / degC": SURFACE_TEMPERATURE,
-    "Ambient Temperature / degC": "ambient_temperature_celsius",
+    "Ambient Temperature / degC": AMBIENT_TEMPERATURE,
 }
 
 

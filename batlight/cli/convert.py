@@ -1,0 +1,71 @@
+"""`batlight convert`."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from batlight.cli.files import FileParser, expand, read_options, warn
+from batlight.errors import BatlightError
+from batlight.io.joining import join_tables
+from batlight.io.options import ReadOptions
+from batlight.io.reading import read_file
+from batlight.io.table import CELL
+from batlight.io.writing import check_destination, write_table
+
+
+def run(command: str, arguments: list[str]) -> None:
+    parser = FileParser(command, "Write cycler files in the Battery Data Format.")
+    parser.add_argument("files", nargs="+", metavar="FILE")
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="a .csv, .csv.gz or .parquet file, in which one cell's files are joined; or a folder",
+    )
+    parser.add_argument("--format", choices=("csv", "parquet"), default="csv", help="for a folder")
+    parser.add_argument("--force", action="store_true", help="replace an existing output")
+    flags = parser.parse_intermixed_args(arguments)
+    paths, options, output = expand(flags.files), read_options(flags), Path(flags.output)
+
+    into_folder = output.is_dir() or not output.suffix or flags.output.endswith(("/", "\\"))
+    jobs = _one_each(paths, output, flags.format) if into_folder else {output: paths}
+    for destination in jobs:
+        check_destination(destination, paths, flags.force)
+    for destination, sources in jobs.items():
+        write_table(table := _read_joined(sources, options), destination)
+        print(
+            f"{destination}: {len(table):,} rows"
+            + f" from {len(sources)} files" * (len(sources) > 1)
+        )
+
+
+def _one_each(paths: list[Path], folder: Path, suffix: str) -> dict[Path, list[Path]]:
+    jobs: dict[Path, list[Path]] = {}
+    for path in paths:
+        stem = re.sub(r"(?i)(\.bdf)?\.[a-z]+(\.(gz|bz2|xz|zip))?$", "", path.name)
+        destination = folder / f"{stem}.bdf.{suffix}"
+        if destination in jobs:
+            raise BatlightError(
+                f"{jobs[destination][0]} and {path} would both become {destination}. "
+                "Convert them into separate folders."
+            )
+        jobs[destination] = [path]
+    return jobs
+
+
+def _read_joined(paths: list[Path], options: ReadOptions) -> pd.DataFrame:
+    tables = {}
+    for path in paths:
+        reading = read_file(path, options)
+        warn(path, reading.notes)
+        tables[str(path)] = reading.table
+    if len(tables) == 1:
+        return reading.table
+    if (
+        len({name for table in tables.values() if CELL in table for name in table[CELL].unique()})
+        > 1
+    ):
+        raise BatlightError("These files hold several cells. Give -o a folder, for a file each.")
+    return join_tables(tables)

@@ -1,0 +1,73 @@
+"""The flags and the helpers of the commands that read cycler files."""
+
+import argparse
+import glob
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn, get_args
+
+from batlight.errors import BatlightError
+from batlight.io.joining import natural_key
+from batlight.io.options import CHOICES, ReadOptions
+from batlight.io.roles import ROLES
+
+_HELP = {
+    "sign": "which direction of current is positive in the file",
+    "decimal": "the decimal mark",
+    "date_order": "the order of day, month and year",
+    "backwards": "where time runs backwards: sort the rows, join the pieces, or drop what lies behind",
+}
+
+
+class FileParser(argparse.ArgumentParser):
+    """A parser with the flags of `ReadOptions`."""
+
+    def __init__(self, command: str, description: str) -> None:
+        super().__init__(prog=f"batlight {command}", description=description, allow_abbrev=False)
+        group = self.add_argument_group("reading", "What is not stated is found from the content.")
+        for flag, metavar, text in (
+            ("column", "ROLE=NAME", f"a column, by name or number. Roles: {', '.join(ROLES)}"),
+            ("unit", "ROLE=UNIT", "the unit of the file's values, as in current=mA or time=min"),
+        ):
+            group.add_argument(f"--{flag}", action="append", default=[], metavar=metavar, help=text)
+        for key, choices in CHOICES.items():
+            group.add_argument(
+                f"--{key.replace('_', '-')}", choices=get_args(choices), help=_HELP[key]
+            )
+        group.add_argument(
+            "--sheet", metavar="NAME", help="a workbook's sheet, or a MATLAB variable"
+        )
+        group.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1251")
+        group.add_argument("--reader", metavar="NAME", help="one of those in `batlight plugins`")
+
+    def error(self, message: str) -> NoReturn:
+        raise BatlightError(f"{message}. See {self.prog} --help.")
+
+
+def read_options(flags: argparse.Namespace) -> ReadOptions:
+    stated = {key: getattr(flags, key) for key in (*CHOICES, "sheet", "encoding", "reader")}
+    return ReadOptions(
+        columns=_pairs("column", flags.column), units=_pairs("unit", flags.unit), **stated
+    )
+
+
+def _pairs(flag: str, texts: Sequence[str]) -> dict:
+    for text in texts:
+        if "=" not in text:
+            raise BatlightError(f"--{flag} {text} lacks its role. Write it like current={text}.")
+    return dict(text.split("=", 1) for text in texts)
+
+
+def expand(names: Sequence[str]) -> list[Path]:
+    """The files, with any pattern expanded, as Windows' shells leave that to the program."""
+    paths = []
+    for name in names:
+        found = [] if Path(name).exists() else glob.glob(name, recursive=True)  # noqa: PTH207
+        paths += map(Path, sorted(found, key=natural_key) or [name])
+    return list(dict.fromkeys(paths))
+
+
+def warn(subject: object, notes: Sequence[object]) -> None:
+    for note in notes:
+        print(f"warning: {subject}: {note}", file=sys.stderr)

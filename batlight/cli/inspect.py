@@ -1,0 +1,64 @@
+"""`batlight inspect`."""
+
+import json
+from typing import Any
+
+from batlight.cli.files import FileParser, read_options
+from batlight.io.joining import by_cell
+from batlight.io.reading import Reading, read_file
+from batlight.io.table import CURRENT, CYCLE, TIME, VOLTAGE
+
+
+def run(command: str, arguments: list[str]) -> None:
+    parser = FileParser(command, "Show how a cycler file is understood, and what was mended.")
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument("--json", action="store_true", help="print a JSON object")
+    flags = parser.parse_args(arguments)
+    facts = _facts(read_file(flags.file, read_options(flags)))
+    print(json.dumps(facts, indent=2) if flags.json else _for_people(facts))
+
+
+def _facts(reading: Reading) -> dict[str, Any]:
+    table, cells = reading.table, by_cell(reading.table)
+    return {
+        "file": str(reading.path),
+        "reader": reading.reader,
+        "container": reading.container,
+        "rows": len(table),
+        "duration_s": sum(float(own[TIME].iloc[-1] - own[TIME].iloc[0]) for own in cells.values()),
+        "voltage_min": float(table[VOLTAGE].min()),
+        "voltage_max": float(table[VOLTAGE].max()),
+        "current_min": float(table[CURRENT].min()),
+        "current_max": float(table[CURRENT].max()),
+        "cycles": sum(own[CYCLE].nunique() for own in cells.values()) if CYCLE in table else None,
+        "cells": [name for name in cells if name is not None],
+        "columns": reading.columns,
+        "other_columns": [name for name in table if name not in reading.columns],
+        "notes": reading.notes,
+    }
+
+
+def _for_people(facts: dict[str, Any]) -> str:
+    width = max(map(len, facts["columns"]))
+    fields = {
+        "File": [facts["file"]],
+        "Read as": [f"{facts['reader']}: {facts['container']}"],
+        "Rows": [f"{facts['rows']:,} over {facts['duration_s']:,.1f} s"],
+        "Voltage": [f"{facts['voltage_min']:.6g} to {facts['voltage_max']:.6g} V"],
+        "Current": [
+            f"{facts['current_min']:.6g} to {facts['current_max']:.6g} A; positive charges"
+        ],
+        "Cycles": [facts["cycles"] or "not numbered; they are found from the current"],
+        "Cells": [", ".join(facts["cells"])],
+        "Columns": [
+            f"{name:<{width}}  from {own['source']!r}" + f" in {own['unit']}" * bool(own["unit"])
+            for name, own in facts["columns"].items()
+        ],
+        "Also kept": [", ".join(map(repr, facts["other_columns"]))],
+        "Notes": facts["notes"] or ["none: nothing was assumed, mended or left out"],
+    }
+    return "\n".join(
+        f"{'' if number else name:<11}{line}"
+        for name, lines in fields.items()
+        for number, line in enumerate(filter(None, lines))
+    )

@@ -1,0 +1,51 @@
+"""Readings that no cell gives, and pauses in the log."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_OVERLOAD = 1e12  # instruments write such numbers for a failed reading
+_LEAST_GAP_S = 600.0
+
+Where = Callable[[int], str]
+
+
+def blank_overloads(values: np.ndarray, label: str, where: Where, notes: list[str]) -> np.ndarray:
+    return _blank(values, np.abs(values) > _OVERLOAD, f"overloads in {label!r}", where, notes)
+
+
+def blank_dropouts(voltage_v: np.ndarray, where: Where, notes: list[str]) -> np.ndarray:
+    """A voltage that leaps to zero is a lost contact. A half cell gets there gradually."""
+    zero = np.abs(voltage_v) < 0.01
+    if zero.all() or not zero.any():
+        return voltage_v
+    starts, stops = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2).T
+    padded = np.concatenate([[np.inf], np.nan_to_num(voltage_v, nan=np.inf), [np.inf]])
+    leaps = (padded[starts] > 1) & (padded[stops + 1] > 1)
+    zero[zero] = leaps.repeat(stops - starts)
+    return _blank(voltage_v, zero, "drop-outs of the voltage to 0", where, notes)
+
+
+def _blank(
+    values: np.ndarray, bad: np.ndarray, what: str, where: Where, notes: list[str]
+) -> np.ndarray:
+    if not bad.any():
+        return values
+    notes.append(f"Emptied {bad.sum():,} {what}, the first in {where(int(bad.argmax()))}.")
+    return np.where(bad, np.nan, values)
+
+
+def note_gaps(time_s: np.ndarray, current_a: np.ndarray, where: Where, notes: list[str]) -> None:
+    """Charge is counted across a pause under load, although nobody knows what flowed."""
+    steps_s = np.diff(time_s)
+    if not (steps_s > _LEAST_GAP_S).any():
+        return
+    before, after = np.abs(current_a[:-1]), np.abs(current_a[1:])
+    loaded = np.minimum(before, after) > 0.1 * np.nanmax(np.abs(current_a))
+    if loaded.any():
+        gaps = loaded & (steps_s > max(_LEAST_GAP_S, 20 * np.percentile(steps_s[loaded], 90)))
+        if gaps.any():
+            notes.append(
+                f"The log pauses under load in {gaps.sum():,} places, for up to "
+                f"{steps_s[gaps].max():,.0f} s, first before {where(int(gaps.argmax()) + 1)}."
+            )

@@ -1,0 +1,136 @@
+"""Give the current the sign in which positive charges the cell."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from batlight.errors import BatlightError
+from batlight.io.options import Sign
+from batlight.io.values.units import fold
+
+_DISCHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*d\W*$|dis_?ch|dch|dsg|^dis\b|entlad|d.charg|放电")
+_CHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*c\W*$|charg|chg|chrg|^cha\b|^lade|充电")
+_CLEAR = 0.8  # the share by which one answer must outweigh the other
+_MANY_STEPS = 20
+_REMEDY = "Say which way is positive with --sign charge-positive or --sign discharge-positive."
+
+
+def state_directions(states: pa.ChunkedArray) -> np.ndarray:
+    """1 where the words of a state column say charge, -1 for discharge, else 0."""
+    pieces = []
+    for chunk in states.chunks:
+        coded = chunk.fill_null("").dictionary_encode()
+        words = map(fold, coded.dictionary.to_pylist())
+        meanings = [-1 if _DISCHARGE.search(w) else int(bool(_CHARGE.search(w))) for w in words]
+        pieces.append(np.array(meanings, np.int8)[coded.indices.to_numpy()])
+    return np.concatenate(pieces)
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """Whether the voltage moves as it should: 1 is wholly so, and -1 is wholly the reverse."""
+
+    at_steps: float  # it jumps the way the current jumps
+    steps: int
+    rise_v: float  # how far it drifts with a steady current's sign, in all
+    fall_v: float  # and against it
+    typical_v: float
+
+    @property
+    def verdict(self) -> int:
+        if self.steps >= _MANY_STEPS and abs(self.at_steps) > _CLEAR:
+            return int(np.sign(self.at_steps))
+        lead_v = self.rise_v - self.fall_v
+        clear = abs(lead_v) > max(_CLEAR * (self.rise_v + self.fall_v), 0.05 * self.typical_v)
+        return int(np.sign(lead_v)) * bool(clear)
+
+    @property
+    def drifts_both_ways(self) -> bool:
+        less_v, more_v = sorted((self.rise_v, self.fall_v))
+        return less_v > max(0.3 * more_v, 0.08 * self.typical_v)
+
+
+def _weigh(time_s: np.ndarray, voltage_v: np.ndarray, current_a: np.ndarray) -> _Evidence:
+    whole = np.isfinite(voltage_v) & np.isfinite(current_a)
+    voltage_v, current_a = voltage_v[whole].astype("f4"), current_a[whole].astype("f4")
+    steps_s = np.diff(time_s[whole]).astype("f4")
+    if not (steps_s > 0).any() or not current_a.any():
+        return _Evidence(0, 0, 0, 0, 1)
+    unbroken = (steps_s >= 0) & (steps_s <= 100 * np.median(steps_s[steps_s > 0]))
+    typical_v, largest_a = abs(float(np.median(voltage_v))), np.abs(current_a).max()
+    change_a, change_v = np.diff(current_a), np.diff(voltage_v)
+    jumps = unbroken & (np.abs(change_a) > 0.1 * largest_a) & (np.abs(change_v) > 1e-3 * typical_v)
+    products = change_a[jumps] * change_v[jumps]
+    level_a = np.abs(current_a[1:])
+    steady = unbroken & (np.abs(change_a) < 0.1 * level_a) & (level_a > 0.02 * largest_a)
+    starts, ends = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2).T
+    drifts_v = (voltage_v[ends] - voltage_v[starts]) * np.sign(current_a[ends])
+    drifts_v = drifts_v[np.abs(drifts_v) > 0.03 * typical_v]
+    return _Evidence(
+        at_steps=float(products.sum() / np.abs(products).sum()) if len(products) else 0.0,
+        steps=len(products),
+        rise_v=float(drifts_v[drifts_v > 0].sum()),
+        fall_v=float(-drifts_v[drifts_v < 0].sum()),
+        typical_v=typical_v,
+    )
+
+
+def signed_current(
+    time_s: np.ndarray,
+    voltage_v: np.ndarray,
+    current_a: np.ndarray,
+    *,
+    directions: np.ndarray | None,
+    stated: Sign | None,
+    defined: bool,
+    notes: list[str],
+) -> np.ndarray:
+    """`directions` come from a state column. `defined`: the format says that positive charges."""
+    if stated == "discharge-positive":
+        current_a = 0.0 - current_a
+    elif stated is None and directions is not None:
+        current_a = _by_state(current_a, directions, notes)
+        defined = defined or bool((directions * current_a > 0).any())
+    evidence = _weigh(time_s, voltage_v, current_a)
+    if stated:
+        if evidence.verdict < 0:
+            notes.append(f"The voltage contradicts the stated sign, {stated}. Check it.")
+        return current_a
+    if _one_signed(current_a) and evidence.drifts_both_ways:
+        raise BatlightError(
+            "The current has one sign, but under it the voltage both rises and falls. Name a column "
+            "that says charge or discharge with --column state=NAME, or take the current as it is "
+            "with --sign charge-positive."
+        )
+    if evidence.verdict < 0 and not defined:
+        notes.append("Turned the current's sign: the voltage shows that positive was discharge.")
+        return 0.0 - current_a
+    hinted = evidence.verdict == 0 and evidence.at_steps < -_CLEAR
+    if evidence.verdict < 0 or (hinted and not defined):
+        raise BatlightError(f"The voltage falls where the current says charge. {_REMEDY}")
+    if evidence.verdict == 0 and evidence.steps >= _MANY_STEPS and not defined:
+        notes.append(f"The voltage does not confirm that a positive current charges. {_REMEDY}")
+    return current_a
+
+
+def _one_signed(current_a: np.ndarray) -> bool:
+    low, high = np.nanmin(current_a), np.nanmax(current_a)
+    return bool(min(-low, high) <= 0.005 * max(-low, high))
+
+
+def _by_state(current_a: np.ndarray, directions: np.ndarray, notes: list[str]) -> np.ndarray:
+    along_a = directions * np.nan_to_num(current_a)
+    against = {way: along_a[directions == way].sum() < 0 for way in (1, -1) if way in directions}
+    if not any(against.values()):
+        return current_a
+    if _one_signed(current_a):
+        notes.append("Gave the current its sign from the state column.")
+        return np.where(directions == 0, current_a, directions * np.abs(current_a) + 0.0)
+    if all(against.values()):
+        notes.append(
+            "Turned the current's sign: the state column shows that positive was discharge."
+        )
+        return 0.0 - current_a
+    return current_a

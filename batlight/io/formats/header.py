@@ -1,0 +1,175 @@
+"""Find the header among the first rows of a text or a sheet."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from batlight.errors import BatlightError
+from batlight.io.formats import limits
+from batlight.io.formats.raw import ColumnBuilder, decimal_marks
+from batlight.io.matching import look_alikes, match_roles
+from batlight.io.options import ReadOptions
+from batlight.io.roles import CLOCKS, QUANTITIES
+from batlight.io.values.units import is_format, name_key, parse_unit, spellings
+
+Row = Sequence[str]
+
+_VALUE = re.compile(r"""[\s'"=(]*[-+\u2212]?[.,]?\d""")
+_SAMPLE_ROWS = 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    labels: list[str]
+    unit_texts: list[str]
+    first_data_row: int
+    preamble: str
+    outline_depth: int  # of an export in which records are indented under cycles and steps
+    score: tuple[int, int]  # how well it names the needed columns; the rows of values under it
+
+
+class HeaderFinder:
+    """Knows a header by its names, and by the rows of values under it."""
+
+    def __init__(self, known_names: Mapping[str, str], options: ReadOptions) -> None:
+        self.known_names, self.options = known_names, options
+        self._stated = {name_key(str(name)) for name in options.columns.values()}
+
+    def find(self, rows: Sequence[Row]) -> Header | None:
+        """None if no row names a column or holds values."""
+        holds_values = [_holds_values(row) for row in rows]
+        scores = {
+            number: score
+            for number, row in enumerate(rows)
+            if not holds_values[number] and (score := self._score(row))
+        }
+        if not scores and any(holds_values):
+            return self._above_values(rows, holds_values)
+        best = [number for number, score in scores.items() if score == max(scores.values())]
+        # A repeated header belongs to the table under its first appearance.
+        starts = [n for k, n in enumerate(best) if not k or rows[n] != rows[best[k - 1]]]
+        sizes = {
+            a: sum(holds_values[a:b]) for a, b in zip(starts, [*starts[1:], None], strict=False)
+        }
+        if not sizes:
+            return None
+        number = max(sizes, key=sizes.__getitem__)
+        return _header(rows, number, (scores[number] if sizes[number] else 0, sizes[number]))
+
+    def _score(self, row: Row) -> int:
+        labels = [label for label in row if 0 < len(label.strip()) < 100][: limits.MOST_COLUMNS]
+        if len(labels) < 3:
+            return 0
+        roles = match_roles(labels, self.known_names, {}).keys()
+        found = ["voltage" in roles, "current" in roles, bool(roles & set(CLOCKS))]
+        near = [bool(look_alikes(labels, role)) for role in ("voltage", "current", "time")]
+        stated = sum(any(key in self._stated for key, _ in spellings(label)) for label in labels)
+        score = sum(2 if a else b for a, b in zip(found, near, strict=True)) + 2 * stated
+        return score if score > 1 else 0
+
+    def _above_values(self, rows: Sequence[Row], holds_values: list[bool]) -> Header:
+        """Without a known name: the row above the first values, or numbers in place of names."""
+        first, score = holds_values.index(True), (0, sum(holds_values))
+        for number in range(max(first - 2, 0), first):
+            if len(_filled(rows[number])) >= len(_filled(rows[first])) - 1:
+                return _header(rows, number, score)
+        labels = [str(number + 1) for number in range(len(rows[first]))]
+        return Header(
+            labels=labels,
+            unit_texts=[""] * len(labels),
+            first_data_row=first,
+            preamble=_joined(rows[:first]),
+            outline_depth=0,
+            score=score,
+        )
+
+    def builders(
+        self, header: Header, rows: Sequence[Row], separator: str | None
+    ) -> list[ColumnBuilder]:
+        """One for each column, given the first rows of data."""
+        sample = [row for row in rows[:_SAMPLE_ROWS] if _holds_values(row)]
+        columns = [[row[k] for row in sample if k < len(row)] for k in range(len(header.labels))]
+        marks = decimal_marks(columns, self.options.decimal, separator)
+        stated = {role: name for role, name in self.options.columns.items() if role == "cell"}
+        cell = match_roles(header.labels, {}, stated).get("cell")  # 007 is a name, and not 7
+        return [
+            ColumnBuilder(label, mark, unit_text, text=cell is not None and cell.index == index)
+            for index, (label, mark, unit_text) in enumerate(
+                zip(header.labels, marks, header.unit_texts, strict=True)
+            )
+        ]
+
+
+def _filled(row: Row) -> list[str]:
+    return [field for field in row if field.strip()]
+
+
+def _holds_values(row: Row) -> bool:
+    fields = _filled(row[:40])
+    count = sum(bool(_VALUE.match(field)) for field in fields)
+    return count >= 2 and 3 * count > len(fields)
+
+
+def _joined(rows: Sequence[Row]) -> str:
+    return "\n".join(",".join(row) for row in rows)
+
+
+def indent(row: Row) -> int:
+    return next((index for index, field in enumerate(row) if field.strip()), len(row))
+
+
+def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
+    labels = [" ".join(label.split()) for label in rows[number]]
+    labels[0] = labels[0].lstrip("#~%! ") or labels[0]
+    while not labels[-1]:
+        labels.pop()
+    first = next((k for k in range(number + 1, len(rows)) if _filled(rows[k])), len(rows))
+    # Values may stand under no name, or a pandas or R index before them.
+    widths = (len(row) - indent(row[::-1]) for row in rows[first:][:20] if _holds_values(row))
+    width = max(len(labels), min(widths, default=0))
+    if width > len(labels) and len(rows[number]) < width:
+        raise BatlightError(
+            f"Its header, line {number + 1}, names {len(labels)} columns, but the rows have {width}. "
+            "Name every column; if commas both separate and mark decimals, export with semicolons."
+        )
+    labels += [""] * (width - len(labels))
+    limits.check_shape(0, width)
+    unit_texts = [""] * width
+    if first < len(rows) and _is_unit_row(rows[first]):
+        unit_texts = [*(text.strip() for text in rows[first]), *unit_texts][:width]
+        first += 1
+    depth = indent(labels)
+    outline = 0 < depth <= number and all(
+        indent(rows[number - k - 1]) == depth - k - 1 for k in range(depth)
+    )
+    outline = outline and "cycle" in match_roles(rows[number - depth], {}, {})
+    return Header(
+        labels=labels,
+        unit_texts=unit_texts,
+        first_data_row=first,
+        preamble=_joined(rows[:number]),
+        outline_depth=depth if outline else 0,
+        score=score,
+    )
+
+
+def _is_unit_row(row: Row) -> bool:
+    texts = [text for text in _filled(row) if not is_format(text)]
+    known = any(parse_unit(quantity, text) for quantity in QUANTITIES.values() for text in texts)
+    return known and not _holds_values(row)
+
+
+class Outline:
+    """Flattens an export in which each cycle and each step has a summary row of its own."""
+
+    def __init__(self, depth: int) -> None:
+        self.depth, self._cycle = depth, ""
+
+    def flatten(self, row: Row) -> Row:
+        """A record gets its cycle in the first column, and a summary becomes an empty row."""
+        level = indent(row)
+        if level >= self.depth:
+            return [self._cycle, *row[1:]] if level < len(row) else []
+        if level == 0 and row:
+            self._cycle = row[0]
+        return []

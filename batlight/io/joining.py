@@ -1,0 +1,67 @@
+"""Make one cell's table from the several files of its life."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from batlight.errors import BatlightError
+from batlight.io.table import CELL, CYCLE, TIME, UNIX_TIME
+
+_UNKNOWN_PAUSE_S = 3600.0  # between two tests that have no dates; long enough to count as a gap
+_CLOCK_CHANGE_S = 3600.0
+
+
+def natural_key(name: str) -> list[str | int]:
+    """Sorts test_2 before test_10."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name.lower())]
+
+
+def by_cell(table: pd.DataFrame) -> dict[str | None, pd.DataFrame]:
+    """The rows of each cell that a table names; under None if it names none."""
+    if CELL not in table:
+        return {None: table}
+    return {name: own.reset_index(drop=True) for name, own in table.groupby(CELL, sort=False)}
+
+
+def in_order(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """By date if all have dates, else as given."""
+    starts = {name: _date_at(table, 0) for name, table in tables.items()}
+    if np.isnan(list(starts.values())).any():
+        return dict(tables)
+    return {name: tables[name] for name in sorted(starts, key=starts.__getitem__)}
+
+
+def join_tables(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """One table, in which time and cycles run on from each named table to the next."""
+    (previous_name, first), *later = in_order(tables).items()
+    counts = all(CYCLE in t for t in tables.values()) and any(
+        t[CYCLE].nunique() > 1 for t in tables.values()
+    )
+    pieces, previous = [first], first
+    for name, table in later:
+        pause_s = table[TIME].iloc[0] - previous[TIME].iloc[-1]
+        continues, dated_s = pause_s >= 0, _date_at(table, 0) - _date_at(previous, -1)
+        if dated_s < -min(_CLOCK_CHANGE_S, np.ptp(previous[TIME]) / 2):
+            raise BatlightError(
+                f"{name} starts before {previous_name} ends, so they are not one cell's tests in a "
+                "row. Leave one out, or tell the cells apart."
+            )
+        if not continues:
+            pause_s = _UNKNOWN_PAUSE_S if np.isnan(dated_s) else max(dated_s, 0.0)
+        shift_s = pieces[-1][TIME].iloc[-1] + pause_s - table[TIME].iloc[0]
+        moved = {TIME: table[TIME] + shift_s}
+        if counts:
+            step = table[CYCLE].iloc[0] - previous[CYCLE].iloc[-1]
+            step = max(step, 0 if continues and step == 0 else 1)
+            moved[CYCLE] = table[CYCLE] - table[CYCLE].iloc[0] + pieces[-1][CYCLE].iloc[-1] + step
+        pieces.append(table.assign(**moved))
+        previous_name, previous = name, table
+    joined = pd.concat(pieces, ignore_index=True)
+    numbered = all(CYCLE in t for t in pieces) and joined[CYCLE].is_monotonic_increasing
+    return joined if numbered else joined.drop(columns=CYCLE, errors="ignore")
+
+
+def _date_at(table: pd.DataFrame, row: int) -> float:
+    return float(table[UNIX_TIME].iloc[row]) if UNIX_TIME in table else np.nan

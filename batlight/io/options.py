@@ -1,0 +1,68 @@
+"""What a user can state about a file, where its content leaves it open."""
+
+import codecs
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from batlight.errors import BatlightError, suggest
+from batlight.io.roles import QUANTITIES, ROLE_BY_NAME, ROLES
+from batlight.io.values.units import EXAMPLES, parse_unit
+
+Sign = Literal["charge-positive", "discharge-positive"]
+Decimal = Literal["point", "comma"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+Backwards = Literal["sort", "join", "drop"]
+
+CHOICES = {"sign": Sign, "decimal": Decimal, "date_order": DateOrder, "backwards": Backwards}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a file. Whatever is not stated here is found from its content.
+
+    Args:
+        reader: The reader plugin to use.
+        columns: By role, the name of the file's column, or its number from 1. The roles are time,
+            step_time, date, voltage, current, temperature, ambient_temperature, cycle, step, state
+            and cell. The name `none` leaves a role empty.
+        units: By role, the unit of the file's values, such as mA or min.
+        sign: Which direction of current is positive in the file.
+        sheet: The sheet of a workbook, or the variable of a MATLAB file.
+        encoding: The encoding of a text file.
+        decimal: The decimal mark.
+        date_order: The order of day, month and year.
+        backwards: Where time runs backwards: sort the rows, join the pieces end to end, or drop the
+            rows that lie behind.
+    """
+
+    reader: str | None = None
+    columns: dict[str, str | int] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    sign: Sign | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Decimal | None = None
+    date_order: DateOrder | None = None
+    backwards: Backwards | None = None
+
+    def __post_init__(self) -> None:
+        for key, known in (("columns", ROLES), ("units", QUANTITIES)):
+            stated = {ROLE_BY_NAME.get(k, k): str(v) for k, v in getattr(self, key).items()}
+            for role in stated.keys() - known:
+                raise BatlightError(f"{key}: there is no role {role!r}. {suggest(role, known)}")
+            object.__setattr__(self, key, stated)
+        for role, unit in self.units.items():
+            if not parse_unit(QUANTITIES[role], unit):
+                examples = EXAMPLES[QUANTITIES[role]]
+                raise BatlightError(f"{unit!r} is no unit of {role}. Use one like {examples}.")
+        for key, choices in CHOICES.items():
+            if (value := getattr(self, key)) not in (None, *get_args(choices)):
+                raise BatlightError(
+                    f"{key} cannot be {value!r}. {suggest(value, get_args(choices))}"
+                )
+        try:
+            b"a".decode(codecs.lookup(self.encoding or "ascii").name, "ignore")
+        except LookupError:
+            raise BatlightError(
+                f"There is no encoding {self.encoding!r}. Use one like utf-8, cp1252 or gbk."
+            ) from None

@@ -1,0 +1,36 @@
+"""The base class of reader plugins."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import ClassVar
+
+import pandas as pd
+
+
+class Reader:
+    """What sets one maker's files apart. For text and spreadsheets, the attributes are enough.
+
+    batlight finds the header, separator, decimal mark and units itself, and checks what was read.
+    A reader of a binary format also implements `claims` and `load`.
+
+    Attributes:
+        marks: A regular expression that finds the maker in the lines down to the header, in which
+            fields are joined by commas. Case does not count.
+        names: By role, the maker's column names, best first and between commas. They come before
+            the common ones. A name that ends in `()` needs a unit. `none` leaves a role empty.
+        units: By role, the unit of a column that names none.
+        charge_positive: Whether the format defines a positive current as charging.
+    """
+
+    marks: ClassVar[str | None] = None
+    names: ClassVar[Mapping[str, str]] = {}
+    units: ClassVar[Mapping[str, str]] = {}
+    charge_positive: ClassVar[bool] = True
+
+    def claims(self, path: Path, head: bytes) -> bool:
+        """Whether `load` can read this file, which starts with `head`."""
+        return False
+
+    def load(self, path: Path) -> pd.DataFrame:
+        """The rows of a file, under column names that say their units."""
+        raise NotImplementedError

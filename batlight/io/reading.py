@@ -1,0 +1,131 @@
+"""Read any cycler's file: choose a reader by content, and hand its table on to be understood."""
+
+import hashlib
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from batlight import registry
+from batlight.errors import BatlightError
+from batlight.io.formats.archives import ZIP, head_of, unpacked
+from batlight.io.formats.delimited import read_text
+from batlight.io.formats.header import HeaderFinder
+from batlight.io.formats.parquet import read_parquet
+from batlight.io.formats.raw import RawTable, typed_columns
+from batlight.io.formats.workbooks import is_workbook, read_workbook
+from batlight.io.meaning.interpret import interpret
+from batlight.io.options import ReadOptions
+from batlight.io.reader import Reader
+from batlight.io.roles import NAME_BY_ROLE, ROLES
+
+_FALLBACK = "table"  # the reader for files of no particular make
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """A file's cell table, and how it came about."""
+
+    path: Path
+    table: pd.DataFrame
+    reader: str
+    container: str
+    columns: dict[str, dict[str, str | None]]  # by name in the table: its `source` and `unit`
+    notes: list[str]  # what was assumed, mended or left out
+    layout: str  # a digest of the file's column names
+
+
+def read(path: str | Path, **options: Any) -> pd.DataFrame:
+    """A cycler's file as a table in the names, units and sign of the Battery Data Format.
+
+    Other columns keep their own names. A warning tells what was assumed, mended or left out.
+    The keywords are those of `batlight.io.ReadOptions`.
+    """
+    reading = read_file(path, ReadOptions(**options))
+    if reading.notes:
+        warnings.warn(f"{path}: {' '.join(reading.notes)}", stacklevel=2)
+    return reading.table
+
+
+def read_file(path: str | Path, options: ReadOptions | None = None) -> Reading:
+    """Like `read`, but it returns its notes and does not warn."""
+    path, options = Path(path).expanduser(), options or ReadOptions()
+    if not path.is_file():
+        raise BatlightError(f"{path} {'is no file' if path.exists() else 'does not exist'}.")
+    readers, broken = _readers(options.reader)
+    notes = list(broken)
+    try:
+        with unpacked(path) as (content, packings):
+            name, raw = _load(content, readers, options)
+        table, sources = interpret(raw, readers[name], options, notes)
+    except BatlightError as error:
+        raise BatlightError(" ".join([f"{path}: {error}", *broken])) from error
+    return Reading(
+        path=path,
+        table=table,
+        reader=name,
+        container=", ".join([*packings, raw.container]),
+        columns={
+            NAME_BY_ROLE[role]: {"source": source.label, "unit": source.unit and source.unit.name}
+            for role in NAME_BY_ROLE
+            if (source := sources.get(role))
+        },
+        notes=notes,
+        layout=hashlib.sha256(repr(raw.labels).encode()).hexdigest()[:16],
+    )
+
+
+def _readers(only: str | None) -> tuple[dict[str, Reader], list[str]]:
+    """Others' readers before the built-in ones; and a note on each that does not load."""
+    if only:
+        return {only: registry.find("readers", only).load()()}, []
+    readers, notes = {}, []
+    for plugin in sorted(registry.plugins("readers"), key=lambda p: p.distribution == "batlight"):
+        try:
+            readers[plugin.name] = registry.find("readers", plugin.name).load()()
+        except BatlightError as error:
+            notes.append(str(error))
+    if _FALLBACK not in readers:
+        raise BatlightError(
+            " ".join([*notes, "The built-in readers are missing. Reinstall batlight."])
+        )
+    return readers, notes
+
+
+def _load(path: Path, readers: dict[str, Reader], options: ReadOptions) -> tuple[str, RawTable]:
+    head = head_of(path)
+    for name, reader in readers.items():
+        if reader.claims(path, head):
+            columns = typed_columns(reader.load(path), options.decimal)
+            return name, RawTable(columns=columns, container="binary")
+    raw = _load_table(path, head, HeaderFinder(_all_names(readers), options))
+    text = f"{raw.preamble}\n{','.join(raw.labels)}"
+    marked = (n for n, r in readers.items() if r.marks and re.search(r.marks, text, re.I | re.M))
+    return options.reader or next(marked, _FALLBACK), raw
+
+
+def _all_names(readers: dict[str, Reader]) -> dict[str, str]:
+    """Until the header is found, the maker is not known."""
+    names = {role: [r.names.get(role, "none") for r in readers.values()] for role in ROLES}
+    return {
+        role: joined
+        for role, own in names.items()
+        if (joined := ",".join(n for n in own if n != "none"))
+    }
+
+
+def _load_table(path: Path, head: bytes, finder: HeaderFinder) -> RawTable:
+    if head.startswith(b"PAR1"):
+        return read_parquet(path, finder.options)
+    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
+        from batlight.io.formats.matlab import read_matlab  # its libraries are slow to import
+
+        return read_matlab(path, finder.options)
+    if is_workbook(path, head):
+        return read_workbook(path, finder)
+    if head.startswith(ZIP):
+        raise BatlightError("It is a zip of several files. Unpack it, and name those to read.")
+    return read_text(path, finder)

@@ -1,0 +1,71 @@
+"""What a column can stand for, and the names by which it goes in files of no particular make."""
+
+from batlight.io.table import (
+    AMBIENT_TEMPERATURE,
+    CELL,
+    CURRENT,
+    CYCLE,
+    SURFACE_TEMPERATURE,
+    TIME,
+    UNIX_TIME,
+    VOLTAGE,
+)
+
+# The column of the cell table that each role becomes. The state keeps the file's own name.
+NAME_BY_ROLE = {
+    "time": TIME,
+    "voltage": VOLTAGE,
+    "current": CURRENT,
+    "date": UNIX_TIME,
+    "cycle": CYCLE,
+    "step": "step_index",
+    "step_time": "step_time_second",
+    "temperature": SURFACE_TEMPERATURE,
+    "ambient_temperature": AMBIENT_TEMPERATURE,
+    "cell": CELL,
+}
+ROLE_BY_NAME = {name: role for role, name in NAME_BY_ROLE.items()}
+ROLES = (*NAME_BY_ROLE, "state")
+CLOCKS = ("time", "step_time", "date")
+
+QUANTITIES = {
+    "time": "time",
+    "step_time": "time",
+    "voltage": "voltage",
+    "current": "current",
+    "temperature": "temperature",
+    "ambient_temperature": "temperature",
+}
+
+# Best first. Case, spaces, punctuation and a unit after the name do not count.
+COMMON_NAMES = {
+    "time": (
+        "test time, total time, run time, elapsed time, time elapsed, elapsed, time, zeit, temps, t"
+    ),
+    "step_time": "step time, t step, relative time",
+    "date": (
+        "unix time, date time, date and time, absolute time, real time, time stamp, epoch, date, "
+        "datum"
+    ),
+    "voltage": (
+        "voltage, cell voltage, battery voltage, terminal voltage, pack voltage, voltage measured, "
+        "measured voltage, potential, spannung, tension, v cell, u cell, v bat, v batt, u, v"
+    ),
+    "current": (
+        "current, cell current, battery current, pack current, current measured, measured current, "
+        "strom, courant, i cell, i bat, i batt, i"
+    ),
+    "temperature": (
+        "surface temperature, cell temperature, temperature cell, battery temperature, cell temp, "
+        "battery temp, temperature measured, temperature, temperatur, temp, temperature t1, "
+        "temperature 1, temp 1, aux temperature 1, aux temperature, t1, t"
+    ),
+    "ambient_temperature": (
+        "ambient temperature, ambient temp, chamber temperature, temperature chamber, chamber temp, "
+        "t amb, t env"
+    ),
+    "cycle": "cycle count, cycle index, cycle number, cycle no, cycle id, cycle, cyc, zyklus",
+    "step": "step index, step number, step no, step id, step count, step",
+    "state": "state, status, step type, step name, step mode, mode, direction",
+    "cell": "cell, cell id, cell name, battery id",
+}

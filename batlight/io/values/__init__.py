@@ -1,0 +1,1 @@
+"""Units, numbers, durations and dates in the spellings that files have."""

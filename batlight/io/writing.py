@@ -1,0 +1,50 @@
+"""Write a table as CSV or Parquet."""
+
+import gzip
+from contextlib import nullcontext
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from batlight.errors import BatlightError
+from batlight.io.atomic import atomic_write
+
+SUFFIXES = (".csv", ".csv.gz", ".parquet")
+
+_FORMULA = r"^([=+@\t\r-])"
+
+
+def check_destination(path: Path, sources: list[Path], overwrite: bool) -> None:
+    if not path.name.lower().endswith(SUFFIXES):
+        raise BatlightError(f"{path} must end in {', '.join(SUFFIXES[:-1])} or {SUFFIXES[-1]}.")
+    if path.exists():
+        if any(source.exists() and path.samefile(source) for source in sources):
+            raise BatlightError(f"{path} is one of the inputs. Name another output.")
+        if not overwrite or path.is_dir():
+            raise BatlightError(f"{path} already exists. Name another output, or add --force.")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """In a CSV, text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as file:
+        if path.suffix.lower() == ".parquet":
+            table.to_parquet(file, index=False)
+            return
+        texts = table.select_dtypes(exclude=["number", "datetime"])
+        table = table.assign(**{name: _as_text(texts[name]) for name in texts})
+        header = (
+            table[:0]
+            .set_axis(_as_text(table.columns), axis=1)
+            .to_csv(index=False, lineterminator="\n")
+        )
+        with gzip.open(file, "wb", 6) if path.suffix.lower() == ".gz" else nullcontext(file) as out:
+            out.write(header.encode())
+            rows = pa.Table.from_pandas(table, preserve_index=False)
+            pyarrow.csv.write_csv(rows, out, pyarrow.csv.WriteOptions(include_header=False))
+
+
+def _as_text(values: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    return values.astype("string").str.replace(_FORMULA, r"'\1", regex=True)

@@ -1,0 +1,1 @@
+"""The makers of cyclers, and files of no particular make."""

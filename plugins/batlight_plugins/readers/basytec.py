@@ -1,0 +1,10 @@
+"""BaSyTec's battery test system."""
+
+from batlight.io import Reader
+
+
+class Basytec(Reader):
+    """Text exports, whose preamble and header start with a tilde."""
+
+    marks = r"resultfile from basytec|dataset,.*command,u\["
+    names = {"cycle": "cyc count", "step": "line", "state": "command"}

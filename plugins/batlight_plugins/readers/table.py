@@ -1,0 +1,9 @@
+"""Files of no particular make."""
+
+from batlight.io import Reader
+
+
+class Table(Reader):
+    """Any table with common column names. Its sign is found from the voltage."""
+
+    charge_positive = False
