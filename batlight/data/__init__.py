@@ -7,6 +7,7 @@ from batlight.data.batch import Batch, DataSpec
 from batlight.data.curve_window import CurveWindow
 from batlight.data.discharges import DISCHARGED_AH, Discharge
 from batlight.data.faults import SensorFaults
+from batlight.data.phases import counted_ah, find_cycles, find_phases
 from batlight.data.splits import Split, check_disjoint, evenly_spaced
 from batlight.data.steps import INITIAL_SOC, STEP_CHARGE_AH
 from batlight.data.stretches import Recording, Role, Stretch
@@ -35,7 +36,10 @@ __all__ = [
     "Stretch",
     "WindowDataModule",
     "check_disjoint",
+    "counted_ah",
     "evenly_spaced",
+    "find_cycles",
+    "find_phases",
 ]
 
 # These need Lightning, which takes seconds to import and which inference does without.

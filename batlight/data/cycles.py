@@ -16,6 +16,7 @@ from batlight.data.batch import Batch, DataSpec
 from batlight.data.curve_window import CurveWindow
 from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
 from batlight.data.discharges import PREPROCESSING, Discharge, find_discharges, to_batch
+from batlight.data.faults import SensorFaults
 from batlight.data.loaders import evaluation_loader, training_loader
 from batlight.data.resampling import Resampler
 from batlight.data.splits import SPLITS, Split, check_disjoint, evenly_spaced
@@ -30,6 +31,7 @@ class Cell:
     table: pd.DataFrame  # BDF columns with `cycle_count`, dropped cycles included
     soh_percent: dict[int, float]  # by cycle; cycles that are absent here are not used
     dropped: dict[str, int] = field(default_factory=dict)  # cycles without a label, by reason
+    dropped_cycles: dict[int, str] = field(default_factory=dict)  # which those are, if known
 
 
 class _Sample(NamedTuple):
@@ -39,7 +41,9 @@ class _Sample(NamedTuple):
 
 
 class CycleDataModule(DataModule):
-    """Discharge curves of whole cells. A subclass names its cells and implements `load_cell`.
+    """A curve from each cycle of whole cells. A subclass implements `load_cell`.
+
+    It names its cells to the constructor, or finds them in `choose_cells`.
 
     Args:
         train_cells: Cells to train on.
@@ -51,6 +55,7 @@ class CycleDataModule(DataModule):
         window: The part of the charge or the discharge to read. By default the whole discharge.
         length: Samples per resampled curve.
         resampler: For training. Evaluation is always `linear`.
+        faults: The largest sensor faults to train with.
         batch_size: Curves per step.
         start_cycles: Per test cell, later cycles from which to report the errors again.
     """
@@ -62,8 +67,8 @@ class CycleDataModule(DataModule):
     def __init__(
         self,
         *,
-        train_cells: Sequence[str],
-        test_cells: Sequence[str],
+        train_cells: Sequence[str] | None = None,
+        test_cells: Sequence[str] | None = None,
         rated_capacity_ah: float,
         val_cells: Sequence[str] = (),
         val_fraction: float = 0.1,
@@ -71,6 +76,7 @@ class CycleDataModule(DataModule):
         window: CurveWindow | None = None,
         length: int = 128,
         resampler: Resampler = "linear",
+        faults: SensorFaults | None = None,
         batch_size: int = 32,
         start_cycles: dict[str, list[int]] | None = None,
     ) -> None:
@@ -85,19 +91,26 @@ class CycleDataModule(DataModule):
             raise BatlightError(
                 f"No resampler {resampler!r}. {suggest(resampler, get_args(Resampler))}"
             )
-        if not (train_cells and test_cells and channels):
+        if any(names is not None and not names for names in (train_cells, test_cells, channels)):
             raise BatlightError("data.train_cells, test_cells and channels must not be empty.")
         if CYCLE in channels:
             raise BatlightError(f"data.channels: {CYCLE!r} numbers the curves and is no input.")
         self.cells: dict[Split, Sequence[str]] = {
-            "train": train_cells,
+            "train": train_cells or (),
             "val": val_cells,
-            "test": test_cells,
+            "test": test_cells or (),
         }
         check_disjoint(self.cells)
         self.start_cycles = start_cycles or {}
-        if strays := sorted(self.start_cycles.keys() - set(test_cells)):
-            raise BatlightError(f"data.start_cycles names {strays[0]}, which is no test cell.")
+        if test_cells:
+            self._check_start_cycles()
+        self.faults = faults
+        if faults:
+            faults.require_bounds()
+            if faults.resistance_offset_ohm and CURRENT not in channels:
+                raise BatlightError(
+                    f"data.faults.resistance_offset_ohm needs the channel {CURRENT}."
+                )
         self.spec = DataSpec(
             preprocessing=PREPROCESSING,
             channels=tuple(channels),
@@ -109,7 +122,16 @@ class CycleDataModule(DataModule):
         self._seed = torch.initial_seed()
         self._samples: dict[Split, list[_Sample]] = {}
         self._dropped: dict[str, dict[str, int]] = {}
+        self._dropped_cycles: dict[str, dict[int, str]] = {}
         self._fingerprints = Fingerprints("Cells")
+
+    def _check_start_cycles(self) -> None:
+        if strays := sorted(self.start_cycles.keys() - set(self.cells["test"])):
+            raise BatlightError(f"data.start_cycles names {strays[0]}, which is no test cell.")
+
+    def choose_cells(self) -> dict[Split, Sequence[str]]:
+        """The cells of each split. `setup` calls it, so it may read data."""
+        return self.cells
 
     @abstractmethod
     def load_cell(self, name: str) -> Cell:
@@ -118,6 +140,8 @@ class CycleDataModule(DataModule):
     def setup(self, stage: str) -> None:
         if self._samples:
             return
+        self.cells = self.choose_cells()
+        self._check_start_cycles()
         samples: dict[Split, list[_Sample]] = {split: [] for split in SPLITS}
         for split, names in self.cells.items():
             for name in names:
@@ -141,14 +165,16 @@ class CycleDataModule(DataModule):
         if bad := [cycle for cycle, label in labels.items() if not 0 < label < np.inf]:
             raise BatlightError(f"Cell {name}, cycle {bad[0]}: SOH must be positive and finite.")
         samples = [_Sample(name, d, labels[d.cycle]) for d in discharges if d.cycle in labels]
-        lost = labels.keys() - {d.cycle for d in discharges}
-        dropped = Counter(cell.dropped) + Counter(
-            unusable.get(c, "no samples") for c in sorted(lost)
-        )
+        missing = sorted(labels.keys() - {d.cycle for d in discharges})
+        lost = {int(cycle): unusable.get(cycle, "no samples") for cycle in missing}
+        dropped = Counter(cell.dropped) + Counter(lost.values())
         if not samples:
-            raise BatlightError(f"Cell {name} has no usable discharge; dropped: {dict(dropped)}.")
+            raise BatlightError(
+                f"Cell {name} has no usable {self.spec.window or 'discharge'}; dropped: {dict(dropped)}."
+            )
         self._fingerprints.add(name, _measurements(samples))
         self._dropped[name] = dict(dropped)
+        self._dropped_cycles[name] = dict(sorted((cell.dropped_cycles | lost).items()))
         return samples
 
     def discharges(self, split: Split) -> list[Discharge]:
@@ -167,6 +193,7 @@ class CycleDataModule(DataModule):
             description=self.description or type(self).__name__,
             samples={k: dict(Counter(s.cell for s in v)) for k, v in self._samples.items()},
             dropped=self._dropped,
+            dropped_cycles=self._dropped_cycles,
             fingerprints=self._fingerprints.by_name,
         )
 
@@ -187,6 +214,8 @@ class CycleDataModule(DataModule):
     ) -> Batch:
         samples = [self._samples[split][index] for index in indices]
         batch = to_batch([sample.discharge for sample in samples], self.spec, resampler, rng)
+        if self.faults and rng:
+            batch = self.faults.apply_to_curves(batch, self.spec.channels, rng)
         target = torch.tensor([sample.soh_percent for sample in samples], dtype=torch.float32)
         return replace(batch, target=target, index=torch.tensor(indices))
 

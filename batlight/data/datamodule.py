@@ -3,7 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 from batlight.data.batch import Batch, DataSpec
 from batlight.data.splits import Split
 from batlight.errors import BatlightError
+from batlight.io import ReadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,10 @@ class DataSummary:
     dropped: dict[str, dict[str, int]]  # per cell and reason
     fingerprints: dict[str, str]  # a digest of each cell's measurements and labels
     unit: str = "cells"  # what "cell" stands for above
+    dropped_cycles: dict[str, dict[int, str]] = field(default_factory=dict)  # per cell, if known
+    notes: dict[str, list[str]] = field(default_factory=dict)  # per file: what its reader did
+    read_options: ReadOptions | None = None  # `estimate` uses them for files of these layouts:
+    layouts: list[str] = field(default_factory=list)
 
     def fingerprints_by_split(self) -> dict[Split, dict[str, str]]:
         return {

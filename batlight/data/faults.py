@@ -1,19 +1,23 @@
 """What real sensors get wrong, for training and for stress tests."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
+import torch
 
+from batlight.data.batch import Batch
+from batlight.data.discharges import DISCHARGED_AH
 from batlight.data.steps import signal_names
 from batlight.data.stretches import Stretch
 from batlight.errors import BatlightError
-from batlight.io import SURFACE_TEMPERATURE
+from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
 
 
 @dataclass(frozen=True, kw_only=True)
 class SensorFaults:
-    """Errors of measurement. In training these are bounds, within which each window draws its own.
+    """Errors of measurement. In training these are bounds, within which each sample draws its own.
 
     Args:
         voltage_noise_volt: The standard deviation of Gaussian noise on each scored period.
@@ -21,6 +25,7 @@ class SensorFaults:
         current_offset_ampere: Added to the current.
         current_gain_error: The current is multiplied by one plus this.
         temperature_offset_celsius: Added to the surface temperature.
+        resistance_offset_ohm: Of the contacts; times the current, it is added to the voltage.
     """
 
     voltage_noise_volt: float = 0.0
@@ -28,6 +33,7 @@ class SensorFaults:
     current_offset_ampere: float = 0.0
     current_gain_error: float = 0.0
     temperature_offset_celsius: float = 0.0
+    resistance_offset_ohm: float = 0.0
 
     def require_bounds(self) -> None:
         for key, bound in asdict(self).items():
@@ -36,12 +42,16 @@ class SensorFaults:
 
     def draw(self, rng: np.random.Generator) -> "SensorFaults":
         """Each fault uniform between minus and plus its bound. The sign of noise has no effect."""
-        return SensorFaults(**{key: rng.uniform(-b, b) for key, b in vars(self).items()})
+        bounds = dict(vars(self))
+        if not self.resistance_offset_ohm:  # a stored run without it must draw what it drew
+            del bounds["resistance_offset_ohm"]
+        return SensorFaults(**{key: rng.uniform(-b, b) for key, b in bounds.items()})
 
     def apply(self, stretch: Stretch, rng: np.random.Generator) -> Stretch:
         """The stretch as such sensors would have measured it, with its labels unchanged."""
         signals = stretch.signals.copy()
         voltage, current = signals.T[:2]
+        voltage += self.resistance_offset_ohm * current
         current *= 1 + self.current_gain_error
         current += self.current_offset_ampere
         for signal, sd in (
@@ -53,3 +63,29 @@ class SensorFaults:
         if SURFACE_TEMPERATURE in (names := signal_names(stretch.spec)):
             signals[:, names.index(SURFACE_TEMPERATURE)] += self.temperature_offset_celsius
         return replace(stretch, signals=signals)
+
+    def apply_to_curves(
+        self, batch: Batch, channels: Sequence[str], rng: np.random.Generator
+    ) -> Batch:
+        """The resampled curves of cycles, each with faults of its own within these bounds."""
+        size, length = batch.time_s.shape
+        drawn = SensorFaults(
+            **{key: rng.uniform(-b, b, (size, 1)) for key, b in vars(self).items()}
+        )
+        gain, offset_a = 1 + drawn.current_gain_error, drawn.current_offset_ampere
+        noise_v, noise_a = rng.standard_normal((2, size, length))
+        inputs = batch.inputs.numpy().copy()
+        current_a = inputs[..., channels.index(CURRENT)] if CURRENT in channels else 0
+        faults = {  # a factor, and what is added
+            VOLTAGE: (
+                1,
+                drawn.voltage_noise_volt * noise_v + drawn.resistance_offset_ohm * current_a,
+            ),
+            CURRENT: (gain, offset_a + drawn.current_noise_ampere * noise_a),
+            SURFACE_TEMPERATURE: (1, drawn.temperature_offset_celsius),
+            DISCHARGED_AH: (gain, -offset_a * batch.time_s.numpy() / 3600),
+        }
+        for values, name in zip(np.moveaxis(inputs, -1, 0), channels, strict=True):
+            factor, added = faults.get(name, (1, 0))
+            values[:] = factor * values + added
+        return replace(batch, inputs=torch.from_numpy(inputs))

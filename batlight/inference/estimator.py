@@ -5,15 +5,18 @@ from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 
 from batlight.data import discharges, steps
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, require_positive
 from batlight.inference.stream import Stream
 from batlight.inference.tracker import Tracker
-from batlight.io import CYCLE, TIME
+from batlight.io import CURRENT, CYCLE, TIME
+from batlight.io.table import numeric_columns, with_names
 from batlight.nn import Network
+from batlight.nn.ranges import outside
 from batlight.runs.checkpoint import Checkpoint
 
 _BATCH_SIZE = 32
@@ -28,19 +31,42 @@ class Estimator:
         self.network = network
 
     def estimate(
-        self, table: pd.DataFrame, *, initial_soc_percent: float | None = None
+        self,
+        table: pd.DataFrame,
+        *,
+        initial_soc_percent: float | None = None,
+        rated_capacity_ah: float | None = None,
     ) -> pd.DataFrame:
-        """Estimate from one cell's BDF table. A warning names whatever was left out.
+        """Estimate from one cell's BDF table.
 
-        An SOH model gives `cycle_count` and `soh_percent` for each discharge. An SOC model gives
+        Warnings name what was left out, and each input that leaves the range of the training data.
+
+        An SOH model gives `cycle_count` and `soh_percent` for each cycle. An SOC model gives
         `test_time_second` and `soc_percent` for each of its steps, and takes a guess at the SOC of
-        the first row.
+        the first row. For a cell with another `rated_capacity_ah` than the model's, the current is
+        scaled to the same C-rate.
         """
+        self.check(initial_soc_percent=initial_soc_percent, rated_capacity_ah=rated_capacity_ah)
+        table = self._as_trained(table, rated_capacity_ah)
         if self.network.spec.per_step:
             return self._estimate_soc(table, initial_soc_percent)
-        if initial_soc_percent is not None:
-            raise BatlightError("This model estimates SOH, and takes no initial SOC.")
         return self._estimate_soh(table)
+
+    def check(self, *, initial_soc_percent: float | None, rated_capacity_ah: float | None) -> None:
+        """Refuse options that `estimate` would refuse for any table."""
+        if rated_capacity_ah is not None:
+            require_positive(capacity=rated_capacity_ah)
+        if self.network.spec.per_step:
+            Tracker(self.network, initial_soc_percent)
+        elif initial_soc_percent is not None:
+            raise BatlightError("This model estimates SOH, and takes no initial SOC.")
+
+    def _as_trained(self, table: pd.DataFrame, rated_capacity_ah: float | None) -> pd.DataFrame:
+        if rated_capacity_ah is None:
+            return table
+        current_a = numeric_columns(table, [CURRENT])[CURRENT].to_numpy()
+        scale = self.network.spec.rated_capacity_ah / rated_capacity_ah
+        return with_names(table).assign(**{CURRENT: scale * current_a})
 
     def stream(self, *, initial_soc_percent: float | None = None) -> Stream:
         """A new stream for one cell, optionally with a guess at the SOC of its first sample."""
@@ -60,15 +86,17 @@ class Estimator:
         spec = self.network.spec
         curves, unusable = discharges.find_discharges(table, spec)
         if not curves:
-            raise BatlightError(f"The table has no usable discharge. {_explain(unusable)}".strip())
+            wanted = spec.window or "discharge"
+            raise BatlightError(f"The table has no usable {wanted}. {_explain(unusable)}".strip())
         if unusable:
             warnings.warn(f"Some cycles were left out. {_explain(unusable)}", stacklevel=3)
+        batches = [
+            discharges.to_batch(curves[start : start + _BATCH_SIZE], spec)
+            for start in range(0, len(curves), _BATCH_SIZE)
+        ]
+        self._warn_outside(torch.cat([batch.inputs for batch in batches]).numpy(), "cycles")
         with torch.inference_mode():
-            estimates = [
-                self.network(discharges.to_batch(curves[start : start + _BATCH_SIZE], spec))
-                for start in range(0, len(curves), _BATCH_SIZE)
-            ]
-        soh_percent = torch.cat(estimates).double().numpy()
+            soh_percent = torch.cat([self.network(batch) for batch in batches]).double().numpy()
         return pd.DataFrame({CYCLE: [curve.cycle for curve in curves], "soh_percent": soh_percent})
 
     def _estimate_soc(self, table: pd.DataFrame, initial: float | None) -> pd.DataFrame:
@@ -82,14 +110,25 @@ class Estimator:
             notes.append(f"Fresh starts after a gap of over {spec.max_gap_s:g} s: {gaps}.")
         if notes:
             warnings.warn(" ".join(notes), stacklevel=3)
+        self._warn_outside(steps.Batcher(spec).inputs(found.means), "steps")
         return pd.DataFrame({TIME: found.time_s, "soc_percent": tracker.run(found)})
+
+    def _warn_outside(self, inputs: np.ndarray, what: str) -> None:
+        if sentences := outside(self.network.input_ranges, inputs, what):
+            warnings.warn(" ".join([*sentences, "Do not trust the estimates there."]), stacklevel=4)
 
 
 def _explain(unusable: dict[int, str]) -> str:
     by_reason = defaultdict(list)
     for cycle, reason in unusable.items():
-        by_reason[reason].append(str(cycle))
-    return " ".join(f"Cycle {', '.join(cycles)}: {why}." for why, cycles in by_reason.items())
+        by_reason[reason].append(cycle)
+    return " ".join(f"Cycle {_spans(cycles)}: {why}." for why, cycles in by_reason.items())
+
+
+def _spans(cycles: list[int]) -> str:
+    """Such as "3, 4, 10 to 250"."""
+    runs = np.split(cycles, np.flatnonzero(np.diff(cycles) != 1) + 1)
+    return ", ".join(f"{r[0]} to {r[-1]}" if len(r) > 3 else ", ".join(map(str, r)) for r in runs)
 
 
 def load(model: str | Path, *, allow: Iterable[type] = ()) -> Estimator:

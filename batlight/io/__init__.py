@@ -2,8 +2,10 @@
 
 from batlight.io.cache import cached_table, files_signature
 from batlight.io.datasets import PublicDataset
+from batlight.io.joining import by_cell, in_order, join_tables, natural_key
 from batlight.io.options import ReadOptions
 from batlight.io.reader import Reader
+from batlight.io.reading import Reading, read_file
 from batlight.io.table import CURRENT, CYCLE, SURFACE_TEMPERATURE, TIME, UNIX_TIME, VOLTAGE
 
 __all__ = [
@@ -16,6 +18,12 @@ __all__ = [
     "PublicDataset",
     "ReadOptions",
     "Reader",
+    "Reading",
+    "by_cell",
     "cached_table",
     "files_signature",
+    "in_order",
+    "join_tables",
+    "natural_key",
+    "read_file",
 ]

@@ -26,13 +26,18 @@ _NAME_BY_LABEL = {
 }
 
 
+def with_names(table: pd.DataFrame) -> pd.DataFrame:
+    """With BDF's names in place of its labels."""
+    return table.rename(columns=_NAME_BY_LABEL)
+
+
 def numeric_columns(
     table: pd.DataFrame, required: Iterable[str], optional: Iterable[str] = ()
 ) -> pd.DataFrame:
     """The named columns as float64, whether `table` uses BDF's names or its labels."""
     if not isinstance(table, pd.DataFrame):
         raise BatlightError(f"Expected a pandas DataFrame, not {type(table).__name__}.")
-    table = table.rename(columns=_NAME_BY_LABEL)
+    table = with_names(table)
     columns = {}
     for name in [*required, *(name for name in optional if name in table)]:
         count = list(table.columns).count(name)

@@ -12,6 +12,7 @@ from batlight import registry
 from batlight.data import Batch, DataSpec
 from batlight.data.scaling import Scaler
 from batlight.errors import BatlightError
+from batlight.nn.ranges import Ranges, ranges_of
 from batlight.nn.slots import Capability, Embedding, Encoder, Head, Layout, Slot, State
 
 SlotT = TypeVar("SlotT", bound=Slot)
@@ -31,6 +32,7 @@ class Network(nn.Module):
         self.spec = spec
         self.input_scaler = Scaler(len(spec.channels), spec.scaling)
         self.target_scaler = Scaler(1)
+        self.input_ranges: Ranges = {}  # in the training data, if known
         layout = Layout(data=spec, length=spec.length, width=len(spec.channels))
         self.embedding = _build("embedding", embedding, layout)
         self.encoder = _build("encoder", encoder, self.embedding.outputs)
@@ -67,7 +69,9 @@ class Network(nn.Module):
 
     def calibrate(self, training_data: Sequence[Batch]) -> None:
         """Fit the scalers, and whatever else the slots do not learn by gradient."""
-        self.input_scaler.fit(torch.cat([batch.inputs.flatten(0, -2) for batch in training_data]))
+        inputs = torch.cat([batch.inputs.flatten(0, -2) for batch in training_data])
+        self.input_scaler.fit(inputs)
+        self.input_ranges = ranges_of(inputs.numpy(), self.spec.channels)
         targets = [batch.target.flatten() for batch in training_data if batch.target is not None]
         self.target_scaler.fit(torch.cat(targets))
         for slot in self.slots.values():

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 
 from batlight import registry
-from batlight.data import DataSpec
+from batlight.data import CurveWindow, DataSpec
 from batlight.errors import BatlightError
 from batlight.nn.network import Network
 from batlight.runs.folder import RunFolder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "batlight"
 _WEIGHTS_PREFIX = "network."
 
@@ -33,6 +33,7 @@ def describe(network: Network) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "data": _plain(asdict(network.spec), "data"),
         "network": slots,
+        "input_ranges": _plain(network.input_ranges, "input_ranges"),
         "versions": versions,
     }
 
@@ -83,6 +84,8 @@ class Checkpoint:
                 f"{path} has format version {version}, and this batlight reads up to "
                 f"{FORMAT_VERSION}. Upgrade batlight."
             )
+        if version == 1:
+            _migrate_from_1(content[KEY])
         return cls(path, content)
 
     @property
@@ -93,24 +96,37 @@ class Checkpoint:
     def resumable(self) -> bool:
         return "optimizer_states" in self.content
 
+    @property
+    def seen_cells(self) -> list[str]:
+        """The fingerprints of all that the weights were trained or chosen on."""
+        cells = self.entry["cells"]
+        own = [*cells.get("train", {}).values(), *cells.get("val", {}).values()]
+        return sorted({*own, *self.entry["inherited_cells"]})
+
+    @property
+    def weights(self) -> dict[str, torch.Tensor]:
+        """The network's state."""
+        return {
+            name.removeprefix(_WEIGHTS_PREFIX): tensor
+            for name, tensor in self.content["state_dict"].items()
+            if name.startswith(_WEIGHTS_PREFIX)
+        }
+
     def build_network(self, allow: Iterable[type] = ()) -> Network:
         """The trained network, from registered plugins and the classes in `allow` alone."""
         allowed = {registry.import_path(cls): cls for cls in allow}
         try:
             data = self.entry["data"]
-            spec = DataSpec(**{**data, "channels": tuple(data["channels"])})
+            window = data["window"] and CurveWindow(**data["window"])
+            spec = DataSpec(**data | {"channels": tuple(data["channels"]), "window": window})
             factories = {
                 key: partial(_slot_class(key, slot["class_path"], allowed), **slot["init_args"])
                 for key, slot in self.entry["network"].items()
             }
             with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers alone
                 network = Network(spec, **factories)
-            weights = {
-                name.removeprefix(_WEIGHTS_PREFIX): tensor
-                for name, tensor in self.content["state_dict"].items()
-                if name.startswith(_WEIGHTS_PREFIX)
-            }
-            network.load_state_dict(weights)
+            network.load_state_dict(self.weights)
+            network.input_ranges = self.entry["input_ranges"]
         except BatlightError as error:
             raise BatlightError(f"{self.path}: {error}") from error
         except (AttributeError, KeyError, RuntimeError, TypeError) as error:
@@ -119,6 +135,13 @@ class Checkpoint:
                 f"It was written with {self.entry.get('versions')}."
             ) from error
         return network.eval()
+
+
+def _migrate_from_1(entry: dict[str, Any]) -> None:
+    """Version 1 read whole discharges, and knew neither input ranges nor cycler files."""
+    if isinstance(entry.get("data"), dict):
+        entry["data"]["window"] = None
+    entry.update(input_ranges={}, reading=None, inherited_cells=[])
 
 
 def _slot_class(key: str, name: str, allowed: dict[str, type]) -> type:

@@ -43,9 +43,8 @@ def check_resumable(
 
 def check_unseen(saved: Checkpoint, data: DataSummary) -> None:
     """A cell that the checkpoint learned from, under any name, is no test cell."""
-    seen = {*saved.entry["cells"]["train"].values(), *saved.entry["cells"]["val"].values()}
     for name, fingerprint in data.fingerprints_by_split()["test"].items():
-        if fingerprint in seen:
+        if fingerprint in saved.seen_cells:
             raise BatlightError(
                 f"The test {data.unit} include {name}, but {saved.path} was trained or validated "
                 f"on it. Test on other {data.unit}."
@@ -53,7 +52,7 @@ def check_unseen(saved: Checkpoint, data: DataSummary) -> None:
 
 
 def _refuse_differences(saved: Checkpoint, then: dict[str, Any], now: dict[str, Any]) -> None:
-    for key, before, after in _differences("", then, now):
+    for key, before, after in differences("", then, now):
         if key != "data.root":
             raise BatlightError(
                 f"{key} is {after!r} in the recipe, but {saved.path} was trained with {before!r}. "
@@ -61,11 +60,11 @@ def _refuse_differences(saved: Checkpoint, then: dict[str, Any], now: dict[str, 
             )
 
 
-def _differences(prefix: str, then: Any, now: Any) -> Iterator[tuple[str, Any, Any]]:
+def differences(prefix: str, then: Any, now: Any) -> Iterator[tuple[str, Any, Any]]:
     """Only the keys of `then` count: a later release may add options, with the old behaviour."""
     if isinstance(then, dict) and isinstance(now, dict):
         for key, value in then.items():
             path = prefix if key in ("init_args", "class_path") else f"{prefix}.{key}".lstrip(".")
-            yield from _differences(path, value, now.get(key))
+            yield from differences(path, value, now.get(key))
     elif then != now:
         yield prefix, then, now

@@ -17,6 +17,8 @@ from batlight.data.datamodule import DataSummary
 from batlight.nn.network import Network
 from batlight.training.task import Evaluation
 
+_MOST_NAMES = 6
+
 
 def quieten_lightning() -> None:
     """Drop its banners and tips, and its advice on workers, which in-memory data does not need."""
@@ -61,6 +63,11 @@ def print_field(name: str, value: object) -> None:
     print(f"{name:<12}{value}", flush=True)
 
 
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return "; ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
+
+
 def print_data(data: DataSummary) -> None:
     print_field("Data", data.description)
     sizes = (
@@ -68,6 +75,13 @@ def print_data(data: DataSummary) -> None:
         for split, cells in data.samples.items()
     )
     print_field("Samples", ", ".join(sizes))
+    if data.read_options is not None:  # the user's own files, whose cells and split were found
+        for split, cells in data.samples.items():
+            print_field(split.title(), _some(list(cells)))
+    for name, notes in list(data.notes.items())[:_MOST_NAMES]:
+        print_field("Note", f"{name}: {' '.join(notes)}")
+    if len(data.notes) > _MOST_NAMES:
+        print_field("Note", f"provenance.json has the notes on {len(data.notes)} files.")
     dropped = sum(map(Counter, data.dropped.values()), Counter[str]())
     if dropped:
         print_field("Dropped", ", ".join(f"{count} ({why})" for why, count in dropped.items()))

@@ -69,6 +69,11 @@ class Experiment(LightningCLI):
             help="For fit, the last.ckpt to resume. Otherwise the checkpoint or run folder to use.",
         )
         parser.add_argument(
+            "--init_from",
+            type=Path | None,
+            help="For fit, a run folder or checkpoint whose weights are fine-tuned.",
+        )
+        parser.add_argument(
             "--mixed_precision",
             type=bool,
             default=False,

@@ -14,7 +14,7 @@ from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import RunFolder, write_json, write_text
-from batlight.training import compatibility, console
+from batlight.training import compatibility, console, fine_tuning
 from batlight.training.callbacks import BestAndLast, CollectEstimates, SeedEachStep, Stopwatch
 from batlight.training.experiment import Experiment
 from batlight.training.provenance import provenance
@@ -22,10 +22,13 @@ from batlight.training.provenance import provenance
 
 def fit(experiment: Experiment) -> RunFolder:
     """Train, or resume from `ckpt_path`; then score the best checkpoint on the test cells."""
-    task, data, saved = experiment.model, experiment.datamodule, None
+    task, data, saved, origin = experiment.model, experiment.datamodule, None, None
     if path := experiment.config["ckpt_path"]:
         saved = Checkpoint.read(RunFolder(path).last if path.is_dir() else path)
         compatibility.check_network(saved, task.network)
+    elif path := experiment.config["init_from"]:
+        origin = Checkpoint.read(path)
+        fine_tuning.check_shape(origin, task.network)
     folder = _folder_for_fit(experiment, saved)
     keeper, stopwatch = BestAndLast(folder), Stopwatch()
     run = _Run(experiment, folder, "fit", [SeedEachStep(experiment.seed), stopwatch, keeper])
@@ -33,6 +36,11 @@ def fit(experiment: Experiment) -> RunFolder:
         compatibility.check_resumable(saved, experiment.recipe(), data.summary(), run.trainer)
         _carry_over(saved, folder)
     else:
+        if origin:
+            compatibility.check_unseen(origin, data.summary())
+            task.network.calibrate(data.calibration_batches())
+            fine_tuning.start_from(origin, task.network)
+            task.inherited_cells = origin.seen_cells
         folder.claim()
     run.start()
 

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchmetrics import MeanMetric
 
-from batlight.data import Batch, DataModule, Split
+from batlight.data import Batch, DataModule, DataSummary, Split
 from batlight.errors import BatlightError
 from batlight.nn import Embedding, Encoder, Head, Layout, Loss, Network
 from batlight.nn.slots import Capability
@@ -70,7 +70,9 @@ class Task(LightningModule, ABC):
         super().__init__()
         self._slot_factories = (embedding, encoder, head)
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
-        self._seen_data: dict[Split, dict[str, str]] = {}
+        # Fingerprints of what a model that this one started from had learned.
+        self.inherited_cells: list[str] = []
+        self._about_data: dict[str, Any] = {"cells": {}, "reading": None}
         self.loss = loss
         self.val_mae, self.test_mae = MeanMetric(), MeanMetric()
 
@@ -94,7 +96,7 @@ class Task(LightningModule, ABC):
         if not hasattr(self, "network"):
             self.build(data)
         if stage == "fit":
-            self._seen_data = data.summary().fingerprints_by_split()
+            self._about_data = _about(data.summary())
             if not self.network.input_scaler.fitted:
                 self.network.calibrate(data.calibration_batches())
 
@@ -174,7 +176,10 @@ class Task(LightningModule, ABC):
         except ValueError as error:
             raise BatlightError(f"model.optimizer: {error}.") from error
         try:
-            return optimizer, self._make_scheduler(optimizer) if self._make_scheduler else None
+            scheduler = self._make_scheduler(optimizer) if self._make_scheduler else None
+            if getattr(scheduler, "step_size", 1) <= 0:  # torch would fail after the first epoch
+                raise ValueError("step_size must be positive")
+            return optimizer, scheduler
         except (ValueError, ZeroDivisionError) as error:
             raise BatlightError(f"model.lr_scheduler: {error}.") from error
 
@@ -215,4 +220,13 @@ class Task(LightningModule, ABC):
                     config.scheduler.step(self.trainer.callback_metrics[MONITOR].item())
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        content[checkpoint.KEY] = checkpoint.describe(self.network) | {"cells": self._seen_data}
+        inherited = {"inherited_cells": self.inherited_cells}
+        content[checkpoint.KEY] = checkpoint.describe(self.network) | self._about_data | inherited
+
+    def on_load_checkpoint(self, content: dict[str, Any]) -> None:
+        self.inherited_cells = content[checkpoint.KEY].get("inherited_cells", [])
+
+
+def _about(data: DataSummary) -> dict[str, Any]:
+    reading = data.read_options and {"options": asdict(data.read_options), "layouts": data.layouts}
+    return {"cells": data.fingerprints_by_split(), "reading": reading}

@@ -41,6 +41,8 @@ class LinearEmbedding(Embedding):
         require_positive(d_model=d_model)
         if encode_cycle_gap and inputs.data.per_step:
             raise BatlightError("encode_cycle_gap needs data with cycles. Switch it off.")
+        if encode_cycle_gap and inputs.data.window:
+            raise BatlightError("encode_cycle_gap looks outside of data.window. Switch it off.")
         self.encode_sample_time, self.encode_cycle_gap = encode_sample_time, encode_cycle_gap
         self.projection = nn.Linear(inputs.width, d_model)
         self.outputs = replace(inputs, width=d_model)

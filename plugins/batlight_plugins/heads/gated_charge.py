@@ -31,12 +31,13 @@ class GatedChargeHead(Head):
             raise BatlightError("gated_charge needs one token per sample. Use no class token.")
         self.channel = inputs.data.channel_index(DISCHARGED_AH)
         self.max_gate = max_gate
+        self.sign = -1 if inputs.data.window and inputs.data.window.phase == "charge" else 1
         self.gate = nn.Linear(inputs.width, 1)
         nn.init.zeros_(self.gate.weight)
         nn.init.constant_(self.gate.bias, logit(min(1 / max_gate, _MOST_OPEN_AT_START)))
 
     def forward(self, tokens: Tensor, batch: Batch) -> Tensor:
-        discharged_ah = batch.inputs[..., self.channel]
+        discharged_ah = self.sign * batch.inputs[..., self.channel]
         step_ah = discharged_ah.diff(prepend=torch.zeros_like(discharged_ah[:, :1]))
         gates = self.max_gate * self.gate(tokens).squeeze(-1).float().sigmoid()
         return 100 * (gates * step_ah).sum(1) / self.inputs.data.rated_capacity_ah

@@ -1,5 +1,7 @@
 """The simple methods that every SOH result stands beside."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,8 +15,13 @@ RIDGE_PENALTIES = np.logspace(-3, 3, 13)
 def baseline_estimates(data: CycleDataModule, split: Split) -> pd.DataFrame:
     """A column per baseline, in the order of `data.rows(split)`."""
     curves, to_percent = data.discharges(split), 100 / data.spec.rated_capacity_ah
-    estimates = {"coulomb_counting": [to_percent * counted_ah(curve) for curve in curves]}
-    if (cutoff := data.label_cutoff_volt) is not None:
+    estimates: dict[str, Any] = {"coulomb_counting": [to_percent * counted_ah(c) for c in curves]}
+    if data.spec.window:
+        estimates = {
+            "mean": np.full(len(curves), data.rows("train")["target"].mean()),
+            "charge_per_volt": charge_per_volt_estimates(data, split),
+        }
+    elif (cutoff := data.label_cutoff_volt) is not None:
         estimates["coulomb_to_cutoff"] = [to_percent * counted_ah(c, cutoff) for c in curves]
     return pd.DataFrame(estimates).assign(ridge=ridge_estimates(data, split))
 
@@ -23,6 +30,21 @@ def counted_ah(curve: Discharge, cutoff_volt: float = -np.inf) -> float:
     """The charge through the first sample under `cutoff_volt`, or to the end of the curve."""
     under = np.flatnonzero(curve.signals[VOLTAGE] < cutoff_volt)
     return float(curve.signals[DISCHARGED_AH][under[0] if len(under) else -1])
+
+
+def charge_per_volt_estimates(data: CycleDataModule, split: Split) -> np.ndarray:
+    """A straight line through the window's charge over its swing of voltage.
+
+    For a window between two voltages, that is Coulomb counting scaled to the whole capacity.
+    """
+
+    def features(part: Split) -> np.ndarray:
+        signals = [curve.signals for curve in data.discharges(part)]
+        ratios = [own[DISCHARGED_AH][-1] / max(np.ptp(own[VOLTAGE]), 1e-3) for own in signals]
+        return np.stack([ratios, np.ones(len(ratios))], axis=1)
+
+    line, *_ = np.linalg.lstsq(features("train"), data.rows("train")["target"].to_numpy())
+    return features(split) @ line
 
 
 def ridge_estimates(data: CycleDataModule, split: Split) -> np.ndarray:

@@ -1,0 +1,6 @@
+"""Datamodules for a folder of cycler files."""
+
+from batlight_plugins.datamodules.own_files.soc import SocFiles
+from batlight_plugins.datamodules.own_files.soh import SohFiles
+
+__all__ = ["SocFiles", "SohFiles"]

@@ -1,0 +1,75 @@
+"""The options that the SOH and the SOC datamodule share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from batlight.data import DataModule, DataSummary, Split
+from batlight.io import PublicDataset, ReadOptions
+from batlight_plugins.datamodules.own_files.capacities import LabelUnit
+from batlight_plugins.datamodules.own_files.catalogue import Catalogue, Cells, refuse_label_channels
+from batlight_plugins.datamodules.own_files.splitting import SplitBy, Splitter
+
+
+class OwnFiles(DataModule):
+    """Cells from cycler files.
+
+    Args:
+        files: A folder, or patterns such as `cells/**/*.csv`.
+        root: The folder in which `files` lie. By default the data set's, else the working folder.
+        dataset: The name under `$BATLIGHT_DATA`, and a description, of a public data set.
+        read: What the files leave open: columns, units, sign and so on.
+        cell_from: What names a file's cell: `file`, its `folder`, or the first group of a regular
+            expression on its path.
+        cell_column: The column that names each row's cell, in place of the path.
+        label_column: The column that holds the label. By default the charge is counted.
+        label_unit: The unit of that column.
+        split_by: `cell` tests on unseen cells. `time` tests on the end of every cell's record.
+        train_cells: By default all that are not named below.
+        val_cells: Cells that choose the checkpoint. Without any, `val_fraction` applies.
+        test_cells: Cells that are only scored. By default `test_fraction` of them, evenly spaced.
+        test_fraction: The share of the cells, or of each cell's cycles, to test on.
+    """
+
+    def __init__(
+        self,
+        *,
+        files: str | list[str],
+        root: str | Path | None = None,
+        dataset: PublicDataset | None = None,
+        read: ReadOptions | None = None,
+        cell_from: str = "file",
+        cell_column: str | None = None,
+        label_column: str | None = None,
+        label_unit: LabelUnit = "percent",
+        split_by: SplitBy = "cell",
+        train_cells: Sequence[str | int] = (),
+        val_cells: Sequence[str | int] = (),
+        test_cells: Sequence[str | int] = (),
+        test_fraction: float = 0.2,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        refuse_label_channels(self.spec.channels, label_column)
+        self.root, self.dataset = root, dataset
+        self.label_column, self.label_unit = label_column, label_unit
+        self.catalogue = Catalogue(files, cell_from, cell_column, read)
+        given: dict[Split, Any] = {"train": train_cells, "val": val_cells, "test": test_cells}
+        named: dict[Split, Sequence[str]] = {k: list(map(str, v)) for k, v in given.items()}
+        self.splitter = Splitter(by=split_by, named=named, test_fraction=test_fraction)
+
+    def read_cells(self) -> Cells:
+        root = self.dataset.locate(self.root) if self.dataset else Path(self.root or ".")
+        return self.catalogue.read(root.expanduser())
+
+    def summary(self) -> DataSummary:
+        summary = super().summary()  # type: ignore[safe-super]
+        source = self.dataset.name if self.dataset else ", ".join(self.catalogue.patterns)
+        return replace(
+            summary,
+            description=f"{source}, split by {self.splitter.by}",
+            notes={name: notes for name, notes in self.catalogue.notes.items() if notes},
+            read_options=self.catalogue.options,
+            layouts=sorted(self.catalogue.layouts),
+        )

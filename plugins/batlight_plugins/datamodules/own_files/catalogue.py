@@ -1,0 +1,137 @@
+"""Find the files, tell which cell each belongs to, and read them."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from batlight.errors import BatlightError
+from batlight.io import Reading, ReadOptions, by_cell, natural_key, read_file
+
+Cells = dict[str, dict[str, pd.DataFrame]]  # by cell, then by file
+
+_PACKING = re.compile(r"(?i)(\.bdf)?\.[a-z][a-z0-9]*(\.(gz|bz2|xz|zip))?$")
+_LABEL_LIKE = re.compile(
+    r"(?i)(?<![a-z])(so[ch]|dod|cap|capacity|energy|m?[aw]\W?h(accu)?|m?(amp|watt)\W?hr)(?![a-z])"
+    r"|time_second$|^cycle_count$"
+)
+
+
+def refuse_label_channels(channels: Sequence[str], label_column: str | None) -> None:
+    for name in channels:
+        derived = name in ("discharged_ah", "step_charge_ah")
+        if name == label_column or (_LABEL_LIKE.search(name) and not derived):
+            raise BatlightError(
+                f"data.channels: {name!r} is a label, a counter or a clock, and would betray the "
+                "answer. Remove it."
+            )
+
+
+class Catalogue:
+    """The constructor reads nothing.
+
+    Attributes:
+        notes: By file, what the reader assumed, mended or left out.
+        layouts: A digest of the column names of each kind of file that was read.
+    """
+
+    def __init__(
+        self,
+        files: str | Sequence[str],
+        cell_from: str,
+        cell_column: str | None,
+        options: ReadOptions | None,
+    ) -> None:
+        self.patterns = [files] if isinstance(files, str) else list(files)
+        self.cell_from, self.options = cell_from, options or ReadOptions()
+        if cell_column:
+            self.options = replace(
+                self.options, columns={**self.options.columns, "cell": cell_column}
+            )
+        try:
+            groups = cell_from in ("file", "folder") or re.compile(cell_from).groups
+        except re.error:
+            groups = 0
+        if not groups:
+            raise BatlightError(
+                "data.cell_from must be file, folder, or a regular expression whose group in "
+                f"brackets is the cell's name, such as '(cell\\d+)'. It is {cell_from!r}."
+            )
+        self.notes: dict[str, list[str]] = {}
+        self.layouts: set[str] = set()
+
+    def read(self, root: Path) -> Cells:
+        cells: Cells = defaultdict(dict)
+        for path, name in self._find(root).items():
+            reading = self._read(path)
+            self.notes[name] = reading.notes
+            self.layouts.add(reading.layout)
+            tables = by_cell(reading.table)
+            for cell, table in tables.items():
+                if cell is None or "cell" not in self.options.columns:
+                    # A column that nobody named tells cells apart within its file alone.
+                    cell = self._cell_of(path, name) + f"/{cell}" * (len(tables) > 1)
+                cells[cell][name] = table
+        return {name: cells[name] for name in sorted(cells, key=natural_key)}
+
+    def _find(self, root: Path) -> dict[Path, str]:
+        """Each file, with its name under the folder that holds them all."""
+        paths: set[Path] = set()
+        for pattern in self.patterns:
+            whole = root / Path(pattern).expanduser()
+            if whole.is_dir():
+                found = [
+                    p for p in whole.rglob("*") if "/." not in f"/{p.relative_to(whole).as_posix()}"
+                ]
+            elif whole.exists():
+                found = [whole]
+            else:
+                names = glob.glob(str(Path(pattern).expanduser()), root_dir=root, recursive=True)  # noqa: PTH207
+                found = [root / name for name in names]
+            found = [path for path in found if path.is_file() and not _is_clutter(path.name)]
+            if not found:
+                raise BatlightError(
+                    f"No file matches data.files, {pattern}, in {root.absolute()}. "
+                    'Give a folder or a pattern, as in --data.files "cells/*.csv".'
+                )
+            paths.update(Path(os.path.normpath(path.absolute())) for path in found)
+        common = os.path.commonpath([path.parent for path in paths])
+        names_by_path = {path: path.relative_to(common).as_posix() for path in paths}
+        return dict(sorted(names_by_path.items(), key=lambda item: natural_key(item[1])))
+
+    def _read(self, path: Path) -> Reading:
+        try:
+            reading = read_file(path, self.options)
+        except BatlightError as error:
+            raise BatlightError(_as_recipe_keys(str(error))) from error
+        return replace(reading, notes=list(map(_as_recipe_keys, reading.notes)))
+
+    def _cell_of(self, path: Path, name: str) -> str:
+        if self.cell_from == "file":
+            return _PACKING.sub("", name)
+        if self.cell_from == "folder":
+            return name.rpartition("/")[0] or path.parent.name
+        found = re.search(self.cell_from, name) or re.search(
+            self.cell_from, f"{path.parent.name}/{name}"
+        )
+        if not (found and found[1]):
+            raise BatlightError(
+                f"data.cell_from, {self.cell_from}, finds no cell in {name}. Change it or data.files."
+            )
+        return found[1]
+
+
+def _is_clutter(name: str) -> bool:
+    return name.startswith("~$") or name.lower() in ("thumbs.db", "desktop.ini")
+
+
+def _as_recipe_keys(message: str) -> str:
+    """The reader words its remedies as flags of `inspect`."""
+    message = re.sub(r"--(column|unit) (\w+)=", r"--data.read.\1s.\2=", message)
+    flags = r"--(sign|sheet|encoding|decimal|date-order|backwards)\b"
+    return re.sub(flags, lambda flag: f"--data.read.{flag[1].replace('-', '_')}", message)

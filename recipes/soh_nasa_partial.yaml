@@ -1,0 +1,44 @@
+# SOH from the first 600 s of a NASA discharge: an MLP on the slope of the voltage.
+#   batlight fit --config recipes/soh_nasa_partial.yaml
+seed_everything: 0
+data:
+  class_path: nasa
+  init_args:
+    split: L
+    window:
+      phase: discharge
+      time_s: [0, 560]  # under load, which starts up to 36 s into a record
+    channels: [voltage_volt, current_ampere, surface_temperature_celsius]
+    length: 32
+    batch_size: 64
+    faults:  # or the offsets of the sensors would give the cell away
+      current_gain_error: 0.02
+      temperature_offset_celsius: 2.0
+model:
+  class_path: soh
+  init_args:
+    embedding:
+      class_path: curve
+      init_args:
+        d_model: 64
+        levels: [current_ampere, surface_temperature_celsius]
+        slopes: [voltage_volt]
+    encoder:
+      class_path: identity
+    head:
+      class_path: mlp
+      init_args:
+        hidden_layers: 1
+    loss:
+      class_path: mae
+    optimizer:
+      class_path: torch.optim.AdamW
+      init_args:
+        lr: 5.0e-3
+        weight_decay: 0.01
+    lr_scheduler:
+      class_path: batlight.training.WarmupCosine
+trainer:
+  max_epochs: 120
+  check_val_every_n_epoch: 5
+  gradient_clip_val: 1.0
