@@ -16,14 +16,17 @@ def blank_overloads(values: np.ndarray, label: str, where: Where, notes: list[st
 
 def blank_dropouts(voltage_v: np.ndarray, where: Where, notes: list[str]) -> np.ndarray:
     """A voltage that leaps to zero is a lost contact. A half cell gets there gradually."""
-    zero = np.abs(voltage_v) < 0.01
-    if zero.all() or not zero.any():
+    lost = np.abs(voltage_v) < 0.01
+    if not lost.any():
+        return voltage_v
+    present = ~np.isnan(voltage_v)
+    if (zero := lost[present]).all():
         return voltage_v
     starts, stops = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2).T
-    padded = np.concatenate([[np.inf], np.nan_to_num(voltage_v, nan=np.inf), [np.inf]])
+    padded = np.concatenate([[np.inf], voltage_v[present], [np.inf]])
     leaps = (padded[starts] > 1) & (padded[stops + 1] > 1)
-    zero[zero] = leaps.repeat(stops - starts)
-    return _blank(voltage_v, zero, "drop-outs of the voltage to 0", where, notes)
+    lost[lost] = leaps.repeat(stops - starts)
+    return _blank(voltage_v, lost, "drop-outs of the voltage to 0", where, notes)
 
 
 def _blank(

@@ -46,9 +46,11 @@ def run_forwards(
     if remedy == "drop":
         notes.append(f"Left out {behind.sum():,} rows that lay behind in time, from {first}.")
         return time_s[~behind], np.flatnonzero(~behind)
-    if remedy is None and _repeats(line, behind):
-        notes.append(f"Left out {behind.sum():,} rows that repeat earlier ones, from {first}.")
-        return time_s[~behind], np.flatnonzero(~behind)
+    overlap = behind.copy()
+    overlap[1:] |= behind[:-1] & (time_s[1:] == np.maximum.accumulate(time_s)[:-1])
+    if remedy is None and (_repeats(line, overlap) or _repeats(line, overlap := behind)):
+        notes.append(f"Left out {overlap.sum():,} rows that repeat earlier ones, from {first}.")
+        return time_s[~overlap], np.flatnonzero(~overlap)
 
     usual_s = float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 0.0
     if line.is_clock:

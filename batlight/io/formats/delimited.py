@@ -83,7 +83,7 @@ def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
         container=str(syntax) + ", decimal comma" * commas,
         preamble=header.preamble,
         parts=[Part(0, "line", header.first_data_row + 1)],
-        notes=body.notes,
+        notes=header.notes + body.notes,
     )
 
 

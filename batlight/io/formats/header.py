@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from batlight.errors import BatlightError
 from batlight.io.formats import limits
@@ -16,6 +16,7 @@ Row = Sequence[str]
 
 _VALUE = re.compile(r"""[\s'"=(]*[-+\u2212]?[.,]?\d""")
 _SAMPLE_ROWS = 300
+_WHOLE_SCORE = 6  # two each for time, voltage and current
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,7 @@ class Header:
     preamble: str
     outline_depth: int  # of an export in which records are indented under cycles and steps
     score: tuple[int, int]  # how well it names the needed columns; the rows of values under it
+    notes: list[str] = field(default_factory=list)
 
 
 class HeaderFinder:
@@ -49,12 +51,22 @@ class HeaderFinder:
         # A repeated header belongs to the table under its first appearance.
         starts = [n for k, n in enumerate(best) if not k or rows[n] != rows[best[k - 1]]]
         sizes = {
-            a: sum(holds_values[a:b]) for a, b in zip(starts, [*starts[1:], None], strict=False)
+            a: sum(holds_values[k] and _width(rows[k]) <= len(rows[a]) for k in range(a, b))
+            for a, b in zip(starts, [*starts[1:], len(rows)], strict=False)
         }
-        if not sizes:
+        if not sizes or (not any(holds_values) and max(scores.values()) < _WHOLE_SCORE):
             return None
         number = max(sizes, key=sizes.__getitem__)
-        return _header(rows, number, (scores[number] if sizes[number] else 0, sizes[number]))
+        earlier = [start for start in starts if start < number and sizes[start] > 1]
+        # The same columns in other units or another order: that is refused later, with the line.
+        number = next((n for n in earlier if _names(rows[n]) == _names(rows[number])), number)
+        header = _header(rows, number, (scores[number] if sizes[number] else 0, sizes[number]))
+        header.notes.extend(
+            f"Left out a smaller table of {sizes[n]:,} rows above the data, from line {n + 1}."
+            for n in earlier
+            if n < number
+        )
+        return header
 
     def _score(self, row: Row) -> int:
         labels = [label for label in row if 0 < len(label.strip()) < 100][: limits.MOST_COLUMNS]
@@ -101,12 +113,20 @@ class HeaderFinder:
 
 
 def _filled(row: Row) -> list[str]:
-    return [field for field in row if field.strip()]
+    return [text for text in row if text.strip()]
+
+
+def _width(row: Row) -> int:
+    return len(row) - indent(row[::-1])
+
+
+def _names(row: Row) -> set[str]:
+    return {spellings(label)[-1][0] for label in _filled(row)}
 
 
 def _holds_values(row: Row) -> bool:
     fields = _filled(row[:40])
-    count = sum(bool(_VALUE.match(field)) for field in fields)
+    count = sum(bool(_VALUE.match(text)) for text in fields)
     return count >= 2 and 3 * count > len(fields)
 
 
@@ -115,7 +135,7 @@ def _joined(rows: Sequence[Row]) -> str:
 
 
 def indent(row: Row) -> int:
-    return next((index for index, field in enumerate(row) if field.strip()), len(row))
+    return next((index for index, text in enumerate(row) if text.strip()), len(row))
 
 
 def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
@@ -125,7 +145,7 @@ def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
         labels.pop()
     first = next((k for k in range(number + 1, len(rows)) if _filled(rows[k])), len(rows))
     # Values may stand under no name, or a pandas or R index before them.
-    widths = (len(row) - indent(row[::-1]) for row in rows[first:][:20] if _holds_values(row))
+    widths = (_width(row) for row in rows[first:][:20] if _holds_values(row))
     width = max(len(labels), min(widths, default=0))
     if width > len(labels) and len(rows[number]) < width:
         raise BatlightError(

@@ -89,6 +89,8 @@ def _vector(value: Any) -> np.ndarray | None:
         return None
     items = value.ravel()
     if items.dtype == object and all(isinstance(i, np.ndarray) and i.size == 1 for i in items):
+        if any(item.dtype.kind not in "iufU" for item in items):
+            return None
         items = np.concatenate([item.ravel() for item in items])  # a cell array
     return items if items.dtype.kind in "iufUTmM" else None
 

@@ -117,6 +117,7 @@ def _read_sheets(sheets: list[tuple[CalamineSheet, Header]], finder: HeaderFinde
         container="workbook, sheet " + " and ".join(repr(sheet.name) for sheet, _ in sheets),
         preamble=first.preamble,
         parts=parts,
+        notes=first.notes,
     )
 
 

@@ -75,7 +75,9 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
 
 def _is_epoch(source: Source) -> bool:
     values = source.column.values
-    return isinstance(values, np.ndarray) and not source.stated and bool(values[0] > 1e9)
+    return (
+        isinstance(values, np.ndarray) and not source.stated and bool(np.median(values[:9]) > 1e9)
+    )
 
 
 def _durations(

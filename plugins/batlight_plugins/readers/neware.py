@@ -14,7 +14,7 @@ from batlight.io import Reader
 class Neware(Reader):
     """Text and Excel exports, flat or in layers, in English or Chinese. Its "Time" is the step's."""
 
-    marks = r"datapoint,.*step type|(^|,)record (id|index|number),|(^|,)电压\("
+    marks = r"^(?=.*data.?point)(?=.*step.?type)|(^|,)record (id|index|number),|(^|,)电压\("
     names = {
         "time": "total time, cumulative time, test time, 总时间, 测试时间",
         "step_time": "time, relative time, 时间, 相对时间",
