@@ -51,6 +51,8 @@ class ReadOptions:
             for role in stated.keys() - known:
                 raise BatlightError(f"{key}: there is no role {role!r}. {suggest(role, known)}")
             object.__setattr__(self, key, stated)
+        if "none" in (self.columns.get("voltage"), self.columns.get("current")):
+            raise BatlightError("columns: voltage and current cannot be none. Name their columns.")
         for role, unit in self.units.items():
             if not parse_unit(QUANTITIES[role], unit):
                 examples = EXAMPLES[QUANTITIES[role]]

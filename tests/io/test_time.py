@@ -113,8 +113,8 @@ def test_what_is_certain_about_order_is_mended(reads_truth, reading, truth):
         assert "Placed 1 stray times between their neighbours, the first in line 22" in reads_truth(
             odd
         )
-    jitter = "t/s,U/V,I/A\n" + "".join(f"{t},3.7,0\n" for t in (0, 1, 2, 1.8, 1.9, 3))
-    assert reading(jitter).table.test_time_second.tolist() == [0, 1, 2, 2, 2, 3]
+    jitter = "t/s,U/V,I/A\n" + "".join(f"{t},3.7,0\n" for t in (0, 1, 2, 2.5, 1.8, 1.9, 3))
+    assert reading(jitter).table.test_time_second.tolist() == [0, 1, 2, 2.5, 2.5, 2.5, 3]
 
 
 def test_any_other_fall_of_time_is_refused_with_its_remedies(reads_truth, truth):

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from batlight.errors import BatlightError
 from batlight.io.formats import limits
 from batlight.io.formats.encodings import find_encoding, open_text
 from batlight.io.formats.header import Header, HeaderFinder, Outline, Row
-from batlight.io.formats.raw import Part, RawTable
+from batlight.io.formats.raw import ColumnBuilder, Part, RawTable
 
 _PIECE_CHARACTERS = 2**22
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
@@ -71,10 +72,14 @@ def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
     builders = finder.builders(header, rows[header.first_data_row :], syntax.separator)
     body = _Body(syntax, header)
     texts = itertools.chain(["\n".join(lines[header.first_data_row :])], pieces, [None])
-    for text, following in itertools.pairwise(texts):
-        assert text is not None
-        for builder, values in zip(builders, body.parse(text, following is None), strict=False):
-            builder.add(values)
+    with ThreadPoolExecutor(1) as worker:  # converts one piece while the next is split
+        converted = worker.submit(_add, builders, [])
+        for text, following in itertools.pairwise(texts):
+            assert text is not None
+            columns = body.parse(text, last=following is None)
+            converted.result()
+            converted = worker.submit(_add, builders, columns)
+        converted.result()
     if header.outline_depth:
         builders[0].column.label = "Cycle"
     commas = any(builder.decimal == "," for builder in builders)
@@ -85,6 +90,11 @@ def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
         parts=[Part(0, "line", header.first_data_row + 1)],
         notes=header.notes + body.notes,
     )
+
+
+def _add(builders: list[ColumnBuilder], columns: list[pa.Array]) -> None:
+    for builder, values in zip(builders, columns, strict=False):
+        builder.add(values)
 
 
 def _pieces(file: TextIO) -> Iterator[str]:

@@ -1,6 +1,12 @@
-"""Durations and dates written as text, in seconds."""
+"""Durations and dates written as text, in seconds.
+
+A column holds millions of values but few shapes, such as `0d 00:00:00.00`. So a pattern is matched
+once for each shape, and the digits are then read from their places for all rows at once.
+"""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, datetime
 
@@ -13,11 +19,13 @@ from batlight.io.values.numbers import to_floats
 DAY_S = 86400.0
 
 _CLOCK = (
-    r"(?i)^(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*|[.:-]))??(?P<a>\d+):(?P<b>\d\d?(?:[.,]\d+)?)"
-    r"(?::(?P<c>\d\d?(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?"
-    r"\s*(?:z|utc|gmt)?(?:(?P<zone_h>[-+]\d\d):?(?P<zone_m>\d\d)?)?$"
+    rb"(?P<a>0+):(?P<b>00?)(?::(?P<c>00?))?(?:(?:[.,]|:(?=000$))(?P<fraction>0+))?"
+    rb"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?(?:(?P<west>[-+])(?P<zone>00):?(?P<zone_m>00)?)?"
 )
-_DATE_AND_CLOCK = r"^(?P<day>.*?)(?:[\sT,_]+(?P<clock>\d\d?:\d.*))?$"
+_DURATION = re.compile(rb"(?:(?P<days>0+)(?:\s*d(?:ays?)?,?\s*|[.:-]))??" + _CLOCK, re.I)
+_DATE_AND_CLOCK = re.compile(rb"(?P<day>[^:]*?)(?:[\sT,_]+" + _CLOCK + rb")?", re.I)
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_LONGEST = 80
 _DATE = re.compile(r"\d+[-/.年] ?\d+[-/.月] ?\d+(?![\d:])|[a-z]{3}.* \d{4}|\d[- ][a-z]{3}", re.I)
 _MONTHS = ("%b", "%B")
 _FORMATS = {
@@ -31,35 +39,54 @@ def is_date(text: str) -> bool:
     return bool(_DATE.search(text))
 
 
+def _by_shape(
+    texts: pa.Array, pattern: re.Pattern[bytes]
+) -> Iterator[tuple[np.ndarray, re.Match[bytes], np.ndarray]]:
+    """For each shape that fits: its rows, its match, and their bytes as (rows, length)."""
+    texts = pc.utf8_trim_whitespace(texts).fill_null("").cast(pa.binary())
+    _, offsets, content = texts.buffers()
+    zeroed = pa.py_buffer(content.to_pybytes().translate(_DIGITS_TO_ZERO) if content else b"")
+    shapes = pa.Array.from_buffers(
+        pa.binary(), len(texts), [None, offsets, zeroed], 0, texts.offset
+    )
+    coded = shapes.dictionary_encode()
+    codes = coded.indices.to_numpy()
+    groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum())
+    for shape, rows in zip(coded.dictionary.to_pylist(), groups, strict=False):
+        if 0 < len(shape) < _LONGEST and (match := pattern.fullmatch(shape)):
+            own = np.frombuffer(texts.take(rows).buffers()[2], np.uint8, len(rows) * len(shape))
+            yield rows, match, own.reshape(len(rows), -1)
+
+
+def _clock_seconds(match: re.Match[bytes], letters: np.ndarray, two_part_s: float) -> np.ndarray:
+    def number(name: str) -> np.ndarray:
+        digits = letters[:, slice(*match.span(name))] - np.float64(ord("0"))
+        return digits @ 10.0 ** np.arange(digits.shape[1])[::-1]
+
+    first = number("a")
+    if match["half"]:
+        first = first % 12 + 12 * (match["half"].lower() == b"p")
+    minutes = 60 * first + number("b")
+    fraction = number("fraction") / 10.0 ** len(match["fraction"] or b"")
+    seconds = (
+        60 * minutes + number("c") + fraction if match["c"] else (minutes + fraction) * two_part_s
+    )
+    if match["zone"]:
+        seconds -= (3600 * number("zone") + 60 * number("zone_m")) * (
+            -1 if match["west"] == b"-" else 1
+        )
+    return seconds + DAY_S * number("days") if match.groupdict().get("days") else seconds
+
+
 def parse_clocks(texts: pa.Array, two_part_s: float = 1.0) -> np.ndarray:
     """`h:mm:ss` with any days before it, or a time of day. NaN for anything else.
 
     Of two parts, as in `12:30`, the second counts `two_part_s`.
     """
-    texts = pc.utf8_trim_whitespace(texts)
-    with suppress(pa.ArrowInvalid):  # the common spellings, several times faster than the pattern
-        parts = pc.split_pattern(pc.replace_substring(texts, "d ", ":"), ":")
-        fewest, most = pc.min_max(pc.list_value_length(parts)).values()
-        plain = not pc.any(pc.match_substring_regex(texts, r"\..*:|:\d\d\d|-")).as_py()
-        if plain and not parts.null_count and fewest == most and most.as_py() in (3, 4):
-            numbers = to_floats(parts.flatten()).reshape(len(texts), -1)
-            return numbers @ np.array([DAY_S, 3600, 60, 1])[-numbers.shape[1] :]
-    found = pc.extract_regex(pc.replace_substring_regex(texts, r":(\d{3})$", r".\1"), _CLOCK)
-
-    def part(name: str) -> np.ndarray:
-        digits = pc.replace_substring(pc.struct_field(found, name), ",", ".")
-        return to_floats(pc.if_else(pc.equal(digits, ""), None, digits))
-
-    def half(letter: str) -> np.ndarray:
-        same = pc.equal(pc.utf8_lower(pc.struct_field(found, "half")), letter)
-        return same.fill_null(False).to_numpy(zero_copy_only=False)
-
-    a, b, c, days, morning, evening = *map(part, ("a", "b", "c", "days")), half("a"), half("p")
-    a = np.where(morning | evening, a % 12 + 12 * evening, a)
-    minutes = 60 * a + b
-    seconds = np.where(np.isnan(c), minutes * two_part_s, 60 * minutes + c)
-    zone_h, zone_m = np.nan_to_num(part("zone_h")), np.nan_to_num(part("zone_m"))
-    return DAY_S * np.nan_to_num(days) + seconds - 3600 * zone_h - 60 * np.copysign(zone_m, zone_h)
+    seconds = np.full(len(texts), np.nan)
+    for rows, match, letters in _by_shape(texts, _DURATION):
+        seconds[rows] = _clock_seconds(match, letters, two_part_s)
+    return seconds
 
 
 def timestamp_seconds(stamps: pa.Array) -> np.ndarray:
@@ -68,39 +95,27 @@ def timestamp_seconds(stamps: pa.Array) -> np.ndarray:
 
 def parse_dates(texts: pa.ChunkedArray, order: str | None) -> dict[str, np.ndarray]:
     """Unix time under each order of day, month and year that fits. No zone means UTC."""
-    days, clocks = [], []
-    for chunk in map(pc.utf8_trim_whitespace, texts.chunks):
-        day, clock_s = _split(chunk)
-        days.append(day.fill_null("").dictionary_encode())
-        clocks.append(clock_s)
-    unified = pa.chunked_array(days).unify_dictionaries()
-    spelled = unified.chunk(0).dictionary.to_pylist()
-    orders = [order] if order else list(_FORMATS)
-    # A date that starts with its year fits every stated order.
+    numbers: dict[bytes, int] = defaultdict(lambda: len(numbers))  # of each day, by its text
+    day, clock_s, start = np.full(len(texts), numbers[b""], np.int32), np.zeros(len(texts)), 0
+    for chunk in texts.chunks:
+        for rows, match, letters in _by_shape(chunk, _DATE_AND_CLOCK):
+            days = letters[:, slice(*match.span("day"))]
+            changes = np.append(True, (days[1:] != days[:-1]).any(axis=1))
+            own = np.array([numbers[text.tobytes()] for text in days[changes]])
+            day[start + rows] = own[changes.cumsum() - 1]
+            clock_s[start + rows] = _clock_seconds(match, letters, 60)
+        start += len(chunk)
+    spelled = [text.decode() for text in numbers]
     starts = {
-        name: np.array([_day_start(text, name, bool(order)) for text in spelled]) for name in orders
+        name: np.array([_day_start(text, name, bool(order)) for text in spelled])
+        for name in ([order] if order else _FORMATS)
     }
-    most = max(np.isfinite(start).sum() for start in starts.values())
-    fitting = [name for name, start in starts.items() if np.isfinite(start).sum() == most]
+    most = max(np.isfinite(own).sum() for own in starts.values())
+    fitting = [name for name, own in starts.items() if np.isfinite(own).sum() == most]
     if "dmy" in fitting and any(re.match(r"\d+\.\d", text) for text in spelled):
         fitting = ["dmy"]  # by convention, where the parts are between dots
     distinct = {starts[name].tobytes(): name for name in fitting}.values()
-    index = np.concatenate([chunk.indices.to_numpy() for chunk in unified.chunks])
-    clock_s = np.concatenate(clocks)
-    return {name: starts[name][index] + clock_s for name in distinct}
-
-
-def _split(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """The text of each day, and the seconds since its midnight."""
-    with suppress(pa.ArrowInvalid):
-        parts = pc.split_pattern(pc.replace_substring(texts, "T", " "), " ", max_splits=1)
-        day, clock_s = pc.list_element(parts, 0), parse_clocks(pc.list_element(parts, 1), 60)
-        if np.isfinite(clock_s).all():
-            return day, clock_s
-    found = pc.extract_regex(texts, _DATE_AND_CLOCK)
-    clock = pc.struct_field(found, "clock")
-    clock_s = parse_clocks(pc.if_else(pc.equal(clock, ""), "0:0:0", clock), 60)
-    return pc.struct_field(found, "day"), clock_s
+    return {name: starts[name][day] + clock_s for name in distinct}
 
 
 def _day_start(text: str, order: str, stated: bool) -> float:
