@@ -1,4 +1,4 @@
-# SOH from the first 600 s of a NASA discharge: an MLP on the slope of the voltage.
+# SOH from the first 600 s of a NASA discharge: an MLP on the curve and its slope.
 #   batlight fit --config recipes/soh_nasa_partial.yaml
 seed_everything: 0
 data:
@@ -11,9 +11,10 @@ data:
     channels: [voltage_volt, current_ampere, surface_temperature_celsius]
     length: 32
     batch_size: 64
-    faults:  # or the offsets of the sensors would give the cell away
+    faults:  # or the sensors and the contacts would give the cell away
       current_gain_error: 0.02
       temperature_offset_celsius: 2.0
+      resistance_offset_ohm: 0.035
 model:
   class_path: soh
   init_args:
@@ -21,7 +22,6 @@ model:
       class_path: curve
       init_args:
         d_model: 64
-        levels: [current_ampere, surface_temperature_celsius]
         slopes: [voltage_volt]
     encoder:
       class_path: identity
@@ -35,7 +35,7 @@ model:
       class_path: torch.optim.AdamW
       init_args:
         lr: 5.0e-3
-        weight_decay: 0.01
+        weight_decay: 0.3
     lr_scheduler:
       class_path: batlight.training.WarmupCosine
 trainer:

@@ -30,8 +30,8 @@ def _isolated_test(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def real_data():
-    folders = "nasa nasa_mat lg_hg2 drive_cycles cyclers calce_cs2 polisoc pylontech".split()
-    folders.append("samsung_30q_strain")
+    folders = ["nasa", "nasa_mat", "lg_hg2", "drive_cycles", "cyclers", "calce_cs2", "polisoc"]
+    folders += ["pylontech", "samsung_30q_strain"]
     if REAL_DATA is None or not all((REAL_DATA / name).is_dir() for name in folders):
         stop = pytest.fail if os.environ.get("CI") and REAL_DATA else pytest.skip
         stop(f"needs the folders {', '.join(folders)} in $BATLIGHT_DATA")

@@ -103,7 +103,8 @@ def exports(truth):
             "Step_Index": step, "Cycle_Index": cycle, "Current": i, "Voltage": v,
         }),
         "maccor, unsigned": _text({
-            "Rec#": number, "Cyc#": cycle, "Step": step, "TestTime": clock(t, "  {d}d {h:02}:{m:02}:{s:05.2f}"),
+            "Rec#": number, "Cyc#": cycle, "Step": step,
+            "TestTime": clock(t, "  {d}d {h:02}:{m:02}:{s:05.2f}"),
             "mAmps": 1000 * i.abs(), "Volts": v, "State": letters, "DPt Time": us_dates,
         }, "Today's Date\t03/20/2024\r\n\r\n", sep="\t"),
         "maccor, in minutes": _text({
@@ -118,14 +119,15 @@ def exports(truth):
         }),
         "neware, in layers": _neware_layers(truth),
         "neware, Chinese": _text({
-            "循环号": cycle, "工步号": step, "工步类型": states(truth, {1: "恒流充电", 0: "搁置", -1: "恒流放电"}),
+            "循环号": cycle, "工步号": step,
+            "工步类型": states(truth, {1: "恒流充电", 0: "搁置", -1: "恒流放电"}),
             "总时间": clock(t), "电流(A)": i.abs(), "电压(V)": v,
         }),
         "biologic": _text({
             "Ns": step, "time/s": t, "control/V/mA": 1000 * i, "Ewe/V": v, "<I>/mA": 1000 * i,
             "cycle number": 1.0 * cycle,
-        }, "EC-Lab ASCII FILE\r\nNb header lines : 5\r\nIs    0,000    1,500\r\n\r\n", sep="\t", decimal=",",
-            float_format="%.9E"),
+        }, "EC-Lab ASCII FILE\r\nNb header lines : 5\r\nIs    0,000    1,500\r\n\r\n",
+            sep="\t", decimal=",", float_format="%.9E"),
         "basytec": _text({
             "~Time[h]": t / 3600, "Line": step, "Command": states(truth), "U[V]": v, "I[A]": i,
             "Cyc-Count": cycle, "State": 1,
@@ -149,10 +151,13 @@ def exports(truth):
             "Amps": i.abs(), "Volts": v, "State": letters, "DPt-Time": dates(truth),
         }, sep="\t"),
         "landt, records": _text({
-            "Record": number, "Cycle-Index": cycle, "TestTime": clock(t, "{d}-{h:02}:{m:02}:{s:02.0f}"),
+            "Record": number, "Cycle-Index": cycle,
+            "TestTime": clock(t, "{d}-{h:02}:{m:02}:{s:02.0f}"),
             "Voltage/V": v, "Current/mA": 1000 * i,
         }),
-        "bdf": _text({"Test Time / s": t, "Voltage / V": v, "Current / A": i, "Cycle Count / 1": cycle}),
+        "bdf": _text({
+            "Test Time / s": t, "Voltage / V": v, "Current / A": i, "Cycle Count / 1": cycle,
+        }),
     }
     # fmt: on
     return {k: text.encode("gbk" if "Chinese" in k else "cp1252") for k, text in texts.items()}

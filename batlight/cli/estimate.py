@@ -73,9 +73,7 @@ def _read(path: Path, options: ReadOptions, trained: dict[str, Any] | None) -> R
     if trained and options == ReadOptions() != (recipe := ReadOptions(**trained["options"])):
         with suppress(BatlightError):
             if (reading := read_file(path, recipe)).layout in trained["layouts"]:
-                print(
-                    f"{path}: read with the recipe's data.read, as it has the training files' columns"
-                )
+                print(f"{path}: read like the training files, as it has their columns")
                 return reading
     return read_file(path, options)
 

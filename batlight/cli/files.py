@@ -16,7 +16,7 @@ _HELP = {
     "sign": "which direction of current is positive in the file",
     "decimal": "the decimal mark",
     "date_order": "the order of day, month and year",
-    "backwards": "where time runs backwards: sort the rows, join the pieces, or drop what lies behind",
+    "backwards": "where time runs backwards: sort the rows, join the pieces, or drop the rows",
 }
 
 
@@ -61,7 +61,7 @@ def _pairs(flag: str, texts: Sequence[str]) -> dict:
 
 def expand(names: Sequence[str]) -> list[Path]:
     """The files, with any pattern expanded, as Windows' shells leave that to the program."""
-    paths = []
+    paths: list[Path] = []
     for name in names:
         found = [] if Path(name).exists() else glob.glob(name, recursive=True)  # noqa: PTH207
         paths += map(Path, sorted(found, key=natural_key) or [name])

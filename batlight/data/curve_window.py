@@ -66,8 +66,8 @@ class CurveWindow:
         if not self._bounds:
             return signals if np.ptp(signals[TIME]) > 0 else None
         position, start, end = self._axis(signals)
-        first = np.append(position >= start, True).argmax()
-        stop = first + np.append(position[first:] > end, True).argmax()
+        first = int(np.append(position >= start, True).argmax())
+        stop = first + int(np.append(position[first:] > end, True).argmax())
         # Of samples at one time, as at a change of step, the first stands for all.
         inside = first + np.flatnonzero(np.diff(signals[TIME][first:stop], prepend=-np.inf) > 0)
         if len(inside) < 2:

@@ -169,9 +169,8 @@ class CycleDataModule(DataModule):
         lost = {int(cycle): unusable.get(cycle, "no samples") for cycle in missing}
         dropped = Counter(cell.dropped) + Counter(lost.values())
         if not samples:
-            raise BatlightError(
-                f"Cell {name} has no usable {self.spec.window or 'discharge'}; dropped: {dict(dropped)}."
-            )
+            wanted = self.spec.window or "discharge"
+            raise BatlightError(f"Cell {name} has no usable {wanted}; dropped: {dict(dropped)}.")
         self._fingerprints.add(name, _measurements(samples))
         self._dropped[name] = dict(dropped)
         self._dropped_cycles[name] = dict(sorted((cell.dropped_cycles | lost).items()))

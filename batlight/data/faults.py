@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -69,9 +70,8 @@ class SensorFaults:
     ) -> Batch:
         """The resampled curves of cycles, each with faults of its own within these bounds."""
         size, length = batch.time_s.shape
-        drawn = SensorFaults(
-            **{key: rng.uniform(-b, b, (size, 1)) for key, b in vars(self).items()}
-        )
+        each: dict[str, Any] = {key: rng.uniform(-b, b, (size, 1)) for key, b in vars(self).items()}
+        drawn = SensorFaults(**each)
         gain, offset_a = 1 + drawn.current_gain_error, drawn.current_offset_ampere
         noise_v, noise_a = rng.standard_normal((2, size, length))
         inputs = batch.inputs.numpy().copy()

@@ -14,7 +14,7 @@ _NO_MEASUREMENT = re.compile(r"\b(min|max|limit|set|setpoint|control|target|rang
 
 
 class Match(NamedTuple):
-    index: int  # of the column
+    column: int
     unit: Unit | None  # as its name says
 
 
@@ -29,8 +29,8 @@ def match_roles(
         matches[role] = Match(index, unit_in(labels[index], QUANTITIES.get(role)))
     for names in (own_names, COMMON_NAMES):
         for role in [role for role in names if role not in {*settled, *matches}]:
-            taken = {match.index for match in matches.values()}
-            found = (m for m in _named(labels, role, names[role]) if m.index not in taken)
+            taken = {match.column for match in matches.values()}
+            found = (m for m in _named(labels, role, names[role]) if m.column not in taken)
             if match := next(found, None):
                 matches[role] = match
     return matches

@@ -61,8 +61,8 @@ COMMON_NAMES = {
         "temperature 1, temp 1, aux temperature 1, aux temperature, t1, t"
     ),
     "ambient_temperature": (
-        "ambient temperature, ambient temp, chamber temperature, temperature chamber, chamber temp, "
-        "t amb, t env"
+        "ambient temperature, ambient temp, chamber temperature, temperature chamber, "
+        "chamber temp, t amb, t env"
     ),
     "cycle": "cycle count, cycle index, cycle number, cycle no, cycle id, cycle, cyc, zyklus",
     "step": "step index, step number, step no, step id, step count, step",

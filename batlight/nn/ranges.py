@@ -20,7 +20,7 @@ def ranges_of(inputs: np.ndarray, channels: Sequence[str]) -> dict[str, list[flo
 
 
 def outside(ranges: Ranges, inputs: np.ndarray, what: str) -> list[str]:
-    """A sentence for each channel that leaves its range. The first axis of `inputs` counts `what`."""
+    """A sentence for each channel that leaves its range. `what` names the first axis."""
     sentences = []
     for (name, (low, high)), values in zip(
         ranges.items(), np.moveaxis(inputs, -1, 0), strict=False

@@ -11,6 +11,8 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the recipes inside the package; a checkout holds them beside it.
 PACKAGED = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "recipes"
 
+_MOST_BYTES, _MOST_VALUES, _DEEPEST = 2**20, 100_000, 32
+
 
 def packaged_recipes() -> dict[str, Path]:
     return {path.stem: path for path in sorted(PACKAGED.glob("*.yaml"))}
@@ -73,8 +75,31 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _check_limits(path: Path) -> None:
+    """By the parser's events, before aliases multiply and nesting exhausts the stack."""
+    if path.stat().st_size > _MOST_BYTES:
+        raise BatlightError(f"{path} is larger than a recipe may be, 1 MiB. Name a recipe.")
+    sizes: dict[str | None, int] = {}  # of each anchored node
+    opened: list[tuple[str | None, int]] = []
+    count = 0
+    for event in yaml.parse(path.read_bytes(), yaml.SafeLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            sizes[event.anchor] = _MOST_VALUES  # an alias inside it would never end
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = count - before
+        count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(opened) > _DEEPEST or count > _MOST_VALUES:
+            raise BatlightError(
+                f"{path} nests deeper than {_DEEPEST} levels, or expands to over {_MOST_VALUES:,} "
+                "values. Simplify it."
+            )
+
+
 def read_mapping(path: Path) -> dict[str, Any]:
     try:
+        _check_limits(path)
         content = yaml.load(path.read_bytes(), _Loader)  # bytes, so that a byte-order mark decides
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""

@@ -42,9 +42,8 @@ def test_inspect(cli, maccor):
     truth, facts = cycling(), json.loads(cli("inspect", maccor, "--json").out)
     assert (facts["reader"], facts["rows"], facts["cycles"]) == ("maccor", len(truth), 2)
     assert facts["duration_s"] == pytest.approx(np.ptp(truth.test_time_second))
-    assert [facts[f"{name}_{end}"] for name in ("current", "voltage") for end in ("min", "max")] == [
-        -2, 1, truth.voltage_volt.min(), truth.voltage_volt.max()
-    ]  # fmt: skip
+    assert (facts["current_min"], facts["current_max"]) == (-2, 1)
+    assert [facts["voltage_min"], facts["voltage_max"]] == [*truth.voltage_volt.agg(["min", "max"])]
     text = cli("inspect", maccor).out
     assert "from 'TestTime' in min" in text
     assert "sign from the state column" in text

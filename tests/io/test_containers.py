@@ -52,12 +52,12 @@ def test_data_on_later_sheets_beside_a_summary(reads_truth, truth):
     content = workbook(Statistics=table[::100].assign(Ah=2), One=table[:100], Two=table[100:])
     assert reads_truth(content) == ""
     reads_truth(content, truth[:100], sheet="One")
-    with pytest.raises(BatlightError, match="no sheet 'one'. Did you mean 'One'"):
+    with pytest.raises(BatlightError, match=r"no sheet 'one'. Did you mean 'One'"):
         reads_truth(content, sheet="one")
 
 
 def test_sheets_that_may_be_cells_are_not_joined(reading, truth):
-    with pytest.raises(BatlightError, match="starts again in sheet 'B', row 4.*--sheet NAME"):
+    with pytest.raises(BatlightError, match=r"starts again in sheet 'B', row 4.*--sheet NAME"):
         reading(workbook(A=plain(truth), B=plain(truth)))
 
 
@@ -91,7 +91,7 @@ def test_matlab_vectors_structs_and_matrices(reads_truth, truth):
         matlab({"m": plain(truth).to_numpy()}), columns={"time": 1, "voltage": 2, "current": 3}
     )
     both = matlab({"a": vectors, "b": vectors})
-    with pytest.raises(BatlightError, match="2 tables. Choose from a, b with --sheet"):
+    with pytest.raises(BatlightError, match=r"2 tables. Choose from a, b with --sheet"):
         reads_truth(both)
     reads_truth(both, sheet="b")
 

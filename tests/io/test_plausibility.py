@@ -65,7 +65,7 @@ def test_a_format_that_defines_its_sign_is_not_overruled(reads_truth, truth):
 
 def test_an_unsigned_current_needs_a_state(reads_truth, truth):
     unsigned = plain(truth, **{"Current (A)": truth.current_ampere.abs()})
-    with pytest.raises(BatlightError, match="one sign.*--column state=NAME"):
+    with pytest.raises(BatlightError, match=r"one sign.*--column state=NAME"):
         reads_truth(unsigned)
     for words in (
         ("C", "D"),

@@ -79,7 +79,7 @@ def test_columns_between_spaces(reads_truth, truth):
 
 def test_a_file_without_a_header_needs_its_columns_stated(reads_truth, truth):
     text = plain(truth).to_csv(index=False, header=False)
-    with pytest.raises(BatlightError, match="among '1', '2', '3'. Name it with --column voltage="):
+    with pytest.raises(BatlightError, match=r"among '1', '2', '3'. Name it with --column voltage="):
         reads_truth(text)
     reads_truth(text, columns={"time": 1, "voltage": 2, "current": 3})
 
@@ -102,7 +102,8 @@ def test_unknown_and_doubtful_names(reads_truth, truth):
 
 
 def test_other_columns_keep_their_names_and_values(reading):
-    text = "t/s,U/V,I/A,T/K,Druck / bar,cell,Remark\n0,3.7,0,298.15,1.5,007,\n1,3.7,0,299.15,,007,=1+1\n"
+    text = "t/s,U/V,I/A,T/K,Druck / bar,cell,Remark\n"
+    text += "0,3.7,0,298.15,1.5,007,\n1,3.7,0,299.15,,007,=1+1\n"
     table = reading(text).table
     assert table.surface_temperature_celsius.tolist() == pytest.approx([25, 26])
     assert table["Druck / bar"].tolist() == pytest.approx([1.5, np.nan], nan_ok=True)
@@ -163,7 +164,8 @@ def test_a_stated_encoding(reading):
     ("text", "decimal", "number"),
     [
         ("1,234.5", ",", 1234.5), ("1.234,5", ".", 1234.5), ("1\u00a0234,5", ".", 1234.5),
-        ("1,234", ".", 1234), ("1,234", ",", 1.234), ("0,234", ".", 0.234), ("1.234.567", ".", 1234567),
+        ("1,234", ".", 1234), ("1,234", ",", 1.234), ("0,234", ".", 0.234),
+        ("1.234.567", ".", 1234567),
         ("\u22121.5", ".", -1.5), ("(1.5)", ".", -1.5), ("1.5-", ".", -1.5), ('="2"', ".", 2),
         ("3,5E-001", ",", 0.35), ("1.2.3", ".", None), ("1_000", ".", None), ("about 3", ".", None),
     ],

@@ -83,7 +83,7 @@ def test_a_missing_unit_follows_from_dates_or_a_counter_or_is_asked_for(reads_tr
     assert "as h, as the dates show" in reads_truth(hours.assign(Date=dates(truth)))
     counter = hours.assign(**{"Capacity (mAh)": 20 * truth.soc})
     assert "as the counter 'Capacity (mAh)' shows" in reads_truth(counter)
-    with pytest.raises(BatlightError, match="too little for seconds.*--unit time=h"):
+    with pytest.raises(BatlightError, match=r"too little for seconds.*--unit time=h"):
         reads_truth(hours)
     assert reads_truth(hours, units={"time": "hours"}) == ""
     assert "Took it for s" in reads_truth(plain(truth, **NO_TIME, Time=truth.test_time_second))
@@ -120,7 +120,7 @@ def test_what_is_certain_about_order_is_mended(reads_truth, reading, truth):
 def test_any_other_fall_of_time_is_refused_with_its_remedies(reads_truth, truth):
     table = plain(truth)
     swapped = pd.concat([table[:20], table[60:100], table[20:60], table[100:]])
-    with pytest.raises(BatlightError, match="backwards by 4740 s in line 62.*--backwards sort"):
+    with pytest.raises(BatlightError, match=r"backwards by 4740 s in line 62.*--backwards sort"):
         reads_truth(swapped)
     reads_truth(swapped, backwards="sort")
     assert "Left out 40 rows" in reads_truth(swapped, truth.drop(range(20, 60)), backwards="drop")

@@ -53,3 +53,21 @@ def test_bad_recipes(content, message):
     Path("other.yaml").write_text("extends: r.yaml")
     with pytest.raises(BatlightError, match=message):
         read_chain("r.yaml")
+
+
+ALIASES = "k0: &k0 1\n" + "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9}]\n" for n in range(12))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a: " + "[" * 5000, "nests deeper than 32"),
+        ("a: &a [*a]", "expands to over"),
+        (ALIASES, "expands to over"),
+        ("# " * 2**20, "larger than a recipe may be"),
+    ],
+    ids=["deep", "circular", "aliases", "large"],
+)
+def test_a_recipe_beyond_the_limits_is_refused(cli, tmp_path, text, message):
+    (tmp_path / "r.yaml").write_text(text)
+    assert message in cli("check", "r.yaml").err

@@ -100,7 +100,7 @@ def signed_current(
         return current_a
     if _one_signed(current_a) and evidence.drifts_both_ways:
         raise BatlightError(
-            "The current has one sign, but under it the voltage both rises and falls. Name a column "
+            "The current has one sign, but the voltage both rises and falls. Name a column "
             "that says charge or discharge with --column state=NAME, or take the current as it is "
             "with --sign charge-positive."
         )

@@ -168,7 +168,8 @@ class _Body:
 
     def _without_cut_line(self, text: str) -> str:
         """A file that was copied while the test ran may end inside a row."""
-        ended, text = text.endswith("\n"), text.rstrip("\n")
+        end = text.find("\n", len(text.rstrip()))  # of the last line that holds anything
+        ended, text = end >= 0, text if end < 0 else text[:end]
         *earlier, final = map(self.syntax.split, text.rsplit("\n", 21)[-21:])
         earlier = [row for row in earlier if len(row) > 1]
         if not earlier or self.outline or not re.search(r"\d", "".join(final)):
@@ -209,7 +210,8 @@ class _Body:
         return [column.combine_chunks() for column in table.columns]
 
     def _parse_ragged(self, text: str) -> list[pa.Array]:
-        separator, rows = self.syntax.separator, []
+        separator = self.syntax.separator
+        rows: list[Row] = []
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         try:
             for fields in reader:

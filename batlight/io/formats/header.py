@@ -105,7 +105,7 @@ class HeaderFinder:
         stated = {role: name for role, name in self.options.columns.items() if role == "cell"}
         cell = match_roles(header.labels, {}, stated).get("cell")  # 007 is a name, and not 7
         return [
-            ColumnBuilder(label, mark, unit_text, text=cell is not None and cell.index == index)
+            ColumnBuilder(label, mark, unit_text, text=cell is not None and cell.column == index)
             for index, (label, mark, unit_text) in enumerate(
                 zip(header.labels, marks, header.unit_texts, strict=True)
             )
@@ -149,7 +149,7 @@ def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
     width = max(len(labels), min(widths, default=0))
     if width > len(labels) and len(rows[number]) < width:
         raise BatlightError(
-            f"Its header, line {number + 1}, names {len(labels)} columns, but the rows have {width}. "
+            f"Line {number + 1} names {len(labels)} columns, but the rows have {width}. "
             "Name every column; if commas both separate and mark decimals, export with semicolons."
         )
     labels += [""] * (width - len(labels))

@@ -79,9 +79,12 @@ def _tables(name: str, fields: Mapping[str, Any], depth: int) -> Iterator[tuple[
             for number, record in enumerate(records, 1):
                 own = f"{inner}({number})" if len(records) > 1 else inner
                 yield from _tables(own, {k: record[k] for k in value.dtype.names}, depth + 1)
-        elif isinstance(value, np.ndarray) and value.ndim == 2 and min(value.shape) > 2:
-            if value.dtype.kind in "iuf":
-                yield inner, pd.DataFrame(value, columns=range(1, value.shape[1] + 1))
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and _is_matrix(value):
+            yield inner, pd.DataFrame(value, columns=range(1, value.shape[1] + 1))
+
+
+def _is_matrix(value: np.ndarray) -> bool:
+    return value.ndim == 2 and min(value.shape) > 2
 
 
 def _vector(value: Any) -> np.ndarray | None:

@@ -18,7 +18,7 @@ from batlight.io.formats import limits
 from batlight.io.formats.archives import ZIP, zip_members
 from batlight.io.formats.delimited import read_delimited
 from batlight.io.formats.header import Header, HeaderFinder, Outline, Row
-from batlight.io.formats.raw import Part, RawTable
+from batlight.io.formats.raw import ColumnBuilder, Part, RawTable
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _PIECE_ROWS = 20_000
@@ -63,7 +63,7 @@ def read_workbook(path: Path, finder: HeaderFinder) -> RawTable:
 
 
 def _check_limits(path: Path) -> None:
-    """The library fills the rectangle around a sheet's cells, so one far cell can cost gigabytes."""
+    """The library fills the rectangle around a sheet's cells, so a far cell costs gigabytes."""
     if not zipfile.is_zipfile(path):
         return
     members = zip_members(path)
@@ -98,7 +98,8 @@ def _text(cell: Any) -> str:
 
 def _read_sheets(sheets: list[tuple[CalamineSheet, Header]], finder: HeaderFinder) -> RawTable:
     first = sheets[0][1]
-    builders, parts, count = [], [], 0
+    builders: list[ColumnBuilder] = []
+    parts, count = [], 0
     for sheet, header in sheets:
         parts.append(Part(count, f"sheet {sheet.name!r}, row", header.first_data_row + 1))
         rows = itertools.islice(_rows(sheet), header.first_data_row, None)

@@ -86,9 +86,8 @@ def _durations(
     colons = [text.count(":") for text in source.texts()]
     if not any(colons):
         return numbers_of(source, "time", options.decimal)
-    assert isinstance(texts := source.column.values, pa.ChunkedArray)
     two_part_s = 60.0 if of_day or (source.unit and source.unit.name in ("h", "h:min")) else 1.0
-    times = np.concatenate([parse_clocks(chunk, two_part_s) for chunk in texts.chunks])
+    times = _clocks(source, two_part_s)
     if max(colons) == 1 and not (source.unit or of_day or (times % 1 > 0).any()):
         paced = time_unit_by_dates(times, next(iter(dates.values())), 2) if dates else None
         if not paced:
@@ -101,12 +100,17 @@ def _durations(
     return times
 
 
+def _clocks(source: Source, two_part_s: float = 1.0) -> np.ndarray:
+    texts = source.column.values
+    assert isinstance(texts, pa.ChunkedArray)
+    return np.concatenate([parse_clocks(chunk, two_part_s) for chunk in texts.chunks])
+
+
 def step_seconds(source: Source, like: Source, options: ReadOptions) -> np.ndarray:
     """A step time beside the test time, whose unit it has unless it names its own."""
     if any(":" in text for text in source.texts()):
-        assert isinstance(texts := source.column.values, pa.ChunkedArray)
         source.unit = unit_named("time", "s")
-        return np.concatenate([parse_clocks(chunk) for chunk in texts.chunks])
+        return _clocks(source)
     values = numbers_of(source, "time", options.decimal)
     source.unit = source.unit or like.unit
     assert source.unit is not None

@@ -52,7 +52,7 @@ def assign_roles(
     for role in ("voltage", "current", "time"):
         if not matches.keys() & (CLOCKS if role == "time" else {role}):
             matches[role] = _only_look_alike(raw, role, matches)
-            notes.append(f"Took {labels[matches[role].index]!r} for the {role}.")
+            notes.append(f"Took {labels[matches[role].column]!r} for the {role}.")
     sources = {}
     for role, (index, unit) in matches.items():
         column = raw.columns[index]
@@ -69,7 +69,7 @@ def assign_roles(
 
 
 def _only_look_alike(raw: RawTable, role: str, matches: Mapping[str, Match]) -> Match:
-    labels, taken = raw.labels, {match.index for match in matches.values()}
+    labels, taken = raw.labels, {match.column for match in matches.values()}
     by_unit = [k for k, column in enumerate(raw.columns) if parse_unit(role, column.unit_text)]
     found = [k for k in look_alikes(labels, role) or by_unit if k not in taken]
     if role == "time" and not found:

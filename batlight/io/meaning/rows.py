@@ -121,12 +121,13 @@ def _refuse_unreadable(
 ) -> None:
     if good.any() and bad.sum() <= max(3, _MOST_UNREADABLE_SHARE * len(bad)):
         return
-    row = int(bad.argmax())
-    if good.any() and not source.column.text_at(row).strip():
-        return
-    example = f", such as {source.column.text_at(row)[:40]!r} in {raw.where(row)}" * bool(bad.any())
-    amount = f"{bad.sum():,} values that are no {role}" if bad.any() else "no values"
-    raise BatlightError(
-        f"{source.label!r} has {amount}{example}. Mend the file, or name another column with "
-        f"--column {role}=NAME."
-    )
+    row, found = int(bad.argmax()), "no values"
+    if text := source.column.text_at(row).strip():
+        found = (
+            f"{bad.sum():,} values that are no {role}, such as {text[:40]!r} in {raw.where(row)}"
+        )
+    if text or not good.any():
+        raise BatlightError(
+            f"{source.label!r} has {found}. Mend the file, or name another column with "
+            f"--column {role}=NAME."
+        )

@@ -37,7 +37,7 @@ _PREFIXES = {
     "n|nano": ("n", 1e-9),
     "k|kilo": ("k", 1e3),
 }
-_DEGREE = f"(?:deg(?:rees?)?|grad|o|{_MANGLED})?"
+_DEGREE = r"(?:deg(?:rees?)?|grad|o|[?\x80-\uffff]{1,3}|\xef\xbf1\u20442)?"
 
 
 def _prefixed(pattern: str, symbol: str, scale: float = 1.0) -> dict[str, Unit]:

@@ -12,7 +12,7 @@ from batlight.io import Reader
 
 
 class Neware(Reader):
-    """Text and Excel exports, flat or in layers, in English or Chinese. Its "Time" is the step's."""
+    """Text and Excel exports, flat or in layers, English or Chinese. "Time" is the step's."""
 
     marks = r"^(?=.*data.?point)(?=.*step.?type)|(^|,)record (id|index|number),|(^|,)电压\("
     names = {

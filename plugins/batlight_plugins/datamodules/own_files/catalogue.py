@@ -121,7 +121,7 @@ class Catalogue:
         )
         if not (found and found[1]):
             raise BatlightError(
-                f"data.cell_from, {self.cell_from}, finds no cell in {name}. Change it or data.files."
+                f"data.cell_from, {self.cell_from}, finds no cell in {name}. Change it."
             )
         return found[1]
 

@@ -34,7 +34,7 @@ class Splitter:
             for name in names:
                 if name not in found:
                     raise BatlightError(
-                        f"data.{split}_cells: the files have no cell {name!r}. {suggest(name, found)}"
+                        f"data.{split}_cells: there is no cell {name!r}. {suggest(name, found)}"
                     )
         train, val, test = (list(self.named[split]) for split in ("train", "val", "test"))
         free = [name for name in found if name not in (*train, *val, *test)]
@@ -47,7 +47,7 @@ class Splitter:
         if not train or (self.by == "cell" and not test):
             raise BatlightError(
                 f"No cell is left to {'test' if train else 'train'} on; the files hold "
-                f"{', '.join(found)}. Add a cell, check data.cell_from, or use --data.split_by time."
+                f"{', '.join(found)}. Check data.cell_from, or use --data.split_by time."
             )
         return {"train": train, "val": val, "test": test}
 
