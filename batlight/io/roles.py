@@ -62,7 +62,7 @@ COMMON_NAMES = {
     ),
     "ambient_temperature": (
         "ambient temperature, ambient temp, chamber temperature, temperature chamber, "
-        "chamber temp, t amb, t env"
+        "chamber temp, environment temperature, t amb, t env"
     ),
     "cycle": "cycle count, cycle index, cycle number, cycle no, cycle id, cycle, cyc, zyklus",
     "step": "step index, step number, step no, step id, step count, step",

@@ -1,8 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from batlight import BatlightError
-from tests.cycler_files import plain, states
+from tests.cycler_files import cycling, plain, states
 
 
 def test_a_voltage_that_no_battery_has_is_millivolts(reads_truth, truth):
@@ -43,11 +44,29 @@ def drive(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_sign_of_a_drive_cycle_follows_from_the_voltage(reads_truth, truth, seed):
-    expected = type(truth)(drive(seed))
+def test_the_sign_of_a_drive_cycle_follows_from_the_voltage(reads_truth, seed):
+    expected = pd.DataFrame(drive(seed))
     assert reads_truth(plain(expected), expected) == ""
     turned = plain(expected, **{"Current (A)": -expected.current_ampere})
     assert "Turned the current's sign" in reads_truth(turned, expected)
+
+
+def test_an_unsigned_changing_load_is_refused(reading):
+    out, back = pd.DataFrame(drive(0)), pd.DataFrame(drive(1))
+    out["current_ampere"] = 2 - out.current_ampere  # the voltage falls as it grows
+    back["current_ampere"] += 5  # and here it rises
+    table = pd.concat([out, back.assign(test_time_second=back.index + len(out))])
+    with pytest.raises(BatlightError, match="one sign"):
+        reading(plain(table))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_says_nothing_about_the_sign(reads_truth, seed):
+    rng = np.random.default_rng(seed)
+    noisy = cycling([2], rng.choice([2.0, 10.0, 30.0])).query("step_index == 4")
+    noisy["current_ampere"] += rng.normal(0, 0.03, len(noisy))
+    noisy["voltage_volt"] += rng.normal(0, 0.003, len(noisy))
+    assert reads_truth(plain(noisy), noisy) == ""
 
 
 def test_one_plain_discharge_with_a_positive_current(reads_truth, truth):

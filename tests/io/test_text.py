@@ -101,6 +101,20 @@ def test_unknown_and_doubtful_names(reads_truth, truth):
     reads_truth(twins, columns={"current": 3})
 
 
+def test_a_current_per_mass_is_not_taken_for_amperes(reading):
+    with pytest.raises(BatlightError, match="'/g', which is no known unit of current"):
+        reading("t/s,U/V,Current_mA/g\n0,3.7,1\n")
+
+
+def test_a_column_named_cell_may_hold_its_voltage(reading):
+    assert "cell" not in reading("t/s,Cell,U/V,I/A\n0,3.71,48,0\n1,3.72,48,0\n").columns
+
+
+def test_a_smaller_table_above_the_data_is_named(reads_truth, truth):
+    steps = "Step,Time (s),Voltage (V),Current (A)\n1,60,4.2,1\n2,60,3,-2\n\n"
+    assert "smaller table of 2 rows" in reads_truth(steps + plain(truth).to_csv(index=False))
+
+
 def test_other_columns_keep_their_names_and_values(reading):
     text = "t/s,U/V,I/A,T/K,Druck / bar,cell,Remark\n"
     text += "0,3.7,0,298.15,1.5,007,\n1,3.7,0,299.15,,007,=1+1\n"

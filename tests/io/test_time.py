@@ -44,6 +44,8 @@ def test_dates_as_numbers_in_two_columns_and_with_a_zone(reads_truth, reading, t
         {"timestamp": unix_s},
         {"time": 1000 * unix_s},
         {"Date": unix_s / 86400 + 25569},
+        {"Time": unix_s / 86400 + 719529},
+        {"Time": dates(truth, "%Y%m%d%H%M%S")},
         {"Date": dates(truth, "%d.%m.%Y"), "Time": dates(truth, "%H:%M:%S")},
         {"Date": dates(truth, "%Y-%m-%d %H:%M:%S-03:30", START - pd.Timedelta(hours=3.5))},
     ):

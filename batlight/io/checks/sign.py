@@ -14,6 +14,7 @@ _DISCHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*d\W*$|dis_?ch|dch|dsg|^dis\b|en
 _CHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*c\W*$|charg|chg|chrg|^cha\b|^lade|充电")
 _CLEAR = 0.8  # the share by which one answer must outweigh the other
 _MANY_STEPS = 20
+_LEAST_STEPS_OF_PERIOD, _MOST_PERIODS = 8, 12
 _REMEDY = "Say which way is positive with --sign charge-positive or --sign discharge-positive."
 
 
@@ -34,6 +35,7 @@ class _Evidence:
 
     at_steps: float  # it jumps the way the current jumps
     steps: int
+    at_steps_by_period: list[float]
     rise_v: float  # how far it drifts with a steady current's sign, in all
     fall_v: float  # and against it
     typical_v: float
@@ -47,7 +49,10 @@ class _Evidence:
         return int(np.sign(lead_v)) * bool(clear)
 
     @property
-    def drifts_both_ways(self) -> bool:
+    def goes_both_ways(self) -> bool:
+        periods = self.at_steps_by_period
+        if max(periods, default=0) > 0.5 and min(periods, default=0) < -_CLEAR:
+            return True
         less_v, more_v = sorted((self.rise_v, self.fall_v))
         return less_v > max(0.3 * more_v, 0.08 * self.typical_v)
 
@@ -57,24 +62,31 @@ def _weigh(time_s: np.ndarray, voltage_v: np.ndarray, current_a: np.ndarray) -> 
     voltage_v, current_a = voltage_v[whole].astype("f4"), current_a[whole].astype("f4")
     steps_s = np.diff(time_s[whole]).astype("f4")
     if not (steps_s > 0).any() or not current_a.any():
-        return _Evidence(0, 0, 0, 0, 1)
+        return _Evidence(0, 0, [], 0, 0, 1)
     unbroken = (steps_s >= 0) & (steps_s <= 100 * np.median(steps_s[steps_s > 0]))
     typical_v, largest_a = abs(float(np.median(voltage_v))), np.abs(current_a).max()
     change_a, change_v = np.diff(current_a), np.diff(voltage_v)
-    jumps = unbroken & (np.abs(change_a) > 0.1 * largest_a) & (np.abs(change_v) > 1e-3 * typical_v)
+    noise_a = max(0.02 * largest_a, min(5 * np.median(np.abs(change_a)), 0.2 * largest_a))
+    jumps = unbroken & (np.abs(change_a) > noise_a) & (np.abs(change_v) > 2e-4 * typical_v)
     products = change_a[jumps] * change_v[jumps]
     level_a = np.abs(current_a[1:])
     steady = unbroken & (np.abs(change_a) < 0.1 * level_a) & (level_a > 0.02 * largest_a)
     starts, ends = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2).T
     drifts_v = (voltage_v[ends] - voltage_v[starts]) * np.sign(current_a[ends])
     drifts_v = drifts_v[np.abs(drifts_v) > 0.03 * typical_v]
+    periods = min(len(products) // _LEAST_STEPS_OF_PERIOD, _MOST_PERIODS)
     return _Evidence(
-        at_steps=float(products.sum() / np.abs(products).sum()) if len(products) else 0.0,
+        at_steps=_balance(products),
+        at_steps_by_period=list(map(_balance, np.array_split(products, max(periods, 1)))),
         steps=len(products),
         rise_v=float(drifts_v[drifts_v > 0].sum()),
         fall_v=float(-drifts_v[drifts_v < 0].sum()),
         typical_v=typical_v,
     )
+
+
+def _balance(products: np.ndarray) -> float:
+    return float(products.sum() / np.abs(products).sum()) if len(products) else 0.0
 
 
 def signed_current(
@@ -98,7 +110,7 @@ def signed_current(
         if evidence.verdict < 0:
             notes.append(f"The voltage contradicts the stated sign, {stated}. Check it.")
         return current_a
-    if _one_signed(current_a) and evidence.drifts_both_ways:
+    if _one_signed(current_a) and evidence.goes_both_ways:
         raise BatlightError(
             "The current has one sign, but the voltage both rises and falls. Name a column "
             "that says charge or discharge with --column state=NAME, or take the current as it is "

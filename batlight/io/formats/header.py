@@ -144,7 +144,7 @@ def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
     while not labels[-1]:
         labels.pop()
     first = next((k for k in range(number + 1, len(rows)) if _filled(rows[k])), len(rows))
-    # Values may stand under no name, or a pandas or R index before them.
+    # Values may stand under an empty name.
     widths = (_width(row) for row in rows[first:][:20] if _holds_values(row))
     width = max(len(labels), min(widths, default=0))
     if width > len(labels) and len(rows[number]) < width:

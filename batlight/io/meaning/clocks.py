@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from batlight.errors import BatlightError
@@ -10,7 +11,7 @@ from batlight.io.checks.scales import time_unit_by_dates, unit_named
 from batlight.io.matching import unit_in
 from batlight.io.meaning.columns import Source, numbers_of
 from batlight.io.options import ReadOptions
-from batlight.io.values.times import DAY_S, parse_clocks, parse_dates
+from batlight.io.values.times import DAY_S, parse_clocks, parse_dates, timestamp_seconds
 from batlight.io.values.units import parse_unit
 
 # Dates as numbers: the range that the years 1990 to 2100 have, the unit, and the value in 1970.
@@ -75,9 +76,17 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
 
 def _is_epoch(source: Source) -> bool:
     values = source.column.values
-    return (
-        isinstance(values, np.ndarray) and not source.stated and bool(np.median(values[:9]) > 1e9)
-    )
+    if source.stated or not isinstance(values, np.ndarray):
+        return False
+    first = np.median(values[:9])
+    return bool(first > 1e9 or (not source.unit and first > 3e4 and _steps_like_days(values)))
+
+
+def _steps_like_days(values: np.ndarray) -> bool:
+    """A time of 45000 is a count of seconds, unless its steps are tiny and not round."""
+    steps = np.diff(values[:1000])
+    step = np.median(steps[steps > 0]) if (steps > 0).any() else 1
+    return bool(step < 0.05 and abs(2000 * step - round(2000 * step)) > 0.01)
 
 
 def _durations(
@@ -125,19 +134,19 @@ def _dates(source: Source, options: ReadOptions) -> dict[str, np.ndarray]:
         return {order: own for order, own in dates.items() if np.isfinite(own).any()}
     if source.column.is_date:
         return {"": values}
-    present = values[np.isfinite(values)]
+    typical = np.median(values[np.isfinite(values)][:1000]) if np.isfinite(values).any() else 0
+    if 1990e10 < typical < 2100e10:
+        stamps = pd.to_datetime(
+            pd.Series(values).round().astype("Int64").astype("str"),
+            format="%Y%m%d%H%M%S",
+            errors="coerce",
+        )
+        return {"": timestamp_seconds(pa.array(stamps))}
     for low, high, unit_s, epoch in _SERIALS:
-        if len(present) and low < np.median(present[:1000]) < high:
-            if unit_s == DAY_S and not _is_named_date(source):
-                break
+        fits = unit_s < DAY_S or "dat" in source.label.lower() or _steps_like_days(values)
+        if low < typical < high and fits:
             return {"": np.round((values - epoch) * unit_s, 3 if unit_s == DAY_S else 6)}
     return {}
-
-
-def _is_named_date(source: Source) -> bool:
-    """A "timestamp" of 45000 is more often a count of seconds than a day in 2023."""
-    steps = np.diff(source.column.values[:1000])
-    return "dat" in source.label.lower() or not (steps[steps > 0] >= 0.01).all()
 
 
 def _likeliest(dates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -53,6 +53,10 @@ def assign_roles(
         if not matches.keys() & (CLOCKS if role == "time" else {role}):
             matches[role] = _only_look_alike(raw, role, matches)
             notes.append(f"Took {labels[matches[role].column]!r} for the {role}.")
+    if "cell" in matches.keys() - options.columns.keys():
+        first = Source(raw.columns[matches["cell"].column], None).texts()
+        if any(re.fullmatch(r"\s*\d[.,]\d*[1-9]\d*", text) for text in first):
+            del matches["cell"]  # it holds a cell's voltage, and not its name
     sources = {}
     for role, (index, unit) in matches.items():
         column = raw.columns[index]
@@ -92,9 +96,11 @@ def _refuse_twin(raw: RawTable, index: int, role: str) -> None:
 
 
 def _refuse_foreign_unit(column: RawColumn, role: str) -> None:
-    if not is_format(column.unit_text):
+    in_label = re.search(r"[(\[/].*", column.label) if role != "time" else None
+    unit_text = column.unit_text or (in_label[0] if in_label else "")
+    if not is_format(unit_text):
         raise BatlightError(
-            f"{column.label!r} is in {column.unit_text!r}, which is no known unit of {role}. "
+            f"{column.label!r} is in {unit_text!r}, which is no known unit of {role}. "
             f"State one with --unit {role}=UNIT, or another column with --column {role}=NAME."
         )
 

@@ -56,7 +56,7 @@ _UNITS = {
         "(?:mm|min):(?:s|ss|sec)": Unit("min:s", 1),
         "(?:h|hh):(?:m|mm|min)": Unit("h:min", 60),
     },
-    "voltage": _prefixed("v|vdc|volts?", "V"),
+    "voltage": _prefixed("v|vdc|volts?|vvs.+", "V"),
     "current": _prefixed("a|adc|amps?|amperes?", "A"),
     "charge": _prefixed("ah|ahr|amphr|amperehours?", "Ah") | _prefixed("as", "As", 1 / 3600),
     "temperature": {
