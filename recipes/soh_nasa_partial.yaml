@@ -1,4 +1,4 @@
-# SOH from the first 600 s of a NASA discharge: an MLP on the curve and its slope.
+# SOH from the first 600 s of a NASA discharge: a ridge regression for each load and temperature.
 #   batlight fit --config recipes/soh_nasa_partial.yaml
 seed_everything: 0
 data:
@@ -8,37 +8,20 @@ data:
     window:
       phase: discharge
       time_s: [0, 560]  # under load, which starts up to 36 s into a record
-    channels: [voltage_volt, current_ampere, surface_temperature_celsius]
+      with_rest: true
+    channels: [voltage_volt, current_ampere, surface_temperature_celsius, rest_voltage_volt]
     length: 32
-    batch_size: 64
-    faults:  # or the sensors and the contacts would give the cell away
-      current_gain_error: 0.02
-      temperature_offset_celsius: 2.0
-      resistance_offset_ohm: 0.035
 model:
   class_path: soh
   init_args:
     embedding:
-      class_path: curve
-      init_args:
-        d_model: 64
-        slopes: [voltage_volt]
+      class_path: identity
     encoder:
       class_path: identity
     head:
-      class_path: mlp
-      init_args:
-        hidden_layers: 1
+      class_path: local_ridge
     loss:
       class_path: mae
-    optimizer:
-      class_path: torch.optim.AdamW
-      init_args:
-        lr: 5.0e-3
-        weight_decay: 0.3
-    lr_scheduler:
-      class_path: batlight.training.WarmupCosine
 trainer:
-  max_epochs: 120
-  check_val_every_n_epoch: 5
-  gradient_clip_val: 1.0
+  max_epochs: 1  # nothing is learned by gradient
+  limit_train_batches: 1

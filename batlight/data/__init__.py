@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from batlight.data.batch import Batch, DataSpec
 from batlight.data.curve_window import CurveWindow
-from batlight.data.discharges import DISCHARGED_AH, Discharge
+from batlight.data.discharges import DISCHARGED_AH, REST_VOLTAGE, Discharge
 from batlight.data.faults import SensorFaults
 from batlight.data.phases import counted_ah, find_cycles, find_phases
 from batlight.data.splits import Split, check_disjoint, evenly_spaced
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DISCHARGED_AH",
     "INITIAL_SOC",
+    "REST_VOLTAGE",
     "STEP_CHARGE_AH",
     "Batch",
     "Cell",

@@ -26,12 +26,15 @@ class CurveWindow:
         time_s: From and to, in seconds since the first sample under load.
         charge_ah: From and to, in Ah moved since then.
         voltage_volt: The two voltages between which it lies, in any order.
+        with_rest: The window also holds the last sample at rest before the load, if that is at most
+            60 s before. Its voltage is the channel `rest_voltage_volt`.
     """
 
     phase: Phase = "discharge"
     time_s: tuple[float, float] | None = None
     charge_ah: tuple[float, float] | None = None
     voltage_volt: tuple[float, float] | None = None
+    with_rest: bool = False
 
     def __post_init__(self) -> None:
         if self.phase not in get_args(Phase):
@@ -55,7 +58,7 @@ class CurveWindow:
 
     def __str__(self) -> str:
         bounds = (f" from {a:g} to {b:g} {_UNITS[key]}" for key, (a, b) in self._bounds.items())
-        return self.phase + "".join(bounds)
+        return self.phase + "".join(bounds) + " after a rest" * self.with_rest
 
     def cut(self, signals: Signals) -> Signals | None:
         """The window of one phase's samples, or None if they do not cover it.

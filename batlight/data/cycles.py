@@ -15,7 +15,13 @@ from torch.utils.data import DataLoader
 from batlight.data.batch import Batch, DataSpec
 from batlight.data.curve_window import CurveWindow
 from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
-from batlight.data.discharges import PREPROCESSING, Discharge, find_discharges, to_batch
+from batlight.data.discharges import (
+    PREPROCESSING,
+    REST_VOLTAGE,
+    Discharge,
+    find_discharges,
+    to_batch,
+)
 from batlight.data.faults import SensorFaults
 from batlight.data.loaders import evaluation_loader, training_loader
 from batlight.data.resampling import Resampler
@@ -93,6 +99,10 @@ class CycleDataModule(DataModule):
             )
         if any(names is not None and not names for names in (train_cells, test_cells, channels)):
             raise BatlightError("data.train_cells, test_cells and channels must not be empty.")
+        if window and window.with_rest != (REST_VOLTAGE in channels):
+            raise BatlightError(
+                f"data.window.with_rest and the channel {REST_VOLTAGE} go together."
+            )
         if CYCLE in channels:
             raise BatlightError(f"data.channels: {CYCLE!r} numbers the curves and is no input.")
         self.cells: dict[Split, Sequence[str]] = {

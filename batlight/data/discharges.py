@@ -16,6 +16,7 @@ from batlight.io.table import CURRENT, TIME, UNIX_TIME, VOLTAGE, numeric_columns
 
 PREPROCESSING = "discharges"
 DISCHARGED_AH = "discharged_ah"  # a derived channel: the current's integral since the curve began
+REST_VOLTAGE = "rest_voltage_volt"  # another, of a window `with_rest`; it is constant
 
 _LEAD_IN_S = 60.0  # the rest that is kept before the load, as it shows the open-circuit voltage
 
@@ -46,7 +47,8 @@ def find_discharges(
     Samples that lack a needed value are left out. `spare` columns are not needed, but are kept in
     the curves in which they are complete.
     """
-    measured = [TIME, VOLTAGE, CURRENT, *(name for name in spec.channels if name != DISCHARGED_AH)]
+    derived = [DISCHARGED_AH, *[REST_VOLTAGE] * bool(spec.window and spec.window.with_rest)]
+    measured = [TIME, VOLTAGE, CURRENT, *(name for name in spec.channels if name not in derived)]
     cycles = find_cycles(table, spec.rated_capacity_ah)
     table = numeric_columns(table, measured, optional=(UNIX_TIME, *spare))
     clock = UNIX_TIME if UNIX_TIME in table and table[UNIX_TIME].notna().all() else TIME
@@ -93,9 +95,19 @@ def _curve(columns: Signals, spec: DataSpec) -> Signals:
 def _first_window(columns: Signals, window: CurveWindow, rated_capacity_ah: float) -> Signals:
     charge_ah = counted_ah(columns[TIME], columns[CURRENT])
     for span in find_phases(charge_ah, columns[CURRENT], rated_capacity_ah, window.phase):
-        if curve := window.cut({name: values[span] for name, values in columns.items()}):
+        curve = window.cut({name: values[span] for name, values in columns.items()})
+        if curve and not window.with_rest:
             return curve
+        if curve and _rests_before(columns, span.start, rated_capacity_ah):
+            return curve | {
+                REST_VOLTAGE: np.full_like(curve[TIME], columns[VOLTAGE][span.start - 1])
+            }
     raise _Unusable(f"no {window}")
+
+
+def _rests_before(columns: Signals, row: int, rated_capacity_ah: float) -> bool:
+    recent = row > 0 and columns[TIME][row] - columns[TIME][row - 1] <= _LEAD_IN_S
+    return bool(recent and abs(columns[CURRENT][row - 1]) <= REST_C_RATE * rated_capacity_ah)
 
 
 def _discharge_span(columns: Signals, rated_capacity_ah: float) -> slice:
