@@ -14,6 +14,7 @@ _DISCHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*d\W*$|dis_?ch|dch|dsg|^dis\b|en
 _CHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*c\W*$|charg|chg|chrg|^cha\b|^lade|充电")
 _CLEAR = 0.8  # the share by which one answer must outweigh the other
 _MANY_STEPS = 20
+_PROBES, _PROBE_ROWS = 8, 250_000  # of a long file, so many stretches are weighed
 _LEAST_STEPS_OF_PERIOD, _MOST_PERIODS = 8, 12
 _REMEDY = "Say which way is positive with --sign charge-positive or --sign discharge-positive."
 
@@ -59,6 +60,9 @@ class _Evidence:
 
 def _weigh(time_s: np.ndarray, voltage_v: np.ndarray, current_a: np.ndarray) -> _Evidence:
     whole = np.isfinite(voltage_v) & np.isfinite(current_a)
+    spacing = len(whole) // _PROBES
+    for start in range(0, len(whole), spacing) if spacing > _PROBE_ROWS else ():
+        whole[start + _PROBE_ROWS : start + spacing] = False
     voltage_v, current_a = voltage_v[whole].astype("f4"), current_a[whole].astype("f4")
     steps_s = np.diff(time_s[whole]).astype("f4")
     if not (steps_s > 0).any() or not current_a.any():

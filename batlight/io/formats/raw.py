@@ -76,21 +76,22 @@ class ColumnBuilder:
         self.column = RawColumn(label, np.empty(0), unit_text)
         self.decimal = decimal
         self._numeric = False if text else None
-        self._pieces: list[np.ndarray | pa.Array] = []
+        self._texts: list[pa.Array] = []
+        self._numbers = bytearray()  # grows in place, where joining pieces would double the memory
         self._rows = 0
 
     def add(self, texts: pa.Array) -> None:
         if self._numeric is None:
             self._numeric = self._mostly_numbers(texts)
         if self._numeric is False:
-            self._pieces.append(texts)
+            self._texts.append(texts)
         else:
             values, odd_rows = parse_numbers(texts, self.decimal)
             odd = zip(
                 (self._rows + odd_rows).tolist(), texts.take(odd_rows).to_pylist(), strict=True
             )
             self.column.odd.update(odd)
-            self._pieces.append(values)
+            self._numbers += values.data
         self._rows += len(texts)
 
     def _mostly_numbers(self, texts: pa.Array) -> bool | None:
@@ -101,16 +102,11 @@ class ColumnBuilder:
         return 2 * sum(numbers) >= len(numbers) if numbers else None
 
     def finish(self) -> RawColumn:
-        pieces, self._pieces = self._pieces, []
         if self._numeric is False:
-            texts = [
-                p if isinstance(p, pa.Array) else pa.nulls(len(p), pa.string()) for p in pieces
-            ]
-            self.column.values = pa.chunked_array(texts, pa.string())
+            empty = pa.nulls(len(self._numbers) // 8, pa.string())  # before the first value
+            self.column.values = pa.chunked_array(filter(len, [empty, *self._texts]), pa.string())
         else:
-            self.column.values = np.concatenate([np.empty(0), *pieces])
-            del pieces
-            pa.default_memory_pool().release_unused()
+            self.column.values = np.frombuffer(self._numbers)
         return self.column
 
 
