@@ -30,3 +30,4 @@ format: install
 benchmark: install
 	$(BIN)/python benchmarks/mamba_layer.py
 	$(BIN)/python benchmarks/stream.py
+	$(BIN)/python benchmarks/read.py

@@ -10,6 +10,7 @@ data:
     cell_from: file  # or folder, or a pattern such as '(cell\d+)'; or set cell_column
     split_by: cell  # or time, if you have one file
     test_cells: []  # by default every fifth
+    val_fraction: 0.2
     capacity: rated  # or cycle, for ageing cells that are discharged from full to empty
     # label_column: SOC  # by default the charge is counted from full
     # read:  # only if `batlight inspect FILE` asks for it

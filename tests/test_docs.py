@@ -1,11 +1,13 @@
 import importlib
 import re
 import runpy
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 
+from tests.cycler_files import write_cells
 from tests.helpers import REPOSITORY
 
 
@@ -29,6 +31,16 @@ def test_the_streaming_page_runs(soc_run):
     shutil.copytree(soc_run, "runs/NAME")
     exec(*code_blocks("streaming.md", "python"), names := {})
     assert names["stream"].state_dict()["latest_percent"] == names["soc_percent"] > 0
+
+
+def test_the_page_on_own_data_runs(cli):
+    write_cells(Path("cells"), cycles=4)
+    write_cells(Path("new"), count=9, cycles=3)
+    for line in "".join(code_blocks("own-data.md", "sh")).splitlines():
+        _, *arguments = shlex.split(line)
+        result = cli(*arguments, *["--trainer.max_epochs=1"] * (arguments[0] == "fit"))
+        assert result.status == 0, result.err
+    assert len(Path("soh.csv").read_text().splitlines()) == 4
 
 
 def test_the_recipe_on_the_recipes_page_is_valid(cli):

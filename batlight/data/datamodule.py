@@ -28,6 +28,7 @@ class DataSummary:
     fingerprints: dict[str, str]  # a digest of each cell's measurements and labels
     unit: str = "cells"  # what "cell" stands for above
     dropped_cycles: dict[str, dict[int, str]] = field(default_factory=dict)  # per cell, if known
+    found_cells: dict[Split, list[str]] = field(default_factory=dict)  # if nobody had to name them
     notes: dict[str, list[str]] = field(default_factory=dict)  # per file: what its reader did
     read_options: ReadOptions | None = None  # `estimate` uses them for files of these layouts:
     layouts: list[str] = field(default_factory=list)

@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -63,9 +63,9 @@ def print_field(name: str, value: object) -> None:
     print(f"{name:<12}{value}", flush=True)
 
 
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMES
-    return "; ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
+def _some(names: list[str], most: int) -> str:
+    more = len(names) - most
+    return ", ".join(names[:most]) + f" and {more} more" * (more > 0)
 
 
 def print_data(data: DataSummary) -> None:
@@ -75,13 +75,18 @@ def print_data(data: DataSummary) -> None:
         for split, cells in data.samples.items()
     )
     print_field("Samples", ", ".join(sizes))
-    if data.read_options is not None:  # the user's own files, whose cells and split were found
-        for split, cells in data.samples.items():
-            print_field(split.title(), _some(list(cells)))
-    for name, notes in list(data.notes.items())[:_MOST_NAMES]:
-        print_field("Note", f"{name}: {' '.join(notes)}")
-    if len(data.notes) > _MOST_NAMES:
-        print_field("Note", f"provenance.json has the notes on {len(data.notes)} files.")
+    for split, cells in data.found_cells.items():
+        print_field(
+            split.title() if len(data.found_cells) > 1 else "Cells", _some(cells, _MOST_NAMES)
+        )
+    files_by_note = defaultdict(list)
+    for name, notes in data.notes.items():
+        for note in notes:
+            files_by_note[note].append(name)
+    for note, names in list(files_by_note.items())[:_MOST_NAMES]:
+        print_field("Note", f"{_some(names, 1)}: {note}")
+    if len(files_by_note) > _MOST_NAMES:
+        print_field("Note", f"provenance.json has {len(files_by_note) - _MOST_NAMES} more.")
     dropped = sum(map(Counter, data.dropped.values()), Counter[str]())
     if dropped:
         print_field("Dropped", ", ".join(f"{count} ({why})" for why, count in dropped.items()))

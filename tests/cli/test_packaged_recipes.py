@@ -1,10 +1,12 @@
 import shutil
 
+import pandas as pd
 import pytest
 
 import batlight
 from batlight.runs.recipes import packaged_recipes
 from batlight.training.experiment import Experiment
+from tests.cycler_files import write_cells
 from tests.helpers import read_json
 from tests.kollmeyer_files import write_lg
 from tests.nasa_files import made_up_tests, write_csv_layout
@@ -16,6 +18,13 @@ NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
 def test_every_recipe_runs_at_its_full_size_on_tiny_data(cli, tmp_path, monkeypatch, name):
     write_csv_layout(tmp_path / "data/nasa", {f"B{n:04d}": made_up_tests(n) for n in NASA_L})
     write_lg(tmp_path / "data/lg_hg2")
+    write_cells(tmp_path / "cells", cycles=3)
+    for number, path in enumerate(sorted(tmp_path.glob("cells/*"))[:3], 35):
+        (calce := tmp_path / "data/calce_cs2").mkdir(exist_ok=True)
+        table = pd.read_csv(path)
+        table.assign(**{"Current (A)": 0.55 * table["Current (A)"]}).to_csv(
+            calce / f"CS2_{number}.csv"
+        )
     monkeypatch.setenv("BATLIGHT_DATA", str(tmp_path / "data"))
     limits = [f"--trainer.limit_{stage}_batches=1" for stage in ("train", "val", "test")]
     short = ["--trainer.max_epochs=1", "--data.batch_size=2", *limits]
@@ -25,7 +34,8 @@ def test_every_recipe_runs_at_its_full_size_on_tiny_data(cli, tmp_path, monkeypa
     assert metrics["test"]["mae"] > 0
     network = batlight.load("run").network
     fitted_baseline = "ekf_2rc" if network.spec.per_step else "ridge"
-    assert {"coulomb_counting", fitted_baseline} <= metrics["baselines"].keys()
+    counted = "charge_per_volt" if network.spec.window else "coulomb_counting"
+    assert {counted, fitted_baseline} <= metrics["baselines"].keys()
     assert network.parameter_count == read_json("run/provenance.json")["parameters"]
     shutil.rmtree("run")  # the largest is over a gigabyte
 

@@ -202,6 +202,13 @@ def test_a_file_that_is_never_full_gets_no_counted_soc():
     assert data.summary().dropped["half.csv"] == {"cycles that are never full": 1}
 
 
+def test_a_cycle_that_is_not_full_counts_on_from_one_that_is():
+    write_cells(Path("cells"), count=2, cycles=3)
+    truth = cycling([2, 2], 10.0)
+    write("more.csv", plain(truth[: truth.query("cycle_count == 2 and soc > 40").index[0]]))
+    assert soc(test_cells=["more"]).rows("test").target.iloc[-1] == pytest.approx(40, abs=1)
+
+
 def test_calce_cells(real_data):
     window = CurveWindow(phase="charge", voltage_volt=(3.9, 4.1))
     data = soh(

@@ -15,6 +15,7 @@ from batlight.nn import Embedding, Layout
 _LEAST_SPREAD_SHARE = 0.01  # of the channel's largest
 _LEAST_SPREAD_C_RATE = 0.05
 _LEAST_SPREAD_CELSIUS = 2.0
+_FURTHEST = 6.0  # standard deviations; or one glitch would give an SOH in the thousands
 
 
 class CurveEmbedding(Embedding):
@@ -72,4 +73,5 @@ class CurveEmbedding(Embedding):
 
     def forward(self, scaled: Tensor, batch: Batch) -> Tensor:
         points = (self._features(batch) - self.mean) / self.std
+        points = points.clamp(-_FURTHEST, _FURTHEST)
         return nn.functional.silu(self.projection(points.flatten(1)))[:, None]

@@ -63,6 +63,10 @@ class OwnFiles(DataModule):
         root = self.dataset.locate(self.root) if self.dataset else Path(self.root or ".")
         return self.catalogue.read(root.expanduser())
 
+    def choose(self, cells: Cells) -> dict[Split, Sequence[str]]:
+        self._chosen = self.splitter.cells(list(cells))
+        return self._chosen
+
     def summary(self) -> DataSummary:
         summary = super().summary()  # type: ignore[safe-super]
         source = self.dataset.name if self.dataset else ", ".join(self.catalogue.patterns)
@@ -70,6 +74,7 @@ class OwnFiles(DataModule):
             summary,
             description=f"{source}, split by {self.splitter.by}",
             notes={name: notes for name, notes in self.catalogue.notes.items() if notes},
+            found_cells={split: list(names) for split, names in self._chosen.items() if names},
             read_options=self.catalogue.options,
             layouts=sorted(self.catalogue.layouts),
         )

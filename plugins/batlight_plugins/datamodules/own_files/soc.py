@@ -14,6 +14,7 @@ from batlight_plugins.datamodules.own_files.base import OwnFiles
 from batlight_plugins.datamodules.own_files.capacities import count_capacities, label_percent
 
 _FULL_WITHIN = 0.15  # of the range of voltage
+_LONGEST_LOGGED_S = 3600.0  # a longer pause in the log is taken for a pause of the test
 _LEAST_PIECES, _SLICES = 3, 10
 _PLAUSIBLE_PERCENT = (-25.0, 125.0)
 
@@ -61,7 +62,7 @@ class SocFiles(OwnFiles, WindowDataModule):
 
     def load_recordings(self) -> Iterator[Recording]:
         cells = self.read_cells()
-        chosen = self.splitter.cells(list(cells))
+        chosen = self.choose(cells)
         used = {name: cells[name] for names in chosen.values() for name in names}
         full_volt = _full_volt([table for name in chosen["train"] for table in used[name].values()])
         files = {
@@ -98,20 +99,24 @@ class SocFiles(OwnFiles, WindowDataModule):
         charge_ah = counted_ah(time_s, current_a)
         if self.initial_soc_percent is not None:
             return self.initial_soc_percent + 100 * charge_ah / rated_ah
-        capacities_ah, reasons = count_capacities(table, rated_ah, None)
-        soc_percent = np.full(len(table), np.nan)
-        for cycle, rows in table.groupby(CYCLE).indices.items():
-            own_ah = _without_gaps(charge_ah[rows], time_s[rows], self.spec.max_gap_s or 0)
-            if not table[VOLTAGE].iloc[rows].max() >= full_volt:
-                self.dropped[name]["cycles that are never full"] += 1
-            elif self.capacity == "rated":
-                soc_percent[rows] = 100 + 100 * (own_ah - own_ah.max()) / rated_ah
-            elif cycle in reasons:
-                self.dropped[name][f"cycles: {reasons[cycle]}"] += 1
-            else:
-                share = 1 + (own_ah - own_ah.max()) / capacities_ah[cycle]
-                soc_percent[rows] = 100 * share.clip(0, 1)
-        return soc_percent
+        paused = np.diff(time_s, prepend=time_s[0]) > _LONGEST_LOGGED_S
+        charge = pd.Series(np.where(paused, 0, np.diff(charge_ah, prepend=0)).cumsum())
+        cycles = table[CYCLE].to_numpy()
+        gets_full = table[VOLTAGE].groupby(cycles).transform("max").to_numpy() >= full_volt
+        full_ah = charge.groupby(cycles).transform("max").where(gets_full)
+        if self.capacity == "rated":  # between two pauses, one full cycle fixes all the others
+            spans = paused.cumsum()
+            full_ah = full_ah.groupby(spans).ffill().groupby(spans).bfill()
+            soc_percent = 100 + 100 * (charge - full_ah) / rated_ah
+        else:
+            capacities_ah, reasons = count_capacities(table, rated_ah, None)
+            self.dropped[name].update(f"cycles: {reason}" for reason in reasons.values())
+            soc_percent = (
+                100 + 100 * (charge - full_ah) / pd.Series(cycles).map(capacities_ah)
+            ).clip(0, 100)
+        if never_full := len(set(cycles[full_ah.isna()])):
+            self.dropped[name]["cycles that are never full"] += never_full
+        return soc_percent.to_numpy()
 
     def _check(self, soc_percent: np.ndarray) -> None:
         low, high = _PLAUSIBLE_PERCENT
@@ -149,13 +154,6 @@ def _full_volt(tables: Sequence[pd.DataFrame]) -> float:
     return max(usual, highest - _FULL_WITHIN * (highest - lowest)) - _FULL_WITHIN * (
         highest - lowest
     )
-
-
-def _without_gaps(charge_ah: np.ndarray, time_s: np.ndarray, max_gap_s: float) -> np.ndarray:
-    """A long pause in the log is taken for a pause of the test."""
-    steps_s = np.diff(time_s, prepend=time_s[0])
-    paused = steps_s > max(60 * max_gap_s, 3600)
-    return np.where(paused, 0, np.diff(charge_ah, prepend=charge_ah[0])).cumsum()
 
 
 def _pieces(files: Sequence[_File]) -> list[tuple[int, int]]:

@@ -49,7 +49,7 @@ class SohFiles(OwnFiles, CycleDataModule):
 
     def choose_cells(self) -> dict[Split, Sequence[str]]:
         files = self.read_cells()
-        chosen = self.splitter.cells(list(files))
+        chosen = self.choose(files)
         for name in (name for names in chosen.values() for name in names):
             try:
                 self._labelled[name] = self._label(join_tables(files.pop(name)))
