@@ -29,7 +29,7 @@ def assert_refused(result, *phrases):
             "'mamab' is installed in batlight.encoders. Did you mean 'mamba'",
         ),
         ("--data=nassa", "Did you mean 'nasa'"),
-        ("--model.head=zzz", "gated_charge, mlp, observer"),
+        ("--model.head=zzz", "gated_charge, local_ridge, mlp"),
         ("--model.encoder=nowhere.Encoder", "model.encoder: No module named 'nowhere'"),
         ("--model.encoder=torch.nn.GRU", "subclass of"),
         ("--model.encoder.n_layers=two", "model.encoder.n_layers: two. Expected int"),

@@ -3,9 +3,10 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
 from batlight import BatlightError, registry
-from batlight.data import CurveWindow
+from batlight.data import Batch, CurveWindow, SensorFaults
 from batlight.data.discharges import find_discharges
 from batlight.inference import Estimator
 from batlight.nn import Network
@@ -104,3 +105,20 @@ def test_the_cycle_gap_is_refused_with_a_window(cli):
 def test_bad_windows(options):
     with pytest.raises(BatlightError, match=r"data\.window"):
         CurveWindow(**options)
+
+
+def test_the_rest_before_the_load():
+    table, window = cycling([2.0, 2.0]), CurveWindow(time_s=(0, 600), with_rest=True)
+    rested = table.query("step_index == 3").groupby("cycle_count").voltage_volt.last()
+    found, unusable = curves(table.query("step_index != 3 or cycle_count == 1"), window)
+    assert set(found[0].signals["rest_voltage_volt"]) == {rested[1]}
+    assert unusable == {2: "no discharge from 0 to 600 s after a rest"}
+
+
+def test_faults_move_a_curve_as_such_sensors_would():
+    inputs = torch.tensor([[4.0, -2.0, 25.0, 0.0], [3.9, -2.0, 26.0, 1.0]]).expand(500, 2, 4)
+    batch = Batch(inputs=inputs, time_s=torch.tensor([0.0, 1800.0]).expand(500, 2))
+    faults = SensorFaults(current_offset_ampere=0.1, resistance_offset_ohm=0.01)
+    change = faults.apply_to_curves(batch, CHANNELS, np.random.default_rng(0)).inputs - inputs
+    assert change.abs().amax((0, 1)).tolist() == pytest.approx([0.02, 0.1, 0, 0.05], rel=0.02)
+    torch.testing.assert_close(change[:, 1, 3], -change[:, 1, 1] / 2)

@@ -60,13 +60,19 @@ def test_samples_with_gaps_are_left_out():
         (full_cycle().iloc[::-1], "time runs backwards"),
         (full_cycle().assign(voltage_volt=np.nan), "no sample has all channels"),
         (full_cycle().assign(current_ampere=-full_cycle().current_ampere), "does not fall"),
-        (pd.concat([full_cycle(), full_cycle(9000)]), "more than one discharge"),
     ],
 )
 def test_unusable_cycles_come_with_a_reason(table, reason):
     discharges, unusable = find_discharges(table, spec())
     assert not discharges
     assert reason in unusable[1]
+
+
+def test_two_discharges_are_two_cycles_unless_the_cycler_counts_them_as_one():
+    twice = pd.concat([full_cycle(), full_cycle(9000)])
+    assert [curve.cycle for curve in find_discharges(twice, spec())[0]] == [1, 2]
+    counted = pd.concat([twice, full_cycle(18000).assign(cycle_count=2)])
+    assert find_discharges(counted, spec())[1] == {1: "more than one discharge"}
 
 
 def test_bdf_labels_and_numbers_as_text_are_read():

@@ -79,7 +79,7 @@ class Binary(Reader):
 
 
 def test_a_third_party_adds_a_dialect_and_a_binary_format(install, reading):
-    install("acme", "[batlight.readers]\nacme = acme:Dialect\nacme_bin = acme:Binary", PLUGIN)
+    install("maker", "[batlight.readers]\nacme = maker:Dialect\nacme_bin = maker:Binary", PLUGIN)
     text = reading("Acme cycler\nzeit/s;pot;flow\n0;3,7;-500\n9;3,6;-500\n")
     assert (text.reader, text.table.values.tolist()) == ("acme", [[0, 3.7, -0.5], [9, 3.6, -0.5]])
     assert reading(b"ACME\xc8\x64").table.values.tolist() == [[0, 0.2, 0], [60, 0.1, 0]]

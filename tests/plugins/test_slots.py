@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -6,11 +7,14 @@ import torch
 
 from batlight import registry
 from batlight.data import Batch
+from batlight.nn import Layout
 from batlight.nn.network import Network
+from batlight_plugins.embeddings.curve import CurveEmbedding
 from batlight_plugins.embeddings.linear import LinearEmbedding, sinusoidal
 from batlight_plugins.encoders.mamba import MambaEncoder
 from batlight_plugins.encoders.sambamixer import SambaMixerEncoder
 from batlight_plugins.heads.gated_charge import GatedChargeHead
+from batlight_plugins.heads.local_ridge import LocalRidgeHead
 from batlight_plugins.heads.mlp import MlpHead
 from tests.helpers import layout, random_batch, spec
 
@@ -114,3 +118,35 @@ def test_gated_charge_by_hand():
 def test_losses(name, expected):
     loss = registry.find("losses", name).load()()
     assert loss(torch.tensor([81.0, 77]), torch.tensor([80.0, 80])).item() == expected
+
+
+def curve_batch(size, seed=0):
+    """Straight curves whose log SOH falls with their slope, in a way that the load decides."""
+    generator = torch.Generator().manual_seed(seed)
+    slope, heavy = torch.rand(size, generator=generator), torch.arange(size) % 2
+    voltage = 4 - 0.02 * (1 + slope[:, None]) * torch.arange(5) - 0.1 * torch.rand(size, 1)
+    inputs = torch.stack([voltage, (-1.0 - 3 * heavy)[:, None].expand(-1, 5)], -1)
+    target = 100 * torch.exp(-(0.1 + 0.3 * heavy) * slope)
+    return Batch(inputs=inputs, time_s=torch.zeros(size, 5), target=target)
+
+
+def curve_layout():
+    return Layout(data=spec(("voltage_volt", "current_ampere")), length=5, width=2)
+
+
+def test_local_ridge_finds_each_loads_own_law():
+    head, unseen = LocalRidgeHead(curve_layout(), penalty=1e-6), curve_batch(20, seed=1)
+    head.calibrate([curve_batch(200)])
+    torch.testing.assert_close(head(None, unseen).float(), unseen.target, atol=0.01, rtol=0)
+
+
+def test_the_curve_embedding_ignores_the_level_of_a_slope_and_bounds_a_glitch():
+    embedding, batch = CurveEmbedding(curve_layout(), 4, [], ["voltage_volt"]), curve_batch(50)
+    embedding.calibrate([batch])
+    tokens = embedding(None, batch)
+    assert tokens.shape == (50, 1, 4)
+    assert tokens.std(0).min() > 0.01
+    torch.testing.assert_close(
+        embedding(None, replace(batch, inputs=batch.inputs + 0.5)), tokens, atol=1e-3, rtol=0
+    )
+    assert embedding(None, replace(batch, inputs=1e4 * batch.inputs)).abs().max() < 20

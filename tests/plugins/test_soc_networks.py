@@ -10,7 +10,8 @@ from batlight import registry
 from tests.helpers import soc_batch, soc_network
 
 ENCODERS = [plugin.name for plugin in registry.plugins("encoders") if plugin.name != "sambamixer"]
-HEADS = [plugin.name for plugin in registry.plugins("heads") if plugin.name != "gated_charge"]
+SOH_HEADS = ("gated_charge", "local_ridge")
+HEADS = [plugin.name for plugin in registry.plugins("heads") if plugin.name not in SOH_HEADS]
 TRAINED_HEADS = ["mlp", "observer", "physics_residual"]
 
 
