@@ -20,6 +20,11 @@ KIND_BY_KEY = {
 }
 
 
+def kind_of(key: str) -> str:
+    """Of a recipe key such as `encoder` or `branches.first.encoder`."""
+    return KIND_BY_KEY[key.rpartition(".")[2]]
+
+
 @dataclass(frozen=True, order=True)
 class Plugin:
     kind: str

@@ -35,6 +35,9 @@ def run(command: str, arguments: list[str]) -> None:
     parser.add_argument(
         "--initial-soc", type=float, metavar="PCT", help="a guess at the first row's SOC"
     )
+    parser.add_argument(
+        "--reference", metavar="COLUMN", help="the SOC that a fusion takes as feedback"
+    )
     parser.add_argument("--join", action="store_true", help="take the files as one cell's life")
     parser.add_argument("--force", action="store_true", help="replace an existing output")
     flags = parser.parse_intermixed_args(arguments)
@@ -47,7 +50,11 @@ def run(command: str, arguments: list[str]) -> None:
 
     saved = Checkpoint.read(flags.model)
     estimator = Estimator(saved.build_network())
-    given = {"initial_soc_percent": flags.initial_soc, "rated_capacity_ah": flags.capacity}
+    given = {
+        "initial_soc_percent": flags.initial_soc,
+        "rated_capacity_ah": flags.capacity,
+        "reference_column": flags.reference,
+    }
     estimator.check(**given)
     tables: dict[tuple[str, str | None], pd.DataFrame] = {}
     for path in paths:

@@ -1,12 +1,16 @@
 """What a datamodule hands to a network: a description up front, then batches."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from batlight.data.curve_window import CurveWindow
+from batlight.data.pack import Pack
 from batlight.data.scaling import Scaling
 from batlight.errors import BatlightError
+from batlight.io.table import CURRENT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +25,23 @@ class DataSpec:
     period_s: float | None = None  # of a step, if all are equally long
     max_gap_s: float | None = None  # a longer pause between measurements ends a sequence
     window: CurveWindow | None = None  # for SOH, the part of a cycle; by default its discharge
+    pack: Pack | None = None  # its columns are the last of `channels`
+    zeroed_channels: tuple[str, ...] = ()  # counted from their value at the start of a sequence
+    signed_current: bool = True  # False if only its size is known, so that no charge can be counted
+    mean_labels: bool = False  # a step's label is the mean over it, and not the value at its end
+
+    @classmethod
+    def from_plain(cls, data: dict[str, Any]) -> "DataSpec":
+        """The reverse of `dataclasses.asdict`, after tuples have become lists."""
+        return cls(
+            **data
+            | {
+                "channels": tuple(data["channels"]),
+                "zeroed_channels": tuple(data["zeroed_channels"]),
+                "window": data["window"] and CurveWindow(**data["window"]),
+                "pack": data["pack"] and Pack(**data["pack"]),
+            }
+        )
 
     @property
     def per_step(self) -> bool:
@@ -31,6 +52,24 @@ class DataSpec:
         if name not in self.channels:
             raise BatlightError(f"It needs the channel {name!r}. Add that to data.channels.")
         return self.channels.index(name)
+
+    def counted_current_index(self) -> int:
+        if not self.signed_current:
+            raise BatlightError("It counts charge, and this data's current has no sign.")
+        return self.channel_index(CURRENT)
+
+    def of_one_cell(self) -> "DataSpec":
+        """With the pack's channels, then the patterns that stand for one cell's."""
+        assert self.pack is not None
+        shared = self.channels[: -len(self.pack.columns)]
+        return replace(self, channels=(*shared, *self.pack.channels), pack=None)
+
+    def by_cell(self, inputs: Tensor) -> Tensor:
+        """(batch, length, channels) to (batch, length, cells, the channels `of_one_cell`)."""
+        assert self.pack is not None
+        shared, own = inputs.tensor_split([-len(self.pack.columns)], -1)
+        cells = own.unflatten(-1, (self.pack.cells, -1))
+        return torch.cat([shared[..., None, :].expand(*cells.shape[:-1], -1), cells], -1)
 
 
 @dataclass(kw_only=True)

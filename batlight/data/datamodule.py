@@ -82,6 +82,10 @@ class DataModule(LightningDataModule, ABC):
     def summary(self) -> DataSummary:
         """What `setup` loaded."""
 
+    def folds(self) -> list[str]:
+        """What each value of the option `fold`, from 1, tests on. It may read data."""
+        raise BatlightError("This datamodule has no folds. soh_files and soc_files have.")
+
     def val_dataloader(self) -> DataLoader[Any]:
         return self.evaluation_dataloader("val")
 

@@ -5,11 +5,11 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-Scaling = Literal["standard", "min_max"]
+Scaling = Literal["standard", "min_max", "symmetric"]
 
 
 class Scaler(nn.Module):
-    """Scales along the last axis: to zero mean and unit variance, or to [0, 1].
+    """Scales along the last axis: to zero mean and unit variance, to [0, 1], or to [-1, 1].
 
     It is the identity until it is fitted. For `min_max`, `mean` and `std` are minimum and range.
     """
@@ -29,6 +29,11 @@ class Scaler(nn.Module):
         values = values.double().reshape(-1, len(self.mean))
         if self.scaling == "min_max":
             origin, spread = values.amin(0), values.amax(0) - values.amin(0)
+        elif self.scaling == "symmetric":
+            origin, spread = (
+                (values.amax(0) + values.amin(0)) / 2,
+                (values.amax(0) - values.amin(0)) / 2,
+            )
         else:
             spread, origin = torch.std_mean(values, 0, correction=0)
         constant = spread <= 1e-6 * origin.abs()

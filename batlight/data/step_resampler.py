@@ -1,5 +1,6 @@
 """Turn raw samples into equal steps without losing charge, in one piece or as they arrive."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numba
@@ -40,20 +41,30 @@ class StepResampler:
     The first sample is a step of its own, so that there is an estimate at once. So is the first
     after a pause of more than `max_gap_s`. A sample without time, voltage or current is left out;
     any other signal keeps its last value. A sample from before the latest is left out, unless such
-    samples go on for `max_gap_s`: then the clock was set back, which counts as a gap.
+    samples go on for `max_gap_s`: then the clock was set back, which counts as a gap. The `zeroed`
+    signals count from their value in the first step after each gap.
     """
 
-    def __init__(self, signals: int, period_s: float, max_gap_s: float) -> None:
+    def __init__(
+        self, signals: int, period_s: float, max_gap_s: float, zeroed: Sequence[int] = ()
+    ) -> None:
         self.period_s, self.max_gap_s = float(period_s), float(max_gap_s)
-        self.state = np.zeros(_CLOCK_SIZE + 2 * signals)
+        self.signals, self.zeroed = signals, list(zeroed)
+        self.state = np.zeros(_CLOCK_SIZE + 2 * signals + len(zeroed))
 
     def push(self, samples: np.ndarray) -> Steps:
         """`samples` has a row each: time in seconds, voltage, current, then the other signals."""
         samples = np.ascontiguousarray(samples, np.float64)
-        if _CLOCK_SIZE + 2 * (samples.shape[1] - 1) != len(self.state):
+        if samples.shape[1] - 1 != self.signals:
             raise ValueError(f"Samples of the shape {samples.shape} do not fit this resampler.")
         steps, *of_samples = _push(samples, self.period_s, self.max_gap_s, self.state)
-        return Steps(steps[:, 0], steps[:, 2:], steps[:, 1] > 0, *of_samples)
+        found = Steps(steps[:, 0], steps[:, 2:], steps[:, 1] > 0, *of_samples)
+        for span in found.stretches() if self.zeroed else ():
+            origins = self.state[-len(self.zeroed) :]
+            if found.begins[span.start]:
+                origins[:] = found.means[span.start, self.zeroed]
+            found.means[span, self.zeroed] -= origins
+        return found
 
 
 @numba.njit(cache=True, nogil=True)

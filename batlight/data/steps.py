@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from batlight.data.batch import Batch, DataSpec
-from batlight.data.step_resampler import StepResampler
+from batlight.data.step_resampler import USED, StepResampler, Steps
 from batlight.io.table import CURRENT, TIME, VOLTAGE, numeric_columns
 
 PREPROCESSING = "steps"
@@ -29,7 +29,27 @@ def raw_samples(table: pd.DataFrame, spec: DataSpec) -> np.ndarray:
 def new_resampler(spec: DataSpec, period_s: float | None = None) -> StepResampler:
     assert spec.period_s is not None
     assert spec.max_gap_s is not None
-    return StepResampler(len(signal_names(spec)), period_s or spec.period_s, spec.max_gap_s)
+    names = signal_names(spec)
+    zeroed = [names.index(name) for name in spec.zeroed_channels]
+    return StepResampler(len(names), period_s or spec.period_s, spec.max_gap_s, zeroed)
+
+
+def step_labels(
+    samples: np.ndarray, labels: np.ndarray, steps: Steps, spec: DataSpec, period_s: float
+) -> np.ndarray:
+    """The label of each of the `steps` that these raw samples gave; NaN near one that has none."""
+    assert spec.max_gap_s is not None
+    used = steps.fate == USED
+    time_s, labels, completed = samples[used, 0], labels[used], steps.completed[used]
+    if spec.mean_labels:
+        known = np.stack([time_s, np.nan_to_num(labels), np.isnan(labels)], 1)
+        means, unknown = StepResampler(2, period_s, spec.max_gap_s).push(known).means.T
+        return np.where(unknown > 0, np.nan, means)
+    at_ends = np.empty(len(steps.time_s))
+    for span in steps.stretches():
+        own = slice(*np.searchsorted(completed, [span.start, span.stop], "right"))
+        at_ends[span] = np.interp(steps.time_s[span], time_s[own], labels[own])
+    return at_ends
 
 
 class Batcher:
@@ -59,5 +79,5 @@ class Batcher:
 
 def carry_forward(soc_percent: Any, charge_ah: Any, spec: DataSpec) -> Any:
     """The estimate between two steps: that of the earlier one, plus the charge since."""
-    counted = soc_percent + 100 / spec.rated_capacity_ah * charge_ah
+    counted = soc_percent + spec.signed_current * 100 / spec.rated_capacity_ah * charge_ah
     return np.minimum(np.maximum(counted, 0.0), 100.0)

@@ -1,5 +1,6 @@
 """Labelled recordings, and their stretches between gaps on a regular grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -9,8 +10,14 @@ import torch
 
 from batlight.data.batch import Batch, DataSpec
 from batlight.data.splits import Split
-from batlight.data.step_resampler import USED
-from batlight.data.steps import Batcher, carry_forward, new_resampler, raw_samples
+from batlight.data.steps import (
+    Batcher,
+    carry_forward,
+    new_resampler,
+    raw_samples,
+    signal_names,
+    step_labels,
+)
 from batlight.io.table import VOLTAGE, numeric_columns
 
 Role = Literal[Split, "unseen"]  # `unseen`: other kinds of load, for the stress suite alone
@@ -74,6 +81,12 @@ class Stretch:
         target = torch.tensor(self.soc_percent[None, self.step_ends], dtype=torch.float32)
         return replace(self.batch(), target=target)
 
+    def with_channels(self, channels: Sequence[str]) -> "Stretch":
+        """With other inputs, out of voltage, current and those that it has."""
+        spec = replace(self.spec, channels=tuple(channels), pack=None, zeroed_channels=())
+        kept = [signal_names(self.spec).index(name) for name in signal_names(spec)]
+        return replace(self, spec=spec, signals=self.signals[:, kept])
+
     def row_by_row(self) -> "Stretch":
         """The same rows, each a step of its own."""
         assert self.spec.period_s is not None
@@ -97,13 +110,12 @@ def find_stretches(
     assert spec.period_s is not None
     labelled = np.isfinite(recording.soc_percent)
     samples, labels = raw_samples(recording.table, spec)[labelled], recording.soc_percent[labelled]
-    rows = new_resampler(spec, spec.period_s / rows_per_step).push(samples)
-    used = rows.fate == USED
-    time_s, labels, completed = samples[used, 0], labels[used], rows.completed[used]
+    row_s = spec.period_s / rows_per_step
+    rows = new_resampler(spec, row_s).push(samples)
+    labels = step_labels(samples, labels, rows, spec, row_s)
     stretches = []
     for span in rows.stretches():
         if span.stop - span.start > rows_per_step:
-            own = slice(*np.searchsorted(completed, [span.start, span.stop], "right"))
             stretch = Stretch(
                 recording=recording.name,
                 group=recording.group,
@@ -111,7 +123,7 @@ def find_stretches(
                 rows_per_step=rows_per_step,
                 time_s=rows.time_s[span].copy(),
                 signals=rows.means[span].astype(np.float32),
-                soc_percent=np.interp(rows.time_s[span], time_s[own], labels[own]),
+                soc_percent=labels[span].copy(),
             )
             stretches.append(stretch)
     dropped = {

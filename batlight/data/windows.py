@@ -17,9 +17,10 @@ from batlight.data.batch import Batch, DataSpec
 from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
 from batlight.data.faults import SensorFaults
 from batlight.data.loaders import evaluation_loader, training_loader
+from batlight.data.pack import Pack
 from batlight.data.scaling import Scaling
 from batlight.data.splits import SPLITS, Split
-from batlight.data.steps import PREPROCESSING, Batcher
+from batlight.data.steps import PREPROCESSING, STEP_CHARGE_AH, Batcher
 from batlight.data.stretches import Recording, Role, Stretch, find_stretches
 from batlight.data.window_starts import WindowStarts
 from batlight.errors import BatlightError, require_positive
@@ -32,10 +33,15 @@ class WindowDataModule(DataModule):
     Args:
         rated_capacity_ah: The charge of 100 SOC points.
         channels: Inputs: columns of the cell table, or `step_charge_ah`.
+        pack: The cells of a pack and their columns, which are further inputs.
+        zeroed_channels: Those that count from their value after each gap, as a gauge's zero is
+            arbitrary.
+        signed_current: False if only the size of the current is known.
+        mean_labels: Label each step with its mean, and not with the value at its end.
         period_s: The duration of one step of the network.
         score_period_s: How often the estimate is scored. It must divide `period_s`, its default.
         max_gap_s: A longer pause between two samples is a gap, which no window or stream crosses.
-        scaling: `standard` (zero mean, unit variance) or `min_max` (0 to 1).
+        scaling: `standard` (zero mean, unit variance), `min_max` (0 to 1) or `symmetric` (-1 to 1).
         length: Steps per training window.
         stride: Steps from one window's start to the next. By default half a window.
         random_starts: Start each window anywhere instead, anew each epoch.
@@ -53,6 +59,10 @@ class WindowDataModule(DataModule):
         *,
         rated_capacity_ah: float,
         channels: Sequence[str] = (VOLTAGE, CURRENT, SURFACE_TEMPERATURE),
+        pack: Pack | None = None,
+        zeroed_channels: Sequence[str] = (),
+        signed_current: bool = True,
+        mean_labels: bool = False,
         period_s: float = 1.0,
         score_period_s: float | None = None,
         max_gap_s: float = 60.0,
@@ -87,8 +97,15 @@ class WindowDataModule(DataModule):
             raise BatlightError(f"data.length must be at least 2, not {length}.")
         if not 0 <= initial_soc_share <= 1:
             raise BatlightError(f"data.initial_soc_share must be 0 to 1, not {initial_soc_share}.")
-        if not {VOLTAGE, CURRENT} <= set(channels) or len(set(channels)) < len(channels):
-            raise BatlightError(f"data.channels needs {VOLTAGE} and {CURRENT}, and no name twice.")
+        channels = (*channels, *(pack.columns if pack else ()))
+        if not channels or len(set(channels)) < len(channels):
+            raise BatlightError("data.channels needs a name, and none twice.")
+        for name in set(zeroed_channels) - (set(channels) - {VOLTAGE, CURRENT, STEP_CHARGE_AH}):
+            raise BatlightError(
+                f"data.zeroed_channels: {name!r} is no further sensor in data.channels."
+            )
+        if mean_labels and self.rows_per_step > 1:
+            raise BatlightError("With data.mean_labels, data.score_period_s must be data.period_s.")
         if TIME in channels:
             raise BatlightError(f"data.channels: {TIME!r} would betray the SOC, and is no input.")
         self.faults = faults or SensorFaults()
@@ -101,6 +118,10 @@ class WindowDataModule(DataModule):
             scaling=scaling,
             period_s=period_s,
             max_gap_s=max_gap_s,
+            pack=pack,
+            zeroed_channels=tuple(zeroed_channels),
+            signed_current=signed_current,
+            mean_labels=mean_labels,
         )
         self.random_starts, self.batch_size = random_starts, batch_size
         self.initial_soc_share, self.initial_soc_error = (
@@ -160,6 +181,11 @@ class WindowDataModule(DataModule):
             for number, stretch in enumerate(self._stretches[split])
         )
         return pd.concat(tables, ignore_index=True)
+
+    def steps(self, split: Split) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs, (steps, channels), and the labels of a whole split."""
+        inputs = [stretch.batch().inputs[0].numpy() for stretch in self._stretches[split]]
+        return np.concatenate(inputs), self.rows(split)["target"].to_numpy()
 
     def calibration_batches(self) -> list[Batch]:
         return [stretch.labelled_batch() for stretch in self._stretches["train"]]

@@ -15,7 +15,7 @@ from batlight.inference.stream import Stream
 from batlight.inference.tracker import Tracker
 from batlight.io import CURRENT, CYCLE, TIME
 from batlight.io.table import numeric_columns, with_names
-from batlight.nn import Network
+from batlight.nn import FusedNetwork, Model
 from batlight.nn.ranges import outside
 from batlight.runs.checkpoint import Checkpoint
 
@@ -25,7 +25,7 @@ _BATCH_SIZE = 32
 class Estimator:
     """A trained network with the preprocessing that it was trained on."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Model) -> None:
         if network.spec.preprocessing not in (discharges.PREPROCESSING, steps.PREPROCESSING):
             raise BatlightError(f"The preprocessing {network.spec.preprocessing!r} is unknown.")
         self.network = network
@@ -36,6 +36,7 @@ class Estimator:
         *,
         initial_soc_percent: float | None = None,
         rated_capacity_ah: float | None = None,
+        reference_column: str | None = None,
     ) -> pd.DataFrame:
         """Estimate from one cell's BDF table.
 
@@ -44,22 +45,39 @@ class Estimator:
         An SOH model gives `cycle_count` and `soh_percent` for each cycle. An SOC model gives
         `test_time_second` and `soc_percent` for each of its steps, and takes a guess at the SOC of
         the first row. For a cell with another `rated_capacity_ah` than the model's, the current is
-        scaled to the same C-rate.
+        scaled to the same C-rate. A fusion with feedback reads its reference SOC from
+        `reference_column`.
         """
-        self.check(initial_soc_percent=initial_soc_percent, rated_capacity_ah=rated_capacity_ah)
+        self.check(
+            initial_soc_percent=initial_soc_percent,
+            rated_capacity_ah=rated_capacity_ah,
+            reference_column=reference_column,
+        )
         table = self._as_trained(table, rated_capacity_ah)
         if self.network.spec.per_step:
-            return self._estimate_soc(table, initial_soc_percent)
+            return self._estimate_soc(table, initial_soc_percent, reference_column)
         return self._estimate_soh(table)
 
-    def check(self, *, initial_soc_percent: float | None, rated_capacity_ah: float | None) -> None:
+    def check(
+        self,
+        *,
+        initial_soc_percent: float | None,
+        rated_capacity_ah: float | None,
+        reference_column: str | None,
+    ) -> None:
         """Refuse options that `estimate` would refuse for any table."""
+        if reference_column is not None and not self._takes_feedback:
+            raise BatlightError("This model takes no feedback, and so no reference.")
         if rated_capacity_ah is not None:
             require_positive(capacity=rated_capacity_ah)
         if self.network.spec.per_step:
             Tracker(self.network, initial_soc_percent)
         elif initial_soc_percent is not None:
             raise BatlightError("This model estimates SOH, and takes no initial SOC.")
+
+    @property
+    def _takes_feedback(self) -> bool:
+        return isinstance(self.network, FusedNetwork) and bool(self.network.fusion.feedback_steps)
 
     def _as_trained(self, table: pd.DataFrame, rated_capacity_ah: float | None) -> pd.DataFrame:
         if rated_capacity_ah is None:
@@ -99,19 +117,28 @@ class Estimator:
             soh_percent = torch.cat([self.network(batch) for batch in batches]).double().numpy()
         return pd.DataFrame({CYCLE: [curve.cycle for curve in curves], "soh_percent": soh_percent})
 
-    def _estimate_soc(self, table: pd.DataFrame, initial: float | None) -> pd.DataFrame:
+    def _estimate_soc(
+        self, table: pd.DataFrame, initial: float | None, reference_column: str | None
+    ) -> pd.DataFrame:
         spec, tracker = self.network.spec, Tracker(self.network, initial)
-        found = steps.new_resampler(spec).push(steps.raw_samples(table, spec))
+        found = steps.new_resampler(spec).push(samples := steps.raw_samples(table, spec))
         if not len(found.time_s):
             names = ", ".join([TIME, *steps.signal_names(spec)])
             raise BatlightError(f"No row of the table has a number for each of {names}.")
         notes = [f"Rows left out because {why}: {n}." for why, n in found.skipped().items()]
         if gaps := len(found.stretches()) - 1:
             notes.append(f"Fresh starts after a gap of over {spec.max_gap_s:g} s: {gaps}.")
+        reference = None
+        if reference_column is not None:
+            assert spec.period_s is not None
+            given = numeric_columns(table, [reference_column])[reference_column].to_numpy()
+            reference = steps.step_labels(samples, given, found, spec, spec.period_s)
+        elif self._takes_feedback:
+            notes.append("No reference column is named, so the fusion runs without its feedback.")
         if notes:
             warnings.warn(" ".join(notes), stacklevel=3)
         self._warn_outside(steps.Batcher(spec).inputs(found.means), "steps")
-        return pd.DataFrame({TIME: found.time_s, "soc_percent": tracker.run(found)})
+        return pd.DataFrame({TIME: found.time_s, "soc_percent": tracker.run(found, reference)})
 
     def _warn_outside(self, inputs: np.ndarray, what: str) -> None:
         if sentences := outside(self.network.input_ranges, inputs, what):

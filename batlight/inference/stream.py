@@ -15,7 +15,7 @@ from batlight.data.steps import carry_forward, new_resampler, raw_samples, signa
 from batlight.errors import BatlightError
 from batlight.inference.tracker import Tracker
 from batlight.io import TIME
-from batlight.nn import Network, State
+from batlight.nn import Model, State
 
 _STATE_VERSION = 1
 
@@ -33,7 +33,7 @@ class Stream:
         skipped: The number of samples that were left out since the last reset, by reason.
     """
 
-    def __init__(self, network: Network, initial_soc_percent: float | None = None) -> None:
+    def __init__(self, network: Model, initial_soc_percent: float | None = None) -> None:
         self._network, self._spec = network, network.spec
         self.columns = (TIME, *signal_names(self._spec))
         self.reset(initial_soc_percent)
@@ -118,7 +118,7 @@ def _tensors(state: State) -> Iterator[torch.Tensor]:
         yield from _tensors(part) if isinstance(part, tuple) else [part]
 
 
-def _fingerprint(network: Network) -> str:
+def _fingerprint(network: Model) -> str:
     """Of the weights and of the period, so that it outlasts an upgrade of batlight."""
     digest = hashlib.sha256(f"{network.spec.period_s:g}".encode())
     for _, tensor in sorted(network.state_dict().items()):

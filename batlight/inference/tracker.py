@@ -11,7 +11,7 @@ import torch
 from batlight.data.step_resampler import Steps
 from batlight.data.steps import Batcher
 from batlight.errors import BatlightError
-from batlight.nn import Network, State
+from batlight.nn import Model, State
 
 _BLOCK_STEPS = 4096  # bounds the memory that a long table needs
 
@@ -19,7 +19,7 @@ _BLOCK_STEPS = 4096  # bounds the memory that a long table needs
 class Tracker:
     """A network that streams goes on from call to call; any other needs whole stretches."""
 
-    def __init__(self, network: Network, initial_soc_percent: float | None = None) -> None:
+    def __init__(self, network: Model, initial_soc_percent: float | None = None) -> None:
         given = initial_soc_percent
         if given is not None and not (isinstance(given, Real) and 0 <= given <= 100):
             raise BatlightError(f"The initial SOC must be from 0 to 100 percent, not {given!r}.")
@@ -40,8 +40,8 @@ class Tracker:
     def _stepper(self) -> Callable[[np.ndarray], float] | None:
         return self.network.stepper(self.state)
 
-    def run(self, steps: Steps) -> np.ndarray:
-        """The SOC in percent at the end of each step."""
+    def run(self, steps: Steps, reference_percent: np.ndarray | None = None) -> np.ndarray:
+        """The SOC in percent at the end of each step. The reference is for a fusion's feedback."""
         if len(steps.means) == 1 and not steps.begins[0] and self._stepper:
             self.steps += 1
             return np.array([self._stepper(self._batcher.inputs(steps.means[0]))])
@@ -54,13 +54,16 @@ class Tracker:
                 size = _BLOCK_STEPS if self.streams else span.stop - span.start
                 for start in range(span.start, span.stop, size):
                     block = slice(start, min(start + size, span.stop))
-                    soc_percent[block] = self._advance(steps.means[block])
+                    reference = None if reference_percent is None else reference_percent[block]
+                    soc_percent[block] = self._advance(steps.means[block], reference)
         return soc_percent
 
-    def _advance(self, means: np.ndarray) -> np.ndarray:
+    def _advance(self, means: np.ndarray, reference_percent: np.ndarray | None) -> np.ndarray:
         batch = self._batcher(means[None], [self.given], self.steps)
         self.steps += len(means)
         if not self.streams:
+            if reference_percent is not None:
+                batch.target = torch.tensor(reference_percent[None], dtype=torch.float32)
             return self.network(batch).numpy()
         estimates, state = self.network.advance(batch, self.state)
         self._set_state(state)

@@ -20,17 +20,20 @@ class Reader:
             the common ones. A name that ends in `()` needs a unit. `none` leaves a role empty.
         units: By role, the unit of a column that names none.
         charge_positive: Whether the format defines a positive current as charging.
+        signed: False if the format gives only the size of the current, and no state.
     """
 
     marks: ClassVar[str | None] = None
     names: ClassVar[Mapping[str, str]] = {}
     units: ClassVar[Mapping[str, str]] = {}
     charge_positive: ClassVar[bool] = True
+    signed: ClassVar[bool] = True
 
     def claims(self, path: Path, head: bytes) -> bool:
         """Whether `load` can read this file, which starts with `head`."""
         return False
 
     def load(self, path: Path) -> pd.DataFrame:
-        """The rows of a file, under column names that say their units."""
+        """The rows of a file, under column names that say their units. A packed file comes
+        unpacked, under its name."""
         raise NotImplementedError

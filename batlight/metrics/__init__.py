@@ -2,5 +2,6 @@
 
 from batlight.metrics.lifetime import end_of_life, end_of_life_error
 from batlight.metrics.regression import regression_errors, tracking_errors
+from batlight.metrics.ridge import Ridge
 
-__all__ = ["end_of_life", "end_of_life_error", "regression_errors", "tracking_errors"]
+__all__ = ["Ridge", "end_of_life", "end_of_life_error", "regression_errors", "tracking_errors"]

@@ -1,16 +1,20 @@
 """The Mamba layer, the slots that plugins fill, and the network that wires them."""
 
+from batlight.nn.fused import FusedNetwork
 from batlight.nn.mamba import BidirectionalMamba, Mamba
+from batlight.nn.model import Model
 from batlight.nn.network import Network
 from batlight.nn.residual import PreNormResidual, Stack
 from batlight.nn.slots import (
     Embedding,
     Encoder,
+    Fusion,
     Head,
     Layout,
     Loss,
     RecurrentEncoder,
     RecurrentHead,
+    Spatial,
     State,
     Stepper,
 )
@@ -19,14 +23,18 @@ __all__ = [
     "BidirectionalMamba",
     "Embedding",
     "Encoder",
+    "FusedNetwork",
+    "Fusion",
     "Head",
     "Layout",
     "Loss",
     "Mamba",
+    "Model",
     "Network",
     "PreNormResidual",
     "RecurrentEncoder",
     "RecurrentHead",
+    "Spatial",
     "Stack",
     "State",
     "Stepper",

@@ -1,42 +1,49 @@
-"""One network from its slots: scaling, embedding, encoder, head."""
+"""One network from its slots: scaling, embedding, for a pack a spatial encoder, encoder, head."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from batlight import registry
 from batlight.data import Batch, DataSpec
 from batlight.data.scaling import Scaler
 from batlight.errors import BatlightError
-from batlight.nn.ranges import Ranges, ranges_of
-from batlight.nn.slots import Capability, Embedding, Encoder, Head, Layout, Slot, State
+from batlight.nn.model import Model, build_slot
+from batlight.nn.ranges import ranges_of
+from batlight.nn.slots import Embedding, Encoder, Head, Layout, Slot, Spatial, State
 
-SlotT = TypeVar("SlotT", bound=Slot)
 
+class Network(Model):
+    """Each factory gets the layout before its slot.
 
-class Network(nn.Module):
-    """Maps a batch in physical units to percent. Each factory gets the layout before its slot."""
+    With a spatial encoder, the embedding sees each cell as a sequence of its own, with the pack's
+    channels and that cell's. Without one, the cells' columns are channels like any other.
+    """
 
     def __init__(
         self,
         spec: DataSpec,
-        embedding: Callable[[Layout], Embedding],
-        encoder: Callable[[Layout], Encoder],
-        head: Callable[[Layout], Head],
+        embedding: Callable[[Layout], Embedding] | None,
+        encoder: Callable[[Layout], Encoder] | None,
+        head: Callable[[Layout], Head] | None,
+        spatial: Callable[[Layout], Spatial] | None = None,
     ) -> None:
-        super().__init__()
-        self.spec = spec
+        super().__init__(spec)
+        if spatial and not spec.pack:
+            raise BatlightError("model.spatial needs the cells of a pack. Set data.pack.")
         self.input_scaler = Scaler(len(spec.channels), spec.scaling)
         self.target_scaler = Scaler(1)
-        self.input_ranges: Ranges = {}  # in the training data, if known
-        layout = Layout(data=spec, length=spec.length, width=len(spec.channels))
-        self.embedding = _build("embedding", embedding, layout)
-        self.encoder = _build("encoder", encoder, self.embedding.outputs)
-        self.head = _build("head", head, self.encoder.outputs)
+        embedded = spec.of_one_cell() if spatial else spec
+        layout = Layout(data=embedded, length=spec.length, width=len(embedded.channels))
+        self.embedding = build_slot("embedding", embedding, layout)
+        layout = replace(self.embedding.outputs, data=spec)
+        self.spatial = build_slot("spatial", spatial, layout) if spatial else None
+        self.encoder = build_slot(
+            "encoder", encoder, self.spatial.outputs if self.spatial else layout
+        )
+        self.head = build_slot("head", head, self.encoder.outputs)
         if self.encoder.inputs.cls_index == 0 and "causal" in self.encoder.capabilities:
             raise BatlightError(
                 f"The encoder {self.slot_name('encoder')!r} is causal, so a class token at the "
@@ -48,52 +55,71 @@ class Network(nn.Module):
         return {key: child for key, child in self.named_children() if isinstance(child, Slot)}
 
     @property
-    def capabilities(self) -> frozenset[Capability]:
-        return frozenset.intersection(*(slot.capabilities for slot in self.slots.values()))
-
-    @property
-    def parameter_count(self) -> int:
-        return sum(parameter.numel() for parameter in self.parameters())
-
-    def slot_name(self, key: str) -> str:
-        return registry.name_of(registry.KIND_BY_KEY[key], type(self.slots[key]))
-
-    def require(self, capabilities: Iterable[Capability], purpose: str) -> None:
-        """Refuse, naming the component, unless every slot declares these capabilities."""
-        for key, slot in self.slots.items():
-            if lacking := sorted(set(capabilities) - slot.capabilities):
-                raise BatlightError(
-                    f"{purpose} needs the capability {lacking[0]!r}, which the {key} "
-                    f"{self.slot_name(key)!r} lacks. Choose another {key}."
-                )
+    def calibrated(self) -> bool:
+        return bool(self.input_scaler.fitted)
 
     def calibrate(self, training_data: Sequence[Batch]) -> None:
-        """Fit the scalers, and whatever else the slots do not learn by gradient."""
         inputs = torch.cat([batch.inputs.flatten(0, -2) for batch in training_data])
-        self.input_scaler.fit(inputs)
         self.input_ranges = ranges_of(inputs.numpy(), self.spec.channels)
+        self.input_scaler.fit(inputs)
+        if pack := self.spec.pack:  # one scale for all cells, which keeps their differences
+            own = len(pack.channels)
+            shared = Scaler(own, self.spec.scaling)
+            shared.fit(inputs[:, -len(pack.columns) :])
+            self.input_scaler.mean[-len(pack.columns) :] = shared.mean.repeat(pack.cells)
+            self.input_scaler.std[-len(pack.columns) :] = shared.std.repeat(pack.cells)
         targets = [batch.target.flatten() for batch in training_data if batch.target is not None]
         self.target_scaler.fit(torch.cat(targets))
         for slot in self.slots.values():
-            slot.calibrate(training_data)
+            per_cell = self.spatial and slot is self.embedding
+            slot.calibrate(list(map(self._cells, training_data)) if per_cell else training_data)
+
+    def _cells(self, batch: Batch) -> Batch:
+        """With the cells folded into the batch."""
+        assert self.spec.pack is not None
+        count = self.spec.pack.cells
+        return Batch(
+            inputs=self.spec.by_cell(batch.inputs).transpose(1, 2).flatten(0, 1),
+            time_s=batch.time_s.repeat_interleave(count, 0),
+            context={key: own.repeat_interleave(count, 0) for key, own in batch.context.items()},
+        )
+
+    def embedding_inputs(self, batch: Batch) -> tuple[Tensor, Batch]:
+        """The arguments of the embedding."""
+        scaled = self.input_scaler(batch.inputs)
+        if not self.spatial:
+            return scaled, batch
+        return self.spec.by_cell(scaled).transpose(1, 2).flatten(0, 1), self._cells(batch)
+
+    def _pool(self, tokens: Tensor, batch: Batch) -> Tensor:
+        if not self.spatial:
+            return tokens
+        return self.spatial(tokens.unflatten(0, (len(batch.inputs), -1)).transpose(1, 2))
 
     def forward(self, batch: Batch) -> Tensor:
         batch = replace(batch, target=None, index=None, lengths=None)
-        tokens = self.embedding(self.input_scaler(batch.inputs), batch)
+        tokens = self._pool(self.embedding(*self.embedding_inputs(batch)), batch)
         return self._percent(self.head(self.encoder(tokens), batch), batch)
 
     def initial_state(self, batch_size: int) -> State:
-        return tuple(slot.initial_state(batch_size) for slot in self.slots.values())
+        cells = self.spec.pack.cells if self.spatial and self.spec.pack else 1
+        return (
+            self.embedding.initial_state(batch_size * cells),
+            self.encoder.initial_state(batch_size),
+            self.head.initial_state(batch_size),
+        )
 
     def advance(self, batch: Batch, state: State) -> tuple[Tensor, State]:
-        """`forward` for the next steps of a stream, and the state after them."""
-        tokens, embedded = self.embedding.advance(self.input_scaler(batch.inputs), batch, state[0])
-        tokens, encoded = self.encoder.advance(tokens, state[1])
+        batch = replace(batch, target=None, index=None, lengths=None)
+        tokens, embedded = self.embedding.advance(*self.embedding_inputs(batch), state[0])
+        tokens, encoded = self.encoder.advance(self._pool(tokens, batch), state[1])
         estimate, estimated = self.head.advance(tokens, batch, state[2])
         return self._percent(estimate, batch), (embedded, encoded, estimated)
 
     def stepper(self, state: State) -> Callable[[np.ndarray], float] | None:
         """From one step's inputs to its SOC, through the slots' steppers, if all have one."""
+        if self.spatial:
+            return None
         steppers = []
         for slot, own in zip(self.slots.values(), state, strict=True):
             # An inherited stepper would miss what the subclass has changed.
@@ -121,15 +147,3 @@ class Network(nn.Module):
             estimate = self.target_scaler.inverse(estimate)
         # In training, a clipped SOC would pass no gradient.
         return estimate.clamp(0, 100) if self.spec.per_step and not self.training else estimate
-
-
-def _build(key: str, factory: Callable[[Layout], SlotT], layout: Layout) -> SlotT:
-    try:
-        slot = factory(layout)
-    except (BatlightError, ValueError) as error:
-        raise BatlightError(f"model.{key}: {error}") from error
-    if not isinstance(slot, Slot):
-        raise BatlightError(
-            f"model.{key} must be a class, or a partial, of batlight.nn.{key.title()}."
-        )
-    return slot

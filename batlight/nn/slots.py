@@ -82,6 +82,21 @@ class Embedding(Slot):
         return self.forward(scaled, batch), state
 
 
+class Spatial(Slot):
+    """Pools the cells of a pack at each step. It keeps no state, so it streams."""
+
+    capabilities = frozenset({"causal", "streaming"})
+
+    def __init__(self, inputs: Layout) -> None:
+        super().__init__(inputs)
+        assert inputs.data.pack is not None
+        self.cells = inputs.data.pack.cells
+
+    @abstractmethod
+    def forward(self, tokens: Tensor) -> Tensor:
+        """Map (batch, length, cells, width) to (batch, length, `outputs.width`)."""
+
+
 class Encoder(Slot):
     @abstractmethod
     def forward(self, tokens: Tensor) -> Tensor:
@@ -140,7 +155,32 @@ class RecurrentHead(Head):
         return self.advance(tokens, batch, self.initial_state(len(tokens)))[0]
 
 
+class Fusion(Slot):
+    """Weighs the estimates of `inputs.width` branches.
+
+    Attributes:
+        feedback_steps: After how many steps it learns the reference; None if never.
+    """
+
+    capabilities = frozenset({"causal", "streaming"})
+    feedback_steps: int | None = None
+
+    @abstractmethod
+    def weigh(self, estimates: Tensor, errors: Tensor | None, state: State) -> tuple[Tensor, State]:
+        """Weights that sum to 1, and the state after them. All are (batch, length, branches).
+
+        `errors` holds at each step those of `feedback_steps` earlier, and NaN where there are none.
+        """
+
+    def fit(self, estimates: Sequence[Tensor], targets: Sequence[Tensor]) -> None:
+        """Before each validation, learn from its sequences: (length, branches) and (length,)."""
+
+
 class Loss(nn.Module, metaclass=ABCMeta):
     @abstractmethod
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         """A scalar, from estimate and target in percent."""
+
+    def penalty(self, network: nn.Module) -> Tensor | float:
+        """What training adds for the weights themselves."""
+        return 0.0

@@ -1,5 +1,6 @@
 """The checkpoint format: Lightning's dictionary, plus a `batlight` entry of plain data."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -11,9 +12,9 @@ import numpy as np
 import torch
 
 from batlight import registry
-from batlight.data import CurveWindow, DataSpec
+from batlight.data import DataSpec
 from batlight.errors import BatlightError
-from batlight.nn.network import Network
+from batlight.nn import FusedNetwork, Model, Network
 from batlight.runs.folder import RunFolder
 
 FORMAT_VERSION = 2
@@ -21,13 +22,13 @@ KEY = "batlight"
 _WEIGHTS_PREFIX = "network."
 
 
-def describe(network: Network) -> dict[str, Any]:
+def describe(network: Model) -> dict[str, Any]:
     """All that is needed, besides the weights, to rebuild `network` and its preprocessing."""
     slots, versions = {}, {"batlight": metadata.version("batlight")}
     for key, slot in network.slots.items():
         arguments = _plain(slot.init_args, f"model.{key}")
         slots[key] = {"class_path": network.slot_name(key), "init_args": arguments}
-        if plugin := registry.plugin_of(registry.KIND_BY_KEY[key], type(slot)):
+        if plugin := registry.plugin_of(registry.kind_of(key), type(slot)):
             versions[plugin.distribution] = plugin.version
     return {
         "format_version": FORMAT_VERSION,
@@ -112,19 +113,18 @@ class Checkpoint:
             if name.startswith(_WEIGHTS_PREFIX)
         }
 
-    def build_network(self, allow: Iterable[type] = ()) -> Network:
+    def build_network(self, allow: Iterable[type] = ()) -> Model:
         """The trained network, from registered plugins and the classes in `allow` alone."""
         allowed = {registry.import_path(cls): cls for cls in allow}
         try:
-            data = self.entry["data"]
-            window = data["window"] and CurveWindow(**data["window"])
-            spec = DataSpec(**data | {"channels": tuple(data["channels"]), "window": window})
-            factories = {
-                key: partial(_slot_class(key, slot["class_path"], allowed), **slot["init_args"])
-                for key, slot in self.entry["network"].items()
-            }
+            spec, branches = DataSpec.from_plain(self.entry["data"]), defaultdict[str, Any](dict)
+            for key, slot in self.entry["network"].items():
+                branch, _, role = key.removeprefix("branches.").rpartition(".")
+                cls = _slot_class(key, slot["class_path"], allowed)
+                branches[branch][role] = partial(cls, **slot["init_args"])
+            own = branches.pop("")
             with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers alone
-                network = Network(spec, **factories)
+                network = FusedNetwork(spec, branches, **own) if branches else Network(spec, **own)
             network.load_state_dict(self.weights)
             network.input_ranges = self.entry["input_ranges"]
         except BatlightError as error:
@@ -138,15 +138,16 @@ class Checkpoint:
 
 
 def _migrate_from_1(entry: dict[str, Any]) -> None:
-    """Version 1 read whole discharges, and knew neither input ranges nor cycler files."""
+    """Version 1 knew no windows, packs, input ranges or cycler files."""
     if isinstance(entry.get("data"), dict):
-        entry["data"]["window"] = None
+        entry["data"] |= {"window": None, "pack": None, "zeroed_channels": []}
+        entry["data"] |= {"signed_current": True, "mean_labels": False}
     entry.update(input_ranges={}, reading=None, inherited_cells=[])
 
 
 def _slot_class(key: str, name: str, allowed: dict[str, type]) -> type:
     if "." not in name:
-        return registry.find(registry.KIND_BY_KEY[key], name).load()
+        return registry.find(registry.kind_of(key), name).load()
     if name not in allowed:
         raise BatlightError(
             f"Its {key}, {name}, is no plugin, and a checkpoint may not import code. "

@@ -6,6 +6,7 @@ become import paths before it sees them. Saved recipes get the names back.
 
 import json
 import pkgutil
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import yaml
 from batlight import registry
 from batlight.errors import BatlightError
 from batlight.runs.recipes import read_chain, read_mapping
+from batlight.training.branches import merge
 
 CONFIG_FLAGS = ("-c", "--config")
 # Left empty, as when all their lines are commented out, these count as absent.
@@ -39,19 +41,37 @@ def options(arguments: Sequence[str]) -> Iterator[tuple[str, str | None]]:
 def expand(arguments: Sequence[str]) -> list[tuple[str, str]]:
     """Arguments that jsonargparse understands, each with the file or flag that it came from."""
     expanded = []
+    branches: dict[str, Any] = {}
     for flag, value in options(arguments):
         if value is None:
             expanded.append((flag, flag))
+        elif branch_flag := re.fullmatch(r"--model(?:\.init_args)?\.branches(?:\.(.+))?", flag):
+            merge(branches, branch_flag[1].split(".") if branch_flag[1] else [], _yaml(flag, value))
         elif flag in CONFIG_FLAGS:
             for path, recipe in read_chain(value):
                 try:
+                    model = recipe.get("model")
+                    own = model.get("init_args") if isinstance(model, dict) else None
+                    if isinstance(own, dict) and "branches" in own:
+                        merge(branches, [], own.pop("branches"))
                     resolved = _resolve_names([], recipe)
                 except BatlightError as error:
                     raise BatlightError(f"{path}: {error}") from error
                 expanded.append((str(path), f"--config={json.dumps(resolved, default=str)}"))
         else:
             expanded.append((flag, f"{flag}={_resolve_override(flag, value)}"))
+    if branches:
+        expanded.append(
+            ("--model.branches", f"--model.branches={json.dumps(branches, default=str)}")
+        )
     return expanded
+
+
+def _yaml(flag: str, text: str) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise BatlightError(f"{flag}: {text} is not valid YAML.") from error
 
 
 def _resolve_override(flag: str, text: str) -> str:
@@ -59,10 +79,7 @@ def _resolve_override(flag: str, text: str) -> str:
     if keys[0] not in ("data", "model") or not text.lstrip().startswith("{"):
         resolved = _resolve_names(keys, text)
     else:
-        try:
-            resolved = _resolve_names(keys, yaml.safe_load(text))
-        except yaml.YAMLError as error:
-            raise BatlightError(f"{flag}: {text} is not valid YAML.") from error
+        resolved = _resolve_names(keys, _yaml(flag, text))
     return resolved if isinstance(resolved, str) else json.dumps(resolved, default=str)
 
 
@@ -83,7 +100,7 @@ def _resolve_names(keys: list[str], value: Any) -> Any:
             if item is not None or key not in _SECTIONS
         }
     kind = _plugin_kind(keys)
-    if kind is None or not isinstance(value, str):
+    if kind is None or not isinstance(value, str) or value == "null":
         return value
     if value.endswith((".yaml", ".yml")):
         return _resolve_names(keys, read_mapping(Path(value)))

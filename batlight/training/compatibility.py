@@ -7,16 +7,17 @@ from lightning.pytorch import Trainer
 
 from batlight.data.datamodule import DataSummary
 from batlight.errors import BatlightError
-from batlight.nn.network import Network
+from batlight.nn import Model
 from batlight.runs.checkpoint import Checkpoint, describe
 from batlight.runs.folder import RunFolder
 from batlight.runs.recipes import read_mapping
 
 
-def check_network(saved: Checkpoint, network: Network) -> None:
+def check_network(saved: Checkpoint, network: Model) -> None:
     """The recipe must describe the checkpoint's network and preprocessing."""
     ours = describe(network)
     then, now = ({"model": d["network"], "data": d["data"]} for d in (saved.entry, ours))
+    then["model"] = dict.fromkeys(now["model"]) | then["model"]  # a slot that was added differs too
     _refuse_differences(saved, then, now)
 
 

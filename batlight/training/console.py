@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 
 from batlight.data.datamodule import DataSummary
-from batlight.nn.network import Network
+from batlight.nn import FusedNetwork, Model
 from batlight.training.task import Evaluation
 
 _MOST_NAMES = 6
@@ -92,8 +92,11 @@ def print_data(data: DataSummary) -> None:
         print_field("Dropped", ", ".join(f"{count} ({why})" for why, count in dropped.items()))
 
 
-def print_model(network: Network, provenance: dict[str, Any]) -> None:
+def print_model(network: Model, provenance: dict[str, Any]) -> None:
     parts = " > ".join(map(network.slot_name, network.slots))
+    if isinstance(network, FusedNetwork):
+        chains = (" > ".join(map(own.slot_name, own.slots)) for own in network.branches.values())
+        parts = f"({' | '.join(chains)}) > {network.slot_name('fusion')}"
     print_field("Model", f"{parts}, {network.parameter_count:,} parameters")
     scan = f"; selective scan: {provenance['scan']}" if provenance["scan"] else ""
     print_field("Device", f"{provenance['device']}, threads: {provenance['threads']}{scan}")
@@ -104,11 +107,23 @@ def print_results(title: str, evaluation: Evaluation) -> None:
     rows = {
         "model": evaluation.pooled,
         **{f"  {name}": scores for name, scores in parts.items()},
+        **{f"branch: {name}": scores for name, scores in evaluation.branches.items()},
         **{f"baseline: {name}": scores for name, scores in evaluation.baselines.items()},
     }
     _print_table(title, rows, {metric: metric.upper() for metric in evaluation.pooled})
     for name, table in evaluation.tables.items():
         _print_table(name, table, {column: column for row in table.values() for column in row})
+
+
+def print_folds(folds: dict[str, dict[str, Any]], summary: dict[str, dict[str, Any]]) -> None:
+    (first, model), *others = summary.items()
+    rows = {
+        first: model,
+        **{f"  {name}": own[first] for name, own in folds.items()},
+        **dict(others),
+    }
+    title = f"Test errors over {len(folds)} folds, mean ± sd"
+    _print_table(title, rows, {metric: metric.upper() for metric in model})
 
 
 def _print_table(title: str, rows: dict[str, dict[str, Any]], headings: dict[str, str]) -> None:
@@ -123,7 +138,9 @@ def _print_table(title: str, rows: dict[str, dict[str, Any]], headings: dict[str
     Console(markup=False, emoji=False, highlight=False).print(table)
 
 
-def _format(value: float | None) -> str:
+def _format(value: float | dict[str, float] | None) -> str:
     if value is None:
         return "-"
+    if isinstance(value, dict):
+        return f"{value['mean']:.3f} ± {value['sd']:.3f}"
     return str(value) if isinstance(value, int) else f"{value:.3f}"

@@ -28,6 +28,7 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
+_OF_ONE_COMMAND = ("run_dir", "ckpt_path", "all_folds")
 
 
 class Experiment(LightningCLI):
@@ -74,6 +75,11 @@ class Experiment(LightningCLI):
             help="For fit, a run folder or checkpoint whose weights are fine-tuned.",
         )
         parser.add_argument(
+            "--all_folds",
+            action="store_true",
+            help="For fit, one run for each cell or quarter that can be left out, with mean and sd.",
+        )
+        parser.add_argument(
             "--mixed_precision",
             type=bool,
             default=False,
@@ -114,7 +120,7 @@ class Experiment(LightningCLI):
         """Every setting, without those that tie it to one run folder."""
         recipe = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         restore_names(recipe)
-        return {key: value for key, value in recipe.items() if key not in ("run_dir", "ckpt_path")}
+        return {key: value for key, value in recipe.items() if key not in _OF_ONE_COMMAND}
 
     def make_trainer(self, folder: RunFolder, callbacks: Sequence[Callback] = ()) -> Trainer:
         """The recipe's trainer, pointed at `folder`. It writes nothing until it runs."""

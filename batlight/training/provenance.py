@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from batlight.nn import Mamba
-from batlight.nn.network import Network
+from batlight.nn import Mamba, Model
 from batlight.ops import scan_backend
 from batlight.runs.checkpoint import describe
 from batlight.runs.folder import FORMAT_VERSION
@@ -20,7 +19,7 @@ from batlight.training.experiment import Experiment
 _LIBRARIES = ("torch", "lightning", "numba", "numpy", "pandas")
 
 
-def scan_in_use(network: Network, device: torch.device) -> str | None:
+def scan_in_use(network: Model, device: torch.device) -> str | None:
     """The implementation of the selective scan, or None if the network has no Mamba layer."""
     layers = [module for module in network.modules() if isinstance(module, Mamba)]
     return ", ".join(sorted({scan_backend(device, d_state=m.d_state) for m in layers})) or None

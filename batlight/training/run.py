@@ -12,6 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from batlight.data import Split
 from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
+from batlight.nn import FusedNetwork
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import RunFolder, write_json, write_text
 from batlight.training import compatibility, console, fine_tuning
@@ -138,9 +139,12 @@ class _Run:
         scores = {split: result.pooled, **other_scores, "per_cell": result.per_cell}
         if result.per_group:
             scores["per_group"] = result.per_group
+        title = f"{'Test' if split == 'test' else 'Validation'} errors on {self.data.summary().description}"
+        if isinstance(network := self.task.network, FusedNetwork):
+            scores["branches"], scores["fusion"] = result.branches, network.mode
+            title += f"; {network.mode}"
         write_json(self.folder.metrics, scores | result.details | {"baselines": result.baselines})
-        kind = "Test" if split == "test" else "Validation"
-        console.print_results(f"{kind} errors on {self.data.summary().description}", result)
+        console.print_results(title, result)
         console.print_field("Metrics", self.folder.metrics)
         for name, figure in result.figures.items():
             with atomic_write(self.folder.plot(name)) as file:

@@ -17,9 +17,21 @@ from torchmetrics import MeanMetric
 
 from batlight.data import Batch, DataModule, DataSummary, Split
 from batlight.errors import BatlightError
-from batlight.nn import Embedding, Encoder, Head, Layout, Loss, Network
+from batlight.nn import (
+    Embedding,
+    Encoder,
+    FusedNetwork,
+    Fusion,
+    Head,
+    Layout,
+    Loss,
+    Model,
+    Network,
+    Spatial,
+)
 from batlight.nn.slots import Capability
 from batlight.runs import checkpoint
+from batlight.training.branches import factories
 from batlight.training.schedules import WarmupCosine
 
 if TYPE_CHECKING:
@@ -39,6 +51,7 @@ class Evaluation:
     details: dict[str, Any]  # further entries for metrics.json
     figures: dict[str, "Figure"]  # by file name, without the suffix
     per_group: dict[str, dict[str, Any]] = field(default_factory=dict)  # shown in place of cells
+    branches: dict[str, dict[str, Any]] = field(default_factory=dict)  # like `baselines`
     tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # title, row, column
 
 
@@ -47,28 +60,40 @@ class Task(LightningModule, ABC):
 
     Args:
         embedding: Turns the scaled inputs into tokens, and sets the model's width.
+        spatial: Pools the tokens of the cells of a pack.
         encoder: Mixes the tokens.
         head: Turns the tokens into the estimate.
+        branches: By name, networks side by side. Each has slots of its own, or else those above.
+        fusion: Weighs the branches.
         loss: What training minimises.
         optimizer: Any torch optimiser. Weight decay applies to matrices only, and not to `A_log`.
         lr_scheduler: Any torch scheduler, stepped once an epoch, or batlight.training.WarmupCosine.
     """
 
     requires: frozenset[Capability] = frozenset()  # of every slot
-    network: Network
+    network: Model
 
     def __init__(
         self,
         *,
-        embedding: Callable[[Layout], Embedding],
-        encoder: Callable[[Layout], Encoder],
-        head: Callable[[Layout], Head],
+        embedding: Callable[[Layout], Embedding] | None = None,
+        spatial: Callable[[Layout], Spatial] | None = None,
+        encoder: Callable[[Layout], Encoder] | None = None,
+        head: Callable[[Layout], Head] | None = None,
+        branches: dict[str, dict[str, Any]] | None = None,
+        fusion: Callable[[Layout], Fusion] | None = None,
         loss: Loss,
         optimizer: OptimizerCallable = torch.optim.AdamW,
         lr_scheduler: LRSchedulerCallable | None = None,
     ) -> None:
         super().__init__()
-        self._slot_factories = (embedding, encoder, head)
+        self._slots: dict[str, Any] = {
+            "embedding": embedding,
+            "spatial": spatial,
+            "encoder": encoder,
+            "head": head,
+        }
+        self._branches, self._make_fusion = branches or {}, fusion
         self._make_optimizer, self._make_scheduler = optimizer, lr_scheduler
         # Fingerprints of what a model that this one started from had learned.
         self.inherited_cells: list[str] = []
@@ -82,7 +107,11 @@ class Task(LightningModule, ABC):
 
     def build(self, data: DataModule) -> None:
         """Assemble the network, and refuse one that cannot be trained or saved. Reads no data."""
-        self.network = Network(data.spec, *self._slot_factories)
+        if self._branches or self._make_fusion:
+            branches = {k: self._slots | factories(k, own) for k, own in self._branches.items()}
+            self.network = FusedNetwork(data.spec, branches, self._make_fusion)
+        else:
+            self.network = Network(data.spec, **self._slots)
         self.network.require(self.requires, type(self).__name__)
         checkpoint.describe(self.network)
         self._optimizer_and_scheduler()
@@ -97,20 +126,29 @@ class Task(LightningModule, ABC):
             self.build(data)
         if stage == "fit":
             self._about_data = _about(data.summary())
-            if not self.network.input_scaler.fitted:
+            if not self.network.calibrated:
                 self.network.calibrate(data.calibration_batches())
 
     def forward(self, batch: Batch) -> Tensor:
-        prediction = self.network(batch)
+        return self._checked(self.network(batch), batch)
+
+    def _checked(self, prediction: Tensor, batch: Batch) -> Tensor:
         if batch.target is not None and prediction.shape != batch.target.shape:
+            head = next(key for key in self.network.slots if key.endswith("head"))
             raise BatlightError(  # the loss would broadcast, and train on nonsense
-                f"The head {self.network.slot_name('head')!r} gives the shape "
+                f"The head {self.network.slot_name(head)!r} gives the shape "
                 f"{tuple(prediction.shape)}, but the target has {tuple(batch.target.shape)}."
             )
         return prediction
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = self._loss(self(batch), batch)
+        if isinstance(self.network, FusedNetwork):
+            fused = self.network.fuse(batch)
+            estimates = [self._checked(fused.estimate, batch), *fused.branches.unbind(-1)]
+        else:
+            estimates = [self(batch)]
+        loss = torch.stack([self._loss(estimate, batch) for estimate in estimates]).mean()
+        loss = loss + self.loss.penalty(self.network)
         self._require_finite("training loss", loss)
         self.log(
             "train_loss",
@@ -120,7 +158,7 @@ class Task(LightningModule, ABC):
             on_epoch=True,
             batch_size=len(batch.inputs),
         )
-        return loss if self.network.head.reads_tokens else loss.requires_grad_()
+        return loss if self.network.learns else loss.requires_grad_()
 
     def _loss(self, prediction: Tensor, batch: Batch) -> Tensor:
         """Sequences of each length go to the loss on their own, so that it sees no padding."""
@@ -133,6 +171,13 @@ class Task(LightningModule, ABC):
             loss = self.loss(prediction[own, :length], batch.target[own, :length])
             total = total + len(own) * length * loss
         return total / batch.lengths.sum()
+
+    def on_validation_start(self) -> None:
+        if isinstance(self.network, FusedNetwork) and self.trainer.state.fn == "fit":
+            loader = self.trainer.datamodule.val_dataloader()  # type: ignore[attr-defined]
+            self.network.fit_fusion(
+                self.transfer_batch_to_device(b, self.device, 0) for b in loader
+            )
 
     def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
         return self._scored_step(batch, MONITOR, self.val_mae)

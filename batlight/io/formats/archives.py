@@ -49,7 +49,7 @@ def unpacked(path: Path) -> Iterator[tuple[Path, list[str]]]:
                     f"It is packed more than the limit of {limits.MOST_ARCHIVES} times. Unpack it."
                 )
             name, opener = packing
-            target = Path(stack.enter_context(tempfile.TemporaryDirectory()), "content")
+            target = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
             with _unpacking(), opener(path) as source, target.open("wb") as file:
                 while block := source.read(2**22):
                     limits.check_size(file.tell() + len(block), packed_size)

@@ -36,15 +36,20 @@ def interpret(
     values["voltage"] = dropouts.blank_dropouts(values["voltage"], rows.where, notes)
     order_rows(rows, sources.get("cell"), clocks, options.backwards, notes)
     states = sources.pop("state").column.values if "state" in sources else None
-    values["current"] = signed_current(
-        *(values[role] for role in ("time", "voltage", "current")),
-        directions=rows.of(state_directions(states))
-        if isinstance(states, pa.ChunkedArray)
-        else None,
-        stated=options.sign,
-        defined=reader.charge_positive,
-        notes=notes,
-    )
+    if reader.signed:
+        values["current"] = signed_current(
+            *(values[role] for role in ("time", "voltage", "current")),
+            directions=rows.of(state_directions(states))
+            if isinstance(states, pa.ChunkedArray)
+            else None,
+            stated=options.sign,
+            defined=reader.charge_positive,
+            notes=notes,
+        )
+    else:
+        notes.append(
+            "The current has no sign in this format. Train with data.signed_current false."
+        )
     dropouts.note_gaps(values["time"], values["current"], rows.where, notes)
 
     time = sources[clocks.role]

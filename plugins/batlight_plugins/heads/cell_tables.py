@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from batlight.data import Batch, DataSpec
-from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
+from batlight.io import SURFACE_TEMPERATURE, VOLTAGE
 
 SOC_KNOTS, CELSIUS_KNOTS = 21, 7
 _NARROWEST_CELSIUS = 60.0  # closer knots would fit self-heating, which goes with the SOC
@@ -30,7 +30,8 @@ class Series(NamedTuple):
 def sensor_channels(spec: DataSpec) -> list[int]:
     """The indices of voltage, current and, if there is one, temperature."""
     temperature = [SURFACE_TEMPERATURE] if SURFACE_TEMPERATURE in spec.channels else []
-    return [spec.channel_index(name) for name in (VOLTAGE, CURRENT, *temperature)]
+    voltage, *others = (spec.channel_index(name) for name in (VOLTAGE, *temperature))
+    return [voltage, spec.counted_current_index(), *others]
 
 
 def sensor_values(batch: Batch, spec: DataSpec) -> np.ndarray:

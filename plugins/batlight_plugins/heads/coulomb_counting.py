@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from batlight.data import Batch
-from batlight.io import CURRENT
 from batlight.nn import Layout, RecurrentHead, State
 from batlight_plugins.heads.voltage_lookup import VoltageLookup
 
@@ -18,7 +17,7 @@ class CoulombCountingHead(RecurrentHead):
 
     def __init__(self, inputs: Layout) -> None:
         super().__init__(inputs)
-        self.lookup, self.current = VoltageLookup(inputs.data), inputs.data.channel_index(CURRENT)
+        self.lookup, self.current = VoltageLookup(inputs.data), inputs.data.counted_current_index()
         self.percent_per_ampere = 100 * self.period_s / 3600 / inputs.data.rated_capacity_ah
 
     def calibrate(self, training_data: Sequence[Batch]) -> None:

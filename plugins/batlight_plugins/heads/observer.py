@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from batlight.data import INITIAL_SOC, Batch
 from batlight.errors import require_positive
-from batlight.io import CURRENT, VOLTAGE
+from batlight.io import VOLTAGE
 from batlight.nn import Layout, RecurrentHead, State, Stepper
 from batlight.ops import linear_recurrence
 from batlight_plugins.heads.ocv_curve import OcvCurve
@@ -42,7 +42,7 @@ class ObserverHead(RecurrentHead):
     ) -> None:
         super().__init__(inputs)
         require_positive(memory_s=memory_s)
-        self.current, self.track_offset = inputs.data.channel_index(CURRENT), track_offset
+        self.current, self.track_offset = inputs.data.counted_current_index(), track_offset
         self.step_h = self.period_s / 3600
         self.percent_per_ampere = 100 * self.step_h / inputs.data.rated_capacity_ah
         self.voltage = inputs.data.channel_index(VOLTAGE)

@@ -25,11 +25,14 @@ class OwnFiles(DataModule):
         cell_column: The column that names each row's cell, in place of the path.
         label_column: The column that holds the label. By default the charge is counted.
         label_unit: The unit of that column.
-        split_by: `cell` tests on unseen cells. `time` tests on the end of every cell's record.
+        split_by: `cell` tests on unseen cells. `time` tests on the end of every cell's record. For
+            SOC, `month` tests after the 20th of each month, and `quarter` on one quarter.
         train_cells: By default all that are not named below.
         val_cells: Cells that choose the checkpoint. Without any, `val_fraction` applies.
         test_cells: Cells that are only scored. By default `test_fraction` of them, evenly spaced.
         test_fraction: The share of the cells, or of each cell's cycles, to test on.
+        fold: The number, from 1, of the one cell or quarter to test on, in place of `test_cells`.
+        soc_channels: Accept channels whose names say SOC, such as each module's in a pack.
     """
 
     def __init__(
@@ -48,20 +51,26 @@ class OwnFiles(DataModule):
         val_cells: Sequence[str | int] = (),
         test_cells: Sequence[str | int] = (),
         test_fraction: float = 0.2,
+        fold: int | None = None,
+        soc_channels: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        refuse_label_channels(self.spec.channels, label_column)
+        refuse_label_channels(self.spec.channels, label_column, soc_channels)
         self.root, self.dataset = root, dataset
         self.label_column, self.label_unit = label_column, label_unit
         self.catalogue = Catalogue(files, cell_from, cell_column, read)
         given: dict[Split, Any] = {"train": train_cells, "val": val_cells, "test": test_cells}
         named: dict[Split, Sequence[str]] = {k: list(map(str, v)) for k, v in given.items()}
-        self.splitter = Splitter(by=split_by, named=named, test_fraction=test_fraction)
+        self.splitter = Splitter(by=split_by, named=named, test_fraction=test_fraction, fold=fold)
 
     def read_cells(self) -> Cells:
         root = self.dataset.locate(self.root) if self.dataset else Path(self.root or ".")
         return self.catalogue.read(root.expanduser())
+
+    def folds(self) -> list[str]:
+        self.splitter.require_folds()
+        return self.splitter.cell_folds(list(self.read_cells()))
 
     def choose(self, cells: Cells) -> dict[Split, Sequence[str]]:
         self._chosen = self.splitter.cells(list(cells))

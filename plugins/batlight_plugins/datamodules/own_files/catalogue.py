@@ -22,13 +22,16 @@ _LABEL_LIKE = re.compile(
 )
 
 
-def refuse_label_channels(channels: Sequence[str], label_column: str | None) -> None:
+def refuse_label_channels(
+    channels: Sequence[str], label_column: str | None, allow_soc: bool
+) -> None:
     for name in channels:
         derived = name in ("discharged_ah", "step_charge_ah")
-        if name == label_column or (_LABEL_LIKE.search(name) and not derived):
+        suspect = _LABEL_LIKE.search(re.sub("(?i)soc", "", name) if allow_soc else name)
+        if name == label_column or (suspect and not derived):
             raise BatlightError(
                 f"data.channels: {name!r} is a label, a counter or a clock, and would betray the "
-                "answer. Remove it."
+                "answer. Remove it; or for the SOC of a part of a pack, set data.soc_channels."
             )
 
 

@@ -1,15 +1,17 @@
 """SOC labels for a folder of cycler files."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from batlight.data import Recording, Role, WindowDataModule, counted_ah, evenly_spaced, find_cycles
-from batlight.errors import BatlightError, require_fraction, require_positive
-from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE, in_order
+from batlight.errors import BatlightError, require_fraction, require_positive, suggest
+from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE, in_order, join_tables
+from batlight_plugins.datamodules.own_files import calendar
 from batlight_plugins.datamodules.own_files.base import OwnFiles
 from batlight_plugins.datamodules.own_files.capacities import count_capacities, label_percent
 
@@ -37,6 +39,8 @@ class SocFiles(OwnFiles, WindowDataModule):
         initial_soc_percent: The SOC at which every file starts. By default each cycle is taken to
             be full at its fullest, and one whose voltage says otherwise is left out.
         capacity: What 100 points stand for: the `rated` capacity, or what that `cycle` delivers.
+        count_column: A better sensor of the current, in A, to count in place of the model's.
+        join: A cell's files are one recording, as the days of a log are.
         val_fraction: The share of the training cycles or files, evenly spaced, to validate on.
     """
 
@@ -45,6 +49,8 @@ class SocFiles(OwnFiles, WindowDataModule):
         *,
         initial_soc_percent: float | None = None,
         capacity: Literal["rated", "cycle"] = "rated",
+        count_column: str | None = None,
+        join: bool = False,
         val_fraction: float = 0.1,
         **kwargs: Any,
     ) -> None:
@@ -58,12 +64,23 @@ class SocFiles(OwnFiles, WindowDataModule):
                 "data.initial_soc_percent must be 0 to 100, with data.capacity rated."
             )
         self.initial_soc_percent, self.capacity = initial_soc_percent, capacity
-        self.val_fraction = val_fraction
+        if not (self.spec.signed_current or self.label_column):
+            raise BatlightError(
+                "A current without a sign cannot be counted. Set data.label_column."
+            )
+        self.count_column, self.join, self.val_fraction = count_column, join, val_fraction
+
+    def folds(self) -> list[str]:
+        if self.splitter.by != "quarter":
+            return super().folds()
+        return calendar.quarters(t for own in self.read_cells().values() for t in own.values())
 
     def load_recordings(self) -> Iterator[Recording]:
         cells = self.read_cells()
         chosen = self.choose(cells)
         used = {name: cells[name] for names in chosen.values() for name in names}
+        if self.join:
+            used = {name: {name: join_tables(own)} for name, own in used.items()}
         full_volt = _full_volt([table for name in chosen["train"] for table in used[name].values()])
         files = {
             cell: [
@@ -71,13 +88,23 @@ class SocFiles(OwnFiles, WindowDataModule):
             ]
             for cell, own in used.items()
         }
-        if self.splitter.by == "time":
+        if self.splitter.by == "cell":
+            for split, names in chosen.items():
+                validates = split == "train" and not chosen["val"]
+                yield from self._split([f for n in names for f in files[n]], split, validates)
+        elif self.splitter.by == "time":
             for own in files.values():
                 yield from self._split(own, "train", validates=True, tests=True)
-            return
-        for split, names in chosen.items():
-            validates = split == "train" and not chosen["val"]
-            yield from self._split([f for name in names for f in files[name]], split, validates)
+        else:
+            yield from self._split_by_calendar([file for own in files.values() for file in own])
+
+    def _split_by_calendar(self, files: Sequence[_File]) -> Iterator[Recording]:
+        roles_of = calendar.roles_by_month
+        if self.splitter.by == "quarter":
+            tested = self.splitter.tested_fold(calendar.quarters(file.table for file in files))
+            roles_of = partial(calendar.roles_by_quarter, tested=tested)
+        for file in files:
+            yield from _recordings(file, pd.Series(roles_of(file.table)))
 
     def _label(self, cell: str, name: str, table: pd.DataFrame, full_volt: float) -> _File:
         rated_ah = self.spec.rated_capacity_ah
@@ -94,6 +121,8 @@ class SocFiles(OwnFiles, WindowDataModule):
         return _File(cell=cell, name=name, table=table, pieces=cycles, soc_percent=soc_percent)
 
     def _count(self, table: pd.DataFrame, name: str, full_volt: float) -> np.ndarray:
+        if self.count_column:
+            table = table.assign(**{CURRENT: _like_current(table, self.count_column)})
         rated_ah, time_s = self.spec.rated_capacity_ah, table[TIME].to_numpy()
         current_a = table[CURRENT].interpolate(limit_direction="both").to_numpy()
         charge_ah = counted_ah(time_s, current_a)
@@ -144,7 +173,15 @@ class SocFiles(OwnFiles, WindowDataModule):
             roles[index] = "val"
         for number, file in enumerate(files):
             own = {piece: r for (k, piece), r in zip(pieces, roles, strict=True) if k == number}
-            yield from _recordings(file, own)
+            if own:
+                yield from _recordings(file, pd.Series(file.pieces).map(own).ffill().bfill())
+
+
+def _like_current(table: pd.DataFrame, column: str) -> pd.Series:
+    """The reader has settled the sign of one current, and the other follows it."""
+    if column not in table or table[column].dtype.kind != "f":
+        raise BatlightError(f"There is no column of numbers {column!r}. {suggest(column, table)}")
+    return table[column] * np.sign((table[column] * table[CURRENT]).sum())
 
 
 def _full_volt(tables: Sequence[pd.DataFrame]) -> float:
@@ -165,11 +202,8 @@ def _pieces(files: Sequence[_File]) -> list[tuple[int, int]]:
     ]
 
 
-def _recordings(file: _File, roles: Mapping[int, Role]) -> Iterator[Recording]:
-    """One for each run of pieces with the same role."""
-    if not roles:
-        return
-    by_row = pd.Series(file.pieces).map(roles).ffill().bfill()
+def _recordings(file: _File, by_row: pd.Series) -> Iterator[Recording]:
+    """One for each run of rows with the same role."""
     runs = by_row.ne(by_row.shift()).cumsum()
     name = file.name if file.cell in file.name else f"{file.cell}: {file.name}"
     for number, rows in by_row.groupby(runs).indices.items():

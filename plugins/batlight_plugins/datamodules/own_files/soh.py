@@ -42,6 +42,8 @@ class SohFiles(OwnFiles, CycleDataModule):
         require_positive(
             outlier_points=outlier_points, cutoff_volt=1 if cutoff_volt is None else cutoff_volt
         )
+        if self.splitter.by not in ("cell", "time"):
+            raise BatlightError("For SOH, data.split_by must be cell or time.")
         self.label_cutoff_volt = None if self.label_column else cutoff_volt
         self.cutoff_volt, self.outlier_points = cutoff_volt, outlier_points
         self.min_soh_percent = min_soh_percent

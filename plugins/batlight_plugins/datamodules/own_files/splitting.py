@@ -9,7 +9,7 @@ import numpy as np
 from batlight.data import Split, check_disjoint, evenly_spaced
 from batlight.errors import BatlightError, require_fraction, require_positive, suggest
 
-SplitBy = Literal["cell", "time"]
+SplitBy = Literal["cell", "time", "month", "quarter"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,19 +17,36 @@ class Splitter:
     by: SplitBy
     named: dict[Split, Sequence[str]]  # an empty list is filled
     test_fraction: float
+    fold: int | None
 
     def __post_init__(self) -> None:
         require_positive(test_fraction=self.test_fraction)
         require_fraction(test_fraction=self.test_fraction)
         check_disjoint(self.named)
-        if self.by == "time" and (self.named["test"] or self.named["val"]):
+        if self.by != "cell" and (self.named["test"] or self.named["val"]):
             raise BatlightError(
-                "With data.split_by time, every cell is in every split. Empty data.test_cells and "
-                "data.val_cells."
+                f"With data.split_by {self.by}, every cell is in every split. Empty "
+                "data.test_cells and data.val_cells."
             )
+        if self.fold is not None:
+            self.require_folds()
+
+    def require_folds(self) -> None:
+        if self.by not in ("cell", "quarter"):
+            raise BatlightError(f"data.split_by {self.by} has no folds; cell and quarter have.")
+
+    def cell_folds(self, found: Sequence[str]) -> list[str]:
+        used = (*self.named["train"], *self.named["test"]) if self.named["train"] else found
+        return [name for name in found if name in used and name not in self.named["val"]]
+
+    def tested_fold(self, folds: Sequence[str]) -> str:
+        """By default the last."""
+        if self.fold is not None and not 1 <= self.fold <= len(folds):
+            raise BatlightError(f"data.fold must be from 1 to {len(folds)}, not {self.fold}.")
+        return folds[(self.fold or 0) - 1]
 
     def cells(self, found: Sequence[str]) -> dict[Split, Sequence[str]]:
-        """Split by time, all cells are under `train`."""
+        """Unless split by cell, all cells are under `train`."""
         for split, names in self.named.items():
             for name in names:
                 if name not in found:
@@ -37,6 +54,9 @@ class Splitter:
                         f"data.{split}_cells: there is no cell {name!r}. {suggest(name, found)}"
                     )
         train, val, test = (list(self.named[split]) for split in ("train", "val", "test"))
+        if self.by == "cell" and self.fold is not None:
+            test = [self.tested_fold(folds := self.cell_folds(found))]
+            train = [name for name in folds if name not in test]
         free = [name for name in found if name not in (*train, *val, *test)]
         if self.by == "cell" and not test:
             chosen = (

@@ -17,15 +17,20 @@ _NOISE = {VOLTAGE: 0.001, CURRENT: 0.005, SURFACE_TEMPERATURE: 0.05}
 
 
 def discharge(
-    current_a: np.ndarray, ambient_celsius: float, rng: np.random.Generator
+    current_a: np.ndarray,
+    ambient_celsius: float,
+    rng: np.random.Generator,
+    capacity_scale: float = 1.0,
+    resistance_scale: float = 1.0,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The measurements and true SOC of a full cell, a row per second, until it is empty."""
     charge_ah = (current_a.cumsum() - current_a / 2 - current_a[0] / 2) / 3600
-    soc = 1 + charge_ah / RATED_CAPACITY_AH
-    total_ohm = _SERIES_OHM + sum(ohm for ohm, _ in _RC_PAIRS)
+    soc = 1 + charge_ah / (capacity_scale * RATED_CAPACITY_AH)
+    total_ohm = resistance_scale * (_SERIES_OHM + sum(ohm for ohm, _ in _RC_PAIRS))
     heat_watt = current_a**2 * total_ohm * _arrhenius(np.float64(ambient_celsius))
     celsius = ambient_celsius + _KELVIN_PER_WATT * _lag(heat_watt, _THERMAL_S)
     drop = _SERIES_OHM * current_a + sum(ohm * _lag(current_a, s) for ohm, s in _RC_PAIRS)
+    drop *= resistance_scale
     charged = soc.clip(0, None)
     voltage = open_circuit_volt(charged) + drop * _arrhenius(celsius) * (1 + np.exp(-8 * charged))
     empty = (_lag(voltage - CUTOFF_VOLT, 10.0) < 0) | (soc < 0.02)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from batlight.data import Recording, Role, WindowDataModule, check_disjoint
 from batlight.errors import BatlightError
@@ -67,6 +68,11 @@ class SimulatedDrive(WindowDataModule):
         }
         check_disjoint(self.profiles, "profile")
 
+    def simulate(
+        self, current_a: np.ndarray, celsius: float, rng: np.random.Generator
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        return discharge(current_a, celsius, rng)
+
     def load_recordings(self) -> Iterator[Recording]:
         for celsius in self.temperatures:
             for role, profiles in self.profiles.items():
@@ -75,7 +81,7 @@ class SimulatedDrive(WindowDataModule):
                     rng = np.random.default_rng(list(name.encode()))
                     laps = np.concatenate([speeds(p, rng, self.root) for p in profile.split("+")])
                     current_a = -battery_watt(np.resize(laps, _LONGEST_S)) / _WATT_PER_AMPERE
-                    table, soc_percent = discharge(current_a, celsius, rng)
+                    table, soc_percent = self.simulate(current_a, celsius, rng)
                     yield Recording(
                         name=name,
                         role=role,

@@ -9,14 +9,14 @@ import torch
 from matplotlib.figure import Figure
 
 from batlight.data import Stretch
-from batlight.nn import Mamba, Network
+from batlight.nn import Mamba, Model
 
 _PULSES = (("10 mV", 0, 0.01), ("1 A", 1, 1.0))  # name, signal, size
 _PULSE_SHARES = (0.25, 0.5, 0.75)  # how far into the stretch
 
 
 def pulse_response(
-    network: Network, stretch: Stretch, step: int, signal: int, size: float
+    network: Model, stretch: Stretch, step: int, signal: int, size: float
 ) -> np.ndarray:
     """The change of the estimate, from `step` on, if one signal is higher during that step."""
     signals, rows = stretch.signals.copy(), stretch.rows_per_step
@@ -28,7 +28,7 @@ def pulse_response(
     return (pulsed - plain)[step:].numpy()
 
 
-def scan_kernels(network: Network, stretch: Stretch, step: int) -> list[np.ndarray]:
+def scan_kernels(network: Model, stretch: Stretch, step: int) -> list[np.ndarray]:
     """For each Mamba layer, the RMS over channels of the scan's response to a pulse at `step`."""
     kernels = []
 
@@ -47,7 +47,7 @@ def scan_kernels(network: Network, stretch: Stretch, step: int) -> list[np.ndarr
     return kernels
 
 
-def plot_impulse_response(network: Network, stretch: Stretch) -> Figure:
+def plot_impulse_response(network: Model, stretch: Stretch) -> Figure:
     """Around the operating points of a real stretch, as the network is not linear."""
     period_s, steps = stretch.spec.period_s, len(stretch.time_s[stretch.step_ends])
     assert period_s is not None

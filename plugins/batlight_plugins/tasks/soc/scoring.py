@@ -1,7 +1,8 @@
 """Run networks over whole stretches, and score what they give at every row."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,23 @@ import torch
 from batlight.data import Stretch
 from batlight.io import TIME
 from batlight.metrics import tracking_errors
-from batlight.nn import Network
+from batlight.nn import Model
+
+Method = Callable[[Stretch, float], np.ndarray]  # from an initial SOC or NaN, to each row's SOC
+
+
+def run_model(model: Model, stretch: Stretch, initial_soc_percent: float) -> np.ndarray:
+    """From a reset state. The labels reach nothing but a fusion with feedback, and that late."""
+    batch = replace(stretch.batch(initial_soc_percent), target=stretch.labelled_batch().target)
+    with torch.inference_mode():
+        return stretch.at_every_row(model(batch)[0].numpy())
 
 
 def estimated_rows(
-    stretch: Stretch, networks: Mapping[str, Network], initial_soc_percent: float = math.nan
+    stretch: Stretch, methods: Mapping[str, Method], initial_soc_percent: float = math.nan
 ) -> pd.DataFrame:
-    """The stretch's rows with a column per network, each from a reset state."""
-    columns = {}
-    for name, network in networks.items():
-        own = stretch if network.spec.period_s == stretch.spec.period_s else stretch.row_by_row()
-        with torch.inference_mode():
-            columns[name] = own.at_every_row(network(own.batch(initial_soc_percent))[0].numpy())
+    """The stretch's rows with a column per method."""
+    columns = {name: method(stretch, initial_soc_percent) for name, method in methods.items()}
     return pd.DataFrame(
         {
             "cell": stretch.recording,

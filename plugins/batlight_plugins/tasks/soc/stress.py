@@ -10,8 +10,7 @@ import pandas as pd
 
 from batlight.data import SensorFaults, Stretch
 from batlight.io import TIME
-from batlight.nn import Network
-from batlight_plugins.tasks.soc.scoring import estimated_rows, pooled
+from batlight_plugins.tasks.soc.scoring import Method, estimated_rows, pooled
 
 NOISE_LEVELS = {"low": (0.005, 0.010), "medium": (0.010, 0.025), "high": (0.020, 0.050)}  # V, A
 COLD_START_SHARE = 0.4
@@ -27,14 +26,14 @@ class Scenario:
     faults: SensorFaults = field(default_factory=SensorFaults)
     wrong_start: bool = False
 
-    def run(self, networks: Mapping[str, Network]) -> pd.DataFrame:
+    def run(self, methods: Mapping[str, Method]) -> pd.DataFrame:
         rng = np.random.default_rng(0)  # every model meets the same noise
         tables = []
         for stretch in self.stretches:
             truth = stretch.soc_percent[0]
             wrong = truth - math.copysign(WRONG_START_POINTS, truth - 50)
             measured = self.faults.apply(stretch, rng)
-            rows = estimated_rows(measured, networks, wrong if self.wrong_start else math.nan)
+            rows = estimated_rows(measured, methods, wrong if self.wrong_start else math.nan)
             tables.append(rows.assign(elapsed_s=rows[TIME] - stretch.time_s[0]))
         return pd.concat(tables, ignore_index=True)
 
@@ -61,17 +60,17 @@ def scenarios(
 
 
 def run_suite(
-    suite: Iterator[tuple[str, Scenario]], networks: Mapping[str, Network]
+    suite: Iterator[tuple[str, Scenario]], methods: Mapping[str, Method]
 ) -> tuple[dict[str, dict[str, Any] | None], pd.DataFrame | None]:
-    """Each scenario's scores by network, None if no recording suits it; and the rows of drift."""
+    """Each scenario's scores by method, None if no recording suits it; and the rows of drift."""
     scores: dict[str, dict[str, Any] | None] = {}
     drift = None
     for name, scenario in suite:
         if not scenario.stretches:
             scores[name] = None
             continue
-        rows = scenario.run(networks)
+        rows = scenario.run(methods)
         if name == DRIFT:
             drift, rows = rows, rows[rows["elapsed_s"] >= DRIFT_S - DRIFT_SCORED_S]
-        scores[name] = {column: pooled(rows, column) for column in networks}
+        scores[name] = {column: pooled(rows, column) for column in methods}
     return scores, drift

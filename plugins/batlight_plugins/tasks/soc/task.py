@@ -1,6 +1,7 @@
 """The SOC task and its scores."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,24 +11,34 @@ from torch import Tensor
 from batlight.data import Batch, DataModule, Split, Stretch, WindowDataModule
 from batlight.errors import BatlightError, require_positive
 from batlight.io import TIME
-from batlight.nn import Network
+from batlight.metrics import tracking_errors
+from batlight.nn import FusedNetwork
 from batlight.training import Evaluation, Task
-from batlight_plugins.embeddings.identity import IdentityEmbedding
-from batlight_plugins.encoders.identity import IdentityEncoder
-from batlight_plugins.heads.coulomb_counting import CoulombCountingHead
-from batlight_plugins.heads.ekf import EkfHead
 from batlight_plugins.tasks.plot import plot_estimates
+from batlight_plugins.tasks.soc.baselines import (
+    COUNTING,
+    Baseline,
+    fitted_baselines,
+    usual_baselines,
+)
+from batlight_plugins.tasks.soc.part_plots import part_figures
 from batlight_plugins.tasks.soc.plots import plot_drift, plot_impulse_response
-from batlight_plugins.tasks.soc.scoring import estimated_rows, per_group, per_recording, pooled
+from batlight_plugins.tasks.soc.scoring import (
+    estimated_rows,
+    per_group,
+    per_recording,
+    pooled,
+    run_model,
+)
 from batlight_plugins.tasks.soc.stress import run_suite, scenarios
-
-BASELINES = {"coulomb_counting": CoulombCountingHead, "ekf_2rc": EkfHead}
 
 
 class SocTask(Task):
-    """Estimates SOC at every step, and scores it beside Coulomb counting and an EKF.
+    """Estimates SOC at every step, and scores it beside simple baselines.
 
     Args:
+        baselines: By default Coulomb counting and an EKF. If the current has no sign, ridge and
+            repeating the last reference, which comes a step late, or as late as a fusion's.
         stress: Also score with noise, offsets, wrong and cold starts, unseen profiles and drift.
         stress_offsets_ampere: The current offsets of the stress suite; each is tried both ways.
     """
@@ -37,6 +48,7 @@ class SocTask(Task):
     def __init__(
         self,
         *,
+        baselines: Sequence[Baseline] | None = None,
         stress: bool = False,
         stress_offsets_ampere: Sequence[float] = (0.1, 0.3),
         **kwargs: Any,
@@ -45,6 +57,7 @@ class SocTask(Task):
         for offset in stress_offsets_ampere:
             require_positive(stress_offsets_ampere=offset)
         self.stress, self.stress_offsets_ampere = stress, stress_offsets_ampere
+        self.baselines = baselines
         self._row_weights: dict[Split, Tensor] = {}
 
     def build(self, data: DataModule) -> None:
@@ -52,6 +65,8 @@ class SocTask(Task):
             raise BatlightError(
                 f"The task 'soc' needs a WindowDataModule, not {type(data).__name__}."
             )
+        if not data.spec.signed_current and COUNTING.keys() & set(self.baselines or ()):
+            raise BatlightError("model.baselines: counting charge needs a current with a sign.")
         super().build(data)
 
     def row_weights(self, batch: Batch) -> Tensor:
@@ -68,62 +83,64 @@ class SocTask(Task):
 
     def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
         assert isinstance(data, WindowDataModule)
-        baselines, stretches, tables = _calibrated_baselines(data), [], []
+        network, delay_steps, branches = self.network.cpu().eval(), 1, {}
+        if isinstance(network, FusedNetwork):
+            delay_steps, branches = network.fusion.feedback_steps or 1, network.branches
+        names = usual_baselines(data.spec) if self.baselines is None else self.baselines
+        baselines = fitted_baselines(names, data, delay_steps)
+        methods = baselines | {
+            f"branch_{k}": partial(run_model, own) for k, own in branches.items()
+        }
+        stretches, tables = [], []
         for number, steps in rows.groupby("stretch", sort=False):
             stretches.append(stretch := data.stretches(split)[number])
-            tables.append(estimated_rows(stretch, baselines))
+            tables.append(estimated_rows(stretch, methods))
             tables[-1].insert(4, "prediction", stretch.at_every_row(steps["prediction"].to_numpy()))
         rows = pd.concat(tables, ignore_index=True)
 
-        network = self.network.cpu().eval()
         figures = {
-            "estimates": _plot_examples(rows, data.summary().description),
+            "estimates": _plot_examples(rows, list(baselines), data.summary().description),
             "impulse_response": plot_impulse_response(network, _typical(stretches)),
+            **part_figures(network, stretches),
         }
-        details, stress_tables = {}, {}
+        details: dict[str, Any] = {"all_rows": tracking_errors(rows["prediction"], rows["target"])}
+        stress_tables = {}
         if self.stress:
-            networks = {"model": network, **baselines}
+            stressed = {"model": partial(run_model, network), **baselines}
             unseen = data.stretches("unseen") if split == "test" else []
             suite = scenarios(stretches, unseen, self.stress_offsets_ampere)
-            details["stress"], drift = run_suite(suite, networks)
+            details["stress"], drift = run_suite(suite, stressed)
             stress_tables["MAE under stress"] = {
-                name: {column: scores and scores[column]["mae"] for column in networks}
+                name: {column: scores and scores[column]["mae"] for column in stressed}
                 for name, scores in details["stress"].items()
             }
             if drift is not None:
-                figures["drift"] = plot_drift(drift, networks)
+                figures["drift"] = plot_drift(drift, stressed)
         return Evaluation(
             rows=rows,
             pooled=pooled(rows, "prediction"),
             per_cell=per_recording(rows, "prediction"),
             per_group=per_group(rows, "prediction"),
-            baselines={
-                name: pooled(rows, name)
-                | {"per_cell": per_recording(rows, name), "per_group": per_group(rows, name)}
-                for name in baselines
-            },
+            baselines={name: _scores(rows, name) for name in baselines},
+            branches={name: _scores(rows, f"branch_{name}") for name in branches},
             details=details,
             figures=figures,
             tables=stress_tables,
         )
 
 
-def _calibrated_baselines(data: WindowDataModule) -> dict[str, Network]:
-    """They step at every scored row: with the model's longer steps, the filter would be weaker."""
-    stretches = [stretch.row_by_row() for stretch in data.stretches("train")]
-    spec, training_data = stretches[0].spec, [stretch.labelled_batch() for stretch in stretches]
-    baselines = {}
-    for name, head in BASELINES.items():
-        baselines[name] = Network(spec, IdentityEmbedding, IdentityEncoder, head).eval()
-        baselines[name].calibrate(training_data)
-    return baselines
+def _scores(rows: pd.DataFrame, column: str) -> dict[str, Any]:
+    parts = {"per_cell": per_recording(rows, column), "per_group": per_group(rows, column)}
+    return (
+        pooled(rows, column) | parts | {"all_rows": tracking_errors(rows[column], rows["target"])}
+    )
 
 
 def _typical(stretches: Sequence[Stretch]) -> Stretch:
     return sorted(stretches, key=len)[len(stretches) // 2]
 
 
-def _plot_examples(rows: pd.DataFrame, title: str) -> Any:
+def _plot_examples(rows: pd.DataFrame, baselines: list[str], title: str) -> Any:
     """The worst recording of each group, so that the picture does not flatter."""
     errors = (rows["prediction"] - rows["target"]).abs()
     by_recording = errors.groupby([rows["group"], rows["cell"]]).mean()
@@ -132,7 +149,7 @@ def _plot_examples(rows: pd.DataFrame, title: str) -> Any:
     minutes = (shown[TIME] - shown.groupby("cell")[TIME].transform("first")) / 60
     return plot_estimates(
         shown.assign(minutes=minutes),
-        list(BASELINES),
+        baselines,
         x="minutes",
         x_label="time / min",
         y_label="SOC / %",

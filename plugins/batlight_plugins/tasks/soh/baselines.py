@@ -7,9 +7,10 @@ import pandas as pd
 
 from batlight.data import DISCHARGED_AH, CycleDataModule, Discharge, Split
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
+from batlight.metrics import Ridge
 
 RIDGE_POINTS = 32
-RIDGE_PENALTIES = np.logspace(-3, 3, 13)
+SEEN: tuple[Split, ...] = ("train", "val")
 
 
 def baseline_estimates(data: CycleDataModule, split: Split) -> pd.DataFrame:
@@ -64,15 +65,5 @@ def ridge_estimates(data: CycleDataModule, split: Split) -> np.ndarray:
             ]
         )
 
-    train, target = features("train"), data.rows("train")["target"].to_numpy()
-    mean, std = train.mean(0), train.std(0)
-    std[std < 1e-9] = 1.0
-    left, singular, right = np.linalg.svd((train - mean) / std, full_matrices=False)
-    shrunk = singular / (singular**2 + RIDGE_PENALTIES[:, None])
-    weights = (shrunk * (left.T @ (target - target.mean()))) @ right  # a row per penalty
-
-    def estimates(part: Split) -> np.ndarray:
-        return weights @ ((features(part) - mean) / std).T + target.mean()
-
-    errors = np.abs(estimates("val") - data.rows("val")["target"].to_numpy()).mean(1)
-    return estimates(split)[errors.argmin()]
+    train, val = ((features(part), data.rows(part)["target"].to_numpy()) for part in SEEN)
+    return Ridge(train, val)(features(split))

@@ -3,11 +3,13 @@
 from typing import Any
 
 import pandas as pd
+import torch
 
 from batlight.data import CycleDataModule, DataModule, Split
 from batlight.errors import BatlightError, require_positive
 from batlight.io import CYCLE
 from batlight.metrics import end_of_life, end_of_life_error, regression_errors
+from batlight.nn import FusedNetwork
 from batlight.training import Evaluation, Task
 from batlight_plugins.tasks.plot import plot_estimates
 from batlight_plugins.tasks.soh.baselines import baseline_estimates
@@ -35,7 +37,8 @@ class SohTask(Task):
     def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
         assert isinstance(data, CycleDataModule)
         baselines = baseline_estimates(data, split)
-        rows = rows.join(baselines)
+        branches = self._branch_estimates(data, split)
+        rows = rows.join(baselines).assign(**{f"branch_{n}": branches[n] for n in branches})
         from_cycle = {
             cell: {
                 str(start): self._cell_scores(later, "prediction")
@@ -58,13 +61,24 @@ class SohTask(Task):
             rows=rows,
             pooled=self._pooled(rows, "prediction"),
             per_cell=self._per_cell(rows, "prediction"),
-            baselines={
-                name: self._pooled(rows, name) | {"per_cell": self._per_cell(rows, name)}
-                for name in baselines
-            },
+            baselines={name: self._scores(rows, name) for name in baselines},
+            branches={name: self._scores(rows, f"branch_{name}") for name in branches},
             details={"from_cycle": from_cycle},
             figures={"estimates": figure},
         )
+
+    def _branch_estimates(self, data: DataModule, split: Split) -> pd.DataFrame:
+        if not isinstance(self.network, FusedNetwork):
+            return pd.DataFrame()
+        network = self.network.cpu().eval()
+        with torch.inference_mode():
+            estimates = [
+                network.fuse(batch).branches for batch in data.evaluation_dataloader(split)
+            ]
+        return pd.DataFrame(torch.cat(estimates).double().numpy(), columns=network.names)
+
+    def _scores(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
+        return self._pooled(rows, column) | {"per_cell": self._per_cell(rows, column)}
 
     def _cell_scores(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
         aeole = end_of_life_error(rows[CYCLE], rows[column], rows["target"], self.threshold)

@@ -1,0 +1,131 @@
+"""Several networks, whose estimates a fusion weighs."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from batlight.data import Batch, DataSpec
+from batlight.errors import BatlightError
+from batlight.nn.model import Model, build_slot
+from batlight.nn.network import Network
+from batlight.nn.slots import Fusion, Layout, Slot, State
+
+
+class Fused(NamedTuple):
+    estimate: Tensor  # shaped like the target
+    branches: Tensor  # with one more axis, for the branches
+    weights: Tensor  # like `branches`; they sum to 1
+
+
+class FusedNetwork(Model):
+    """`branches` gives each one's slot factories by name, as `Network` takes them.
+
+    The fusion sees the branches' errors only after its `feedback_steps`, and no branch sees a
+    label. It does not steer their training: each branch learns from its own loss.
+    """
+
+    def __init__(
+        self,
+        spec: DataSpec,
+        branches: Mapping[str, Mapping[str, Any]],
+        fusion: Callable[[Layout], Fusion] | None,
+    ) -> None:
+        super().__init__(spec)
+        if len(branches) < 2:
+            raise BatlightError(f"A fusion needs two or more model.branches, not {len(branches)}.")
+        self.names, self.networks = list(branches), nn.ModuleList()
+        for name, factories in branches.items():
+            if not name.isidentifier():
+                raise BatlightError(f"model.branches: name {name!r} with letters, digits and _.")
+            try:
+                self.networks.append(Network(spec, **factories))
+            except BatlightError as error:
+                message = str(error).replace("model.", f"model.branches.{name}.")
+                raise BatlightError(message if name in message else f"{name}: {message}") from error
+        layout = Layout(data=spec, length=spec.length, width=len(branches))
+        self.fusion = build_slot("fusion", fusion, layout)
+        if (delay := self.fusion.feedback_steps) is not None and delay < 1:
+            raise BatlightError("model.fusion: feedback must come at least one step late.")
+
+    @property
+    def branches(self) -> dict[str, Network]:
+        networks: Any = self.networks
+        return dict(zip(self.names, networks, strict=True))
+
+    @property
+    def slots(self) -> dict[str, Slot]:
+        return {
+            f"branches.{name}.{key}": slot
+            for name, network in self.branches.items()
+            for key, slot in network.slots.items()
+        } | {"fusion": self.fusion}
+
+    @property
+    def mode(self) -> str:
+        """For people: what the fusion may see."""
+        steps, name = self.fusion.feedback_steps, self.slot_name("fusion")
+        if steps is None or self.spec.period_s is None:
+            return f"fusion {name} without feedback"
+        return f"fusion {name} with the reference {steps * self.spec.period_s:g} s late"
+
+    @property
+    def calibrated(self) -> bool:
+        return all(network.calibrated for network in self.branches.values())
+
+    def calibrate(self, training_data: Sequence[Batch]) -> None:
+        for network in self.branches.values():
+            network.calibrate(training_data)
+            self.input_ranges = network.input_ranges
+        self.fusion.calibrate(training_data)
+
+    @torch.no_grad()
+    def fit_fusion(self, validation_data: Iterable[Batch]) -> None:
+        """Show the fusion how the branches do on data that they were not trained on."""
+        estimates, targets = [], []
+        for batch in validation_data:
+            assert batch.target is not None
+            estimates += self._in_steps(self._estimates(batch)).unbind()
+            targets += self._in_steps(batch.target).unbind()
+        self.fusion.fit(estimates, targets)
+
+    def _estimates(self, batch: Batch) -> Tensor:
+        estimates = {name: network(batch) for name, network in self.branches.items()}
+        shapes = {name: tuple(own.shape) for name, own in estimates.items()}
+        if len(set(shapes.values())) > 1:
+            raise BatlightError(
+                f"The branches give different shapes, {shapes}. Change their heads."
+            )
+        return torch.stack(list(estimates.values()), -1)
+
+    def _in_steps(self, values: Tensor) -> Tensor:
+        """To a fusion, an SOH is a sequence of one step."""
+        return values if self.spec.per_step else values[:, None]
+
+    def fuse(self, batch: Batch) -> Fused:
+        """With feedback, `batch.target` is the reference: NaN, or None, where there is none."""
+        branches = self._estimates(batch)
+        estimates, errors = self._in_steps(branches.detach()), None
+        if (delay := self.fusion.feedback_steps) and batch.target is not None:
+            errors = torch.full_like(estimates, torch.nan)
+            errors[:, delay:] = (estimates - batch.target[..., None])[:, :-delay]
+        state = self.fusion.initial_state(len(estimates))
+        weights = self.fusion.weigh(estimates, errors, state)[0].to(branches).view_as(branches)
+        return Fused((weights * branches.detach()).sum(-1), branches, weights)
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.fuse(batch).estimate
+
+    def initial_state(self, batch_size: int) -> State:
+        parts: list[Any] = [*self.branches.values(), self.fusion]
+        return tuple(part.initial_state(batch_size) for part in parts)
+
+    def advance(self, batch: Batch, state: State) -> tuple[Tensor, State]:
+        batch = replace(batch, target=None)
+        pairs = zip(self.branches.values(), state, strict=False)
+        outputs, states = zip(*(net.advance(batch, own) for net, own in pairs), strict=True)
+        estimates = torch.stack(outputs, -1)
+        weights, fused = self.fusion.weigh(estimates, None, state[-1])
+        return (weights.to(estimates) * estimates).sum(-1), (*states, fused)

@@ -1,0 +1,67 @@
+"""The simple methods that every SOC result stands beside."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from batlight.data import DataSpec, Stretch, WindowDataModule
+from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
+from batlight.metrics import Ridge
+from batlight.nn import Network
+from batlight_plugins.embeddings.identity import IdentityEmbedding
+from batlight_plugins.encoders.identity import IdentityEncoder
+from batlight_plugins.heads.coulomb_counting import CoulombCountingHead
+from batlight_plugins.heads.ekf import EkfHead
+from batlight_plugins.tasks.soc.scoring import Method, run_model
+
+Baseline = Literal["coulomb_counting", "ekf_2rc", "ridge", "last_reference"]
+
+COUNTING = {"coulomb_counting": CoulombCountingHead, "ekf_2rc": EkfHead}
+
+
+def usual_baselines(spec: DataSpec) -> list[Baseline]:
+    return ["coulomb_counting", "ekf_2rc"] if spec.signed_current else ["ridge", "last_reference"]
+
+
+def fitted_baselines(
+    names: Sequence[Baseline], data: WindowDataModule, delay_steps: int
+) -> dict[str, Method]:
+    methods: dict[str, Method] = {}
+    for name in names:
+        if name in COUNTING:
+            methods[name] = _counting(COUNTING[name], data)
+        elif name == "ridge":
+            methods[name] = _ridge(data)
+        else:
+            methods[name] = partial(_last_reference, delay_steps)
+    return methods
+
+
+def _counting(head: type, data: WindowDataModule) -> Method:
+    """It steps at every scored row: with the model's longer steps, the filter would be weaker."""
+    channels = [VOLTAGE, CURRENT, *{SURFACE_TEMPERATURE} & set(data.spec.channels)]
+
+    def seen(stretch: Stretch) -> Stretch:
+        return stretch.with_channels(channels).row_by_row()
+
+    stretches = list(map(seen, data.stretches("train")))
+    network = Network(stretches[0].spec, IdentityEmbedding, IdentityEncoder, head).eval()
+    network.calibrate([stretch.labelled_batch() for stretch in stretches])
+    return lambda stretch, initial: run_model(network, seen(stretch), initial)
+
+
+def _ridge(data: WindowDataModule) -> Method:
+    """On the model's inputs at one step."""
+    ridge = Ridge(data.steps("train"), data.steps("val"))
+    return lambda stretch, _: stretch.at_every_row(ridge(stretch.batch().inputs[0].numpy()))
+
+
+def _last_reference(delay_steps: int, stretch: Stretch, initial: float) -> np.ndarray:
+    """It reads the label, late. Until then it gives the initial SOC, else the first label."""
+    labels = stretch.soc_percent[stretch.step_ends]
+    start = np.full(delay_steps, labels[0] if math.isnan(initial) else initial)
+    late = np.concatenate([start, labels])[: len(labels)]
+    return late[np.arange(len(stretch)) // stretch.rows_per_step]
