@@ -5,7 +5,8 @@ data:
   init_args:
     pack: null
     soc_channels: true
-    channels: [module1_soc_percent, module3_soc_percent, module5_soc_percent]
+    # As chosen by: batlight select-features --config pack_features
+    channels: [module3_soc_percent, module2_soc_percent, module5_soc_percent]
     scaling: symmetric
     length: 64
     stride: 64

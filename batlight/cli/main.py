@@ -16,6 +16,7 @@ COMMANDS = {
     "estimate": ("estimate", "Estimate SOH or SOC from cycler files with a trained model."),
     "inspect": ("inspect", "Show how a cycler file is understood."),
     "convert": ("convert", "Write cycler files as BDF CSV or Parquet."),
+    "select-features": ("select_features", "Choose the channels that an SOC model needs."),
     "plugins": ("plugins", "List the installed plugins."),
     "recipes": ("recipes", "List the packaged recipes, or copy one to edit."),
     "check": ("check", "Validate recipes without data or training."),
@@ -23,7 +24,7 @@ COMMANDS = {
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items())
+    commands = "\n".join(f"  {name:<17}{summary}" for name, (_, summary) in COMMANDS.items())
     return (
         "usage: batlight COMMAND [options]\n\n"
         f"Estimate the state of battery cells.\n\ncommands:\n{commands}\n\n"

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from batlight.errors import BatlightError
-from batlight.runs.recipes import packaged_recipe, packaged_recipes, summary_line
+from batlight.runs.recipes import packaged_recipe, packaged_recipes, packaged_studies, summary_line
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -14,9 +14,10 @@ def run(command: str, arguments: list[str]) -> None:
     copy.add_argument("destination", nargs="?", type=Path, default=Path(), help="a file or folder")
     options = parser.parse_args(arguments)
     if options.action == "copy":
-        _copy(packaged_recipe(options.name), options.destination)
+        source = packaged_studies().get(options.name) or packaged_recipe(options.name)
+        _copy(source, options.destination)
         return
-    recipes = packaged_recipes()
+    recipes = packaged_recipes() | packaged_studies()
     width = max(map(len, recipes))
     for name, path in recipes.items():
         print(f"{name:<{width}}  {summary_line(path)}")
@@ -31,4 +32,5 @@ def _copy(source: Path, destination: Path) -> None:
             file.write(source.read_bytes())
     except FileExistsError:
         raise BatlightError(f"{destination} already exists. Name another destination.") from None
-    print(f"Edit {destination}, then run: batlight fit --config {destination}")
+    command = "select-features" if source.parent.name == "studies" else "fit"
+    print(f"Edit {destination}, then run: batlight {command} --config {destination}")

@@ -37,6 +37,20 @@ def find_recipe(name: str, extended_by: Path | None = None) -> Path:
     return packaged_recipe(name)
 
 
+def packaged_studies() -> dict[str, Path]:
+    return {f"studies/{path.stem}": path for path in sorted(PACKAGED.glob("studies/*.yaml"))}
+
+
+def find_study(name: str) -> Path:
+    """A file, else a packaged study, written with or without `recipes/`, `studies/` and `.yaml`."""
+    if (path := Path(name).expanduser()).is_file():
+        return path
+    key, studies = f"studies/{path.name.removesuffix('.yaml')}", packaged_studies()
+    if key not in studies or path.parent.as_posix() not in (".", "studies", "recipes/studies"):
+        raise BatlightError(f"{name} is no file and no packaged study. {suggest(key, studies)}")
+    return studies[key]
+
+
 def summary_line(path: Path) -> str:
     """The comment with which a recipe opens."""
     return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
