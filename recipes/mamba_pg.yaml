@@ -43,6 +43,7 @@ model:
       class_path: torch.optim.Adam
       init_args:
         lr: 5.0e-3
+        weight_decay: 0  # the loss has its own; the default of AdamW would carry over
     lr_scheduler:
       class_path: batlight.training.WarmupCosine
 trainer:

@@ -9,7 +9,7 @@ DAYS = [f"2021-{month:02}-{day}" for month in (3, 4) for day in (10, 14, 15, 16,
 
 
 def day_log(day, minutes=range(0, 1440, 10)):
-    rng, minutes = np.random.default_rng(pd.Timestamp(day).dayofyear), np.array(minutes)
+    rng, minutes = np.random.default_rng(pd.Timestamp(day).day_of_year), np.array(minutes)
     soc = 60 - 30 * np.sin(2 * np.pi * minutes / 1440)
     current = -4000 * np.cos(2 * np.pi * minutes / 1440)
     columns = {"Time": [f"{minute // 60 % 24}:{minute % 60}" for minute in minutes]}

@@ -33,15 +33,10 @@ class DataSpec:
     @classmethod
     def from_plain(cls, data: dict[str, Any]) -> "DataSpec":
         """The reverse of `dataclasses.asdict`, after tuples have become lists."""
-        return cls(
-            **data
-            | {
-                "channels": tuple(data["channels"]),
-                "zeroed_channels": tuple(data["zeroed_channels"]),
-                "window": data["window"] and CurveWindow(**data["window"]),
-                "pack": data["pack"] and Pack(**data["pack"]),
-            }
-        )
+        typed: dict[str, Any] = {key: tuple(data[key]) for key in ("channels", "zeroed_channels")}
+        typed["window"] = data["window"] and CurveWindow(**data["window"])
+        typed["pack"] = data["pack"] and Pack(**data["pack"])
+        return cls(**data | typed)
 
     @property
     def per_step(self) -> bool:

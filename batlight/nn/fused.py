@@ -84,7 +84,8 @@ class FusedNetwork(Model):
     @torch.no_grad()
     def fit_fusion(self, validation_data: Iterable[Batch]) -> None:
         """Show the fusion how the branches do on data that they were not trained on."""
-        estimates, targets = [], []
+        estimates: list[Tensor] = []
+        targets: list[Tensor] = []
         for batch in validation_data:
             assert batch.target is not None
             estimates += self._in_steps(self._estimates(batch)).unbind()

@@ -44,7 +44,7 @@ def sweep(
     most_features: int | None,
     costs: Mapping[str, float] | None,
 ) -> pd.DataFrame:
-    """A row for each subset that a threshold gives, whole or cut to `most_features`.
+    """A row for each subset that a threshold gives, whole or cut to up to `most_features`.
 
     The error is a ridge regression's RMSE on the validation rows. The cost is the sum of the
     features' `costs`, or else the multiplications that fitting that regression takes for a row.
@@ -52,7 +52,7 @@ def sweep(
     subsets: dict[tuple[str, ...], float] = {}
     for threshold in sorted(thresholds):
         kept = correlations.keep(threshold)
-        for subset in (kept, kept[:most_features]):
+        for subset in (kept, *(kept[:count] for count in range(1, 1 + (most_features or 0)))):
             subsets.setdefault(subset, threshold)
     rows = []
     for subset, threshold in subsets.items():

@@ -31,7 +31,7 @@ def plot_sweep(subsets: pd.DataFrame, chosen: int) -> Figure:
             axis.plot(own["count"], own[column], "o", color=colour, label=name)
         point = subsets.loc[chosen, ["count", column]]
         axis.plot(*point, "o", markersize=14, fillstyle="none", color="C3", label="chosen")
-        axis.set(xlabel="features", ylabel=label, yscale="log" if column == "error" else "linear")
+        axis.set(xlabel="features", ylabel=label)
     axis.legend(frameon=False)
     figure.suptitle("The subsets that the thresholds give")
     return figure

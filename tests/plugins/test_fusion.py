@@ -96,6 +96,14 @@ def test_avm_without_feedback_learns_where_each_branch_is_good_and_shuns_a_rough
     assert weights(fusion, ramp + torch.randn(1, 5000, 2) * torch.tensor([5, 0]))[2500, 0] < 0.1
 
 
+def test_avm_finds_the_best_weights_for_branches_that_share_most_of_their_error():
+    shared, own = 5 * torch.randn(200_000, 1), torch.randn(200_000, 2) * torch.tensor([1.0, 2.0])
+    fusion = AvmFusion(soc_layout())
+    target = 100 * torch.rand(200_000)
+    fusion.fit([target[:, None] + shared + own], [target])
+    assert weights(fusion, torch.full((1, 1, 2), 60.0))[0, 0] == pytest.approx(0.8, abs=0.03)
+
+
 @pytest.fixture(scope="module")
 def logs(tmp_path_factory):
     write_pylontech(folder := tmp_path_factory.mktemp("pack") / "logs", DAYS[3:7])

@@ -75,7 +75,9 @@ def test_cells_share_one_scale():
     )
     inputs = torch.randn(1, 50, 10) + torch.arange(10.0)
     network.calibrate([Batch(inputs=inputs, time_s=torch.zeros(1, 50), target=torch.rand(1, 50))])
-    assert network.input_scaler.mean[2::2].tolist() == pytest.approx([inputs[..., 2::2].mean()] * 4)
+    assert network.input_scaler.mean[2::2].tolist() == pytest.approx(
+        [inputs[..., 2::2].mean().item()] * 4
+    )
 
 
 def test_depthwise_against_torchs_convolution():
@@ -132,7 +134,11 @@ def test_spread_tells_apart_packs_with_one_mean():
         (["--data.cells=1"], "at least two cells"),
         (["--data=simulated_drive"], "model.spatial needs the cells of a pack"),
         (["--config=pack_pylontech", "--data.pack.channels=[volt]"], "'volt' needs one {}"),
-        (["--config=pack_pylontech", "--model.head=observer"], "current has no sign"),
+        (["--config=pack_pylontech"], "model.baselines: counting charge needs a current with"),
+        (
+            ["--config=pack_pylontech", "--model.baselines=[]", "--model.head=observer"],
+            "has no sign",
+        ),
     ],
 )
 def test_mistakes(flags, message):

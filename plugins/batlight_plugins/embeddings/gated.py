@@ -27,6 +27,8 @@ class GatedEmbedding(Embedding):
         require_positive(d_model=d_model)
         self.channel, self.index = channel, inputs.data.channel_index(channel)
         self.projection, self.gating = nn.Linear(inputs.width, d_model), nn.Linear(1, 1)
+        nn.init.ones_(self.gating.weight)
+        nn.init.zeros_(self.gating.bias)
         mask = torch.ones(d_model, inputs.width)
         mask[-1] = torch.arange(inputs.width) == self.index
         self.register_buffer("mask", mask, persistent=False)

@@ -20,7 +20,8 @@ class AvmFusion(Fusion):
 
     With feedback, those are the fading mean and variance of its errors against the late reference.
     Without, and until the first reference, the level is its validation error at this estimate, and
-    the fluctuation is the fading roughness of its own estimates.
+    the fluctuation is the fading roughness of its own estimates. Of these two, only the part counts
+    that it does not share with the others, as no weighting removes the rest.
 
     Args:
         form: `soft` weighs by the inverse of level² + fluctuation². `hard` shares equally among the
@@ -50,9 +51,12 @@ class AvmFusion(Fusion):
 
     def fit(self, estimates: Sequence[Tensor], targets: Sequence[Tensor]) -> None:
         joined = torch.cat(list(estimates))
-        squares, near = (joined - torch.cat(list(targets))[:, None]).square(), _nearness(joined)
+        squares, near = (
+            _unshared_square(joined - torch.cat(list(targets))[:, None]),
+            _nearness(joined),
+        )
         sums = near.T @ squares + _PRIOR_ROWS * squares.mean(0)
-        self.squared_error.copy_(sums / (near.sum(0)[:, None] + _PRIOR_ROWS))
+        self.squared_error.copy_((sums / (near.sum(0)[:, None] + _PRIOR_ROWS)).clamp(min=0))
 
     def initial_state(self, batch_size: int) -> State:
         """Whether it has begun, the last two estimates, and their roughness."""
@@ -63,7 +67,8 @@ class AvmFusion(Fusion):
         begun, earlier, roughness = state
         extended = torch.cat([torch.where(begun > 0, earlier, estimates[:, :1]), estimates], 1)
         # The second difference of white noise has six times its variance.
-        variance = roughness = self._fade(extended.diff(2, 1).square() / 6, roughness)
+        roughness = self._fade(_unshared_square(extended.diff(2, 1)) / 6, roughness)
+        variance = roughness.clamp(min=0)
         level = (_nearness(estimates)[..., None] * self.squared_error).sum(-2)
         if errors is not None:
             start = torch.zeros_like(roughness[:, :1])
@@ -84,8 +89,19 @@ class AvmFusion(Fusion):
     def _trust(self, level: Tensor, variance: Tensor) -> Tensor:
         if self.form == "soft":
             return 1 / (level + variance + _TINY)
-        better = [own[..., None, :] < own[..., None] for own in (level, variance)]
-        return (~(better[0] & better[1]).any(-1)).to(level)
+        both = torch.stack([level, variance])
+        others, own = both[..., None, :], both[..., None]
+        beaten = ((others <= own).all(0) & (others < own).any(0)).any(-1)
+        return (~beaten).to(level)
+
+
+def _unshared_square(errors: Tensor) -> Tensor:
+    """On average, each branch's variance less its covariance with the others.
+
+    For two branches, the inverses of these are the best weights (Bates and Granger, 1969).
+    """
+    others = (errors.sum(-1, keepdim=True) - errors) / (errors.shape[-1] - 1)
+    return errors * (errors - others)
 
 
 def _nearness(estimates: Tensor) -> Tensor:

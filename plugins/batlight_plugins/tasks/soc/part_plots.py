@@ -48,10 +48,8 @@ def plot_gate(network: Network, embedding: GatedEmbedding, stretches: Sequence[S
         axis.plot(_hours(stretch), batch.inputs[0, :, embedding.index], color="0.6", linewidth=3)
         twin.plot(_hours(stretch), embedding.gate(scaled)[0], color="C0", linestyle="--")
         axis.set(title=title, xlabel="time / h")
-        if twin is not twins[0]:
-            twin.sharey(twins[0])
+        twin.set_ylim(0, 1)
         twin.tick_params(colors="C0", labelright=twin is twins[-1])
-    twins[0].autoscale()
     axes[0].set_ylabel(embedding.channel, parse_math=False)
     twins[-1].set_ylabel("gate (dashed)", color="C0")
     figure.suptitle(f"The gate and its signal on {own[0].group}", parse_math=False)

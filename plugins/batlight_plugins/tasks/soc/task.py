@@ -24,6 +24,7 @@ from batlight_plugins.tasks.soc.baselines import (
 from batlight_plugins.tasks.soc.part_plots import part_figures
 from batlight_plugins.tasks.soc.plots import plot_drift, plot_impulse_response
 from batlight_plugins.tasks.soc.scoring import (
+    Method,
     estimated_rows,
     per_group,
     per_recording,
@@ -106,7 +107,7 @@ class SocTask(Task):
         details: dict[str, Any] = {"all_rows": tracking_errors(rows["prediction"], rows["target"])}
         stress_tables = {}
         if self.stress:
-            stressed = {"model": partial(run_model, network), **baselines}
+            stressed: dict[str, Method] = {"model": partial(run_model, network), **baselines}
             unseen = data.stretches("unseen") if split == "test" else []
             suite = scenarios(stretches, unseen, self.stress_offsets_ampere)
             details["stress"], drift = run_suite(suite, stressed)
