@@ -42,10 +42,11 @@ model:
     optimizer:
       class_path: torch.optim.Adam
       init_args:
-        lr: 5.0e-3
+        lr: 1.5e-2
         weight_decay: 0  # the loss has its own; the default of AdamW would carry over
     lr_scheduler:
       class_path: batlight.training.WarmupCosine
 trainer:
   max_epochs: 60
   check_val_every_n_epoch: 5
+  gradient_clip_val: 0.01  # the loss is that of a fraction, and so is small

@@ -10,6 +10,7 @@ data:
     scaling: symmetric
     length: 64
     stride: 64
+    batch_size: 4
 model:
   init_args:
     embedding:
@@ -21,13 +22,16 @@ model:
       bigru:
         encoder:
           class_path: bigru
-          init_args: {hidden_size: 16, context: 12, pool: 4}
+          init_args: {hidden_size: 32, context: 12, pool: 4}
       informer:
         encoder:
           class_path: informer
           init_args: {context: 12, pool: 4}
     fusion:
       class_path: avm
+    optimizer:
+      init_args:
+        lr: 1.0e-2
 trainer:
   max_epochs: 20
   check_val_every_n_epoch: 2

@@ -43,8 +43,11 @@ def test_the_page_on_own_data_runs(cli):
     assert len(Path("soh.csv").read_text().splitlines()) == 4
 
 
-def test_the_recipe_on_the_recipes_page_is_valid(cli):
-    Path("page.yaml").write_text(code_blocks("recipes.md", "yaml")[0])
+@pytest.mark.parametrize(
+    "recipe", code_blocks("recipes.md", "yaml") + code_blocks("packs.md", "yaml"), ids=len
+)
+def test_the_recipes_in_the_docs_are_valid(cli, recipe):
+    Path("page.yaml").write_text(recipe)
     assert cli("check", "page.yaml").status == 0
 
 

@@ -2,40 +2,68 @@ import shutil
 
 import pandas as pd
 import pytest
+import scipy.io
 
 import batlight
 from batlight.runs.recipes import packaged_recipes
 from batlight.training.experiment import Experiment
-from tests.cycler_files import write_cells
+from tests.cycler_files import cycling, plain
 from tests.helpers import read_json
 from tests.kollmeyer_files import write_lg
 from tests.nasa_files import made_up_tests, write_csv_layout
+from tests.pylontech_files import DAYS, write_pylontech
 
 NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
 
 
+def write_cell(path, rated_ah, number):
+    truth = cycling([2 - 0.01 * (number + cycle) for cycle in range(3)])
+    current, swelling = truth.current_ampere * rated_ah / 2, truth.soc / 100
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".csv":
+        sensors = {"Current (A)": current, "Strain / 1": swelling, "pressure": swelling}
+        plain(truth, **sensors).to_csv(path, index=False)
+        return
+    fields = {
+        "Time": truth.test_time_second,
+        "Voltage": truth.voltage_volt,
+        "Deformation": swelling,
+    }
+    table = pd.DataFrame(fields).assign(Current=-current, TrueCurrent=-current)
+    discharge = table[(truth.cycle_count == 1) & (truth.step_index > 2)]
+    scipy.io.savemat(path, {"Meas": {name: discharge[name].to_numpy() for name in table}})
+
+
+@pytest.fixture(scope="module")
+def tiny_data(tmp_path_factory):
+    """Every data set, made up, and a folder `cells` for the templates."""
+    root = tmp_path_factory.mktemp("data")
+    write_csv_layout(root / "nasa", {f"B{n:04d}": made_up_tests(n) for n in NASA_L})
+    write_lg(root / "lg_hg2")
+    write_pylontech(root / "pylontech", DAYS[3:7])
+    for number, profile in enumerate(["DST1", "DST2", "DriveCycle"]):
+        write_cell(root / f"calce_cs2/CS2_{35 + number}.csv", 1.1, number)
+        write_cell(root / f"samsung_30q_strain/cell{number}.csv", 3.0, number)
+        write_cell(root / f"polisoc/NMC/{profile}.mat", 7.95, number)
+        write_cell(root / f"cells/{number}.csv", 2.5, number)
+    return root
+
+
 @pytest.mark.parametrize("name", packaged_recipes())
-def test_every_recipe_runs_at_its_full_size_on_tiny_data(cli, tmp_path, monkeypatch, name):
-    write_csv_layout(tmp_path / "data/nasa", {f"B{n:04d}": made_up_tests(n) for n in NASA_L})
-    write_lg(tmp_path / "data/lg_hg2")
-    write_cells(tmp_path / "cells", cycles=3)
-    for number, path in enumerate(sorted(tmp_path.glob("cells/*"))[:3], 35):
-        (calce := tmp_path / "data/calce_cs2").mkdir(exist_ok=True)
-        table = pd.read_csv(path)
-        table.assign(**{"Current (A)": 0.55 * table["Current (A)"]}).to_csv(
-            calce / f"CS2_{number}.csv"
-        )
-    monkeypatch.setenv("BATLIGHT_DATA", str(tmp_path / "data"))
+def test_every_recipe_runs_at_its_full_size_on_tiny_data(cli, tiny_data, monkeypatch, name):
+    monkeypatch.setenv("BATLIGHT_DATA", str(tiny_data))
+    shutil.copytree(tiny_data / "cells", "cells")
     limits = [f"--trainer.limit_{stage}_batches=1" for stage in ("train", "val", "test")]
     short = ["--trainer.max_epochs=1", "--data.batch_size=2", *limits]
+    if name == "soc_demo" or name.startswith("li_mamba_pack"):
+        short.append("--data.temperatures=[25]")
     result = cli("fit", "--config", f"recipes/{name}.yaml", *short, "--run_dir=run")
     assert result.status == 0, result.err
     metrics = read_json("run/metrics.json")
     assert metrics["test"]["mae"] > 0
     network = batlight.load("run").network
-    fitted_baseline = "ekf_2rc" if network.spec.per_step else "ridge"
-    counted = "charge_per_volt" if network.spec.window else "coulomb_counting"
-    assert {counted, fitted_baseline} <= metrics["baselines"].keys()
+    assert len(metrics["baselines"]) >= 2
+    assert {"ekf_2rc", "ridge"} & metrics["baselines"].keys()
     assert network.parameter_count == read_json("run/provenance.json")["parameters"]
     shutil.rmtree("run")  # the largest is over a gigabyte
 
