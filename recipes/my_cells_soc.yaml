@@ -30,6 +30,9 @@ data:
 model:
   init_args:
     stress: false
+    head:
+      init_args:
+        ocv_curve: true  # false for a flat curve, such as that of LFP
 trainer:
   max_epochs: 60
   max_time: "00:00:05:00"

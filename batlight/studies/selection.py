@@ -28,7 +28,7 @@ class Correlations:
         return cls(with_target, pd.DataFrame(matrix[:-1, :-1], names, names))
 
     def keep(self, threshold: float) -> tuple[str, ...]:
-        """Best first, each feature whose correlation with all that are kept is under `threshold`."""
+        """Best first, each feature whose correlation with all kept is under `threshold`."""
         kept: list[str] = []
         for name in self.with_target.index[self.with_target > 0]:
             if (self.between.loc[name, kept] < threshold).all():

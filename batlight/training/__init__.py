@@ -1,6 +1,7 @@
 """The base of all tasks, and the machinery that runs a recipe on Lightning."""
 
+from batlight.training.evaluation import Evaluation
 from batlight.training.schedules import WarmupCosine
-from batlight.training.task import Evaluation, Task
+from batlight.training.task import Task
 
 __all__ = ["Evaluation", "Task", "WarmupCosine"]

@@ -15,7 +15,7 @@ from rich.table import Table
 
 from batlight.data.datamodule import DataSummary
 from batlight.nn import FusedNetwork, Model
-from batlight.training.task import Evaluation
+from batlight.training.evaluation import Evaluation
 
 _MOST_NAMES = 6
 

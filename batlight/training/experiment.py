@@ -77,7 +77,7 @@ class Experiment(LightningCLI):
         parser.add_argument(
             "--all_folds",
             action="store_true",
-            help="For fit, one run for each cell or quarter that can be left out, with mean and sd.",
+            help="For fit, one run with each cell or quarter left out, and their mean and sd.",
         )
         parser.add_argument(
             "--mixed_precision",

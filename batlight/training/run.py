@@ -139,7 +139,8 @@ class _Run:
         scores = {split: result.pooled, **other_scores, "per_cell": result.per_cell}
         if result.per_group:
             scores["per_group"] = result.per_group
-        title = f"{'Test' if split == 'test' else 'Validation'} errors on {self.data.summary().description}"
+        kind = "Test" if split == "test" else "Validation"
+        title = f"{kind} errors on {self.data.summary().description}"
         if isinstance(network := self.task.network, FusedNetwork):
             scores["branches"], scores["fusion"] = result.branches, network.mode
             title += f"; {network.mode}"

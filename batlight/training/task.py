@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict
+from typing import Any
 
 import pandas as pd
 import torch
@@ -32,27 +32,10 @@ from batlight.nn import (
 from batlight.nn.slots import Capability
 from batlight.runs import checkpoint
 from batlight.training.branches import factories
+from batlight.training.evaluation import Evaluation
 from batlight.training.schedules import WarmupCosine
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 MONITOR = "val_mae"  # chooses the best checkpoint
-
-
-@dataclass(frozen=True, kw_only=True)
-class Evaluation:
-    """A task's verdict on one split."""
-
-    rows: pd.DataFrame  # for predictions.parquet
-    pooled: dict[str, Any]  # each metric over all rows; None where it is undefined
-    per_cell: dict[str, dict[str, Any]]
-    baselines: dict[str, dict[str, Any]]  # like `pooled`, and `per_cell` under that key
-    details: dict[str, Any]  # further entries for metrics.json
-    figures: dict[str, "Figure"]  # by file name, without the suffix
-    per_group: dict[str, dict[str, Any]] = field(default_factory=dict)  # shown in place of cells
-    branches: dict[str, dict[str, Any]] = field(default_factory=dict)  # like `baselines`
-    tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # title, row, column
 
 
 class Task(LightningModule, ABC):

@@ -37,9 +37,9 @@ class GatedResidual(nn.Module):
 
 
 class TftEncoder(Encoder):
-    """Variable selection, an LSTM, and attention with shared values, each gated. It does not stream.
+    """Variable selection, an LSTM, and attention with shared values, each gated.
 
-    Each feature of a token counts as a variable, so use it after the embedding `identity`.
+    It does not stream. Each feature of a token is a variable, so use the embedding `identity`.
 
     Args:
         hidden_size: The width throughout, and of the output.

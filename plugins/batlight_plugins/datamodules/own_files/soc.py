@@ -1,22 +1,20 @@
-"""SOC labels for a folder of cycler files."""
+"""Labelled recordings from a folder of cycler files, and their split."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from batlight.data import Recording, Role, WindowDataModule, counted_ah, evenly_spaced, find_cycles
-from batlight.errors import BatlightError, require_fraction, require_positive, suggest
-from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE, in_order, join_tables
-from batlight_plugins.datamodules.own_files import calendar
+from batlight.data import Recording, Role, WindowDataModule, evenly_spaced, find_cycles
+from batlight.errors import BatlightError, require_fraction, require_positive
+from batlight.io import CYCLE, in_order, join_tables
+from batlight_plugins.datamodules.own_files import calendar, soc_labels
 from batlight_plugins.datamodules.own_files.base import OwnFiles
-from batlight_plugins.datamodules.own_files.capacities import count_capacities, label_percent
+from batlight_plugins.datamodules.own_files.capacities import label_percent
 
-_FULL_WITHIN = 0.15  # of the range of voltage
-_LONGEST_LOGGED_S = 3600.0  # a longer pause in the log is taken for a pause of the test
 _LEAST_PIECES, _SLICES = 3, 10
 _PLAUSIBLE_PERCENT = (-25.0, 125.0)
 
@@ -37,7 +35,7 @@ class SocFiles(OwnFiles, WindowDataModule):
 
     Args:
         initial_soc_percent: The SOC at which every file starts. By default each cycle is taken to
-            be full at its fullest, and one whose voltage says otherwise is left out.
+            be full at its fullest, unless its voltage says otherwise.
         capacity: What 100 points stand for: the `rated` capacity, or what that `cycle` delivers.
         count_column: A better sensor of the current, in A, to count in place of the model's.
         join: A cell's files are one recording, as the days of a log are.
@@ -48,7 +46,7 @@ class SocFiles(OwnFiles, WindowDataModule):
         self,
         *,
         initial_soc_percent: float | None = None,
-        capacity: Literal["rated", "cycle"] = "rated",
+        capacity: soc_labels.Capacity = "rated",
         count_column: str | None = None,
         join: bool = False,
         val_fraction: float = 0.1,
@@ -81,7 +79,9 @@ class SocFiles(OwnFiles, WindowDataModule):
         used = {name: cells[name] for names in chosen.values() for name in names}
         if self.join:
             used = {name: {name: join_tables(own)} for name, own in used.items()}
-        full_volt = _full_volt([table for name in chosen["train"] for table in used[name].values()])
+        full_volt = soc_labels.full_volt(
+            [t for name in chosen["train"] for t in used[name].values()]
+        )
         files = {
             cell: [
                 self._label(cell, name, table, full_volt) for name, table in in_order(own).items()
@@ -122,30 +122,13 @@ class SocFiles(OwnFiles, WindowDataModule):
 
     def _count(self, table: pd.DataFrame, name: str, full_volt: float) -> np.ndarray:
         if self.count_column:
-            table = table.assign(**{CURRENT: _like_current(table, self.count_column)})
-        rated_ah, time_s = self.spec.rated_capacity_ah, table[TIME].to_numpy()
-        current_a = table[CURRENT].interpolate(limit_direction="both").to_numpy()
-        charge_ah = counted_ah(time_s, current_a)
+            table = soc_labels.with_current_from(table, self.count_column)
+        rated_ah = self.spec.rated_capacity_ah
         if self.initial_soc_percent is not None:
-            return self.initial_soc_percent + 100 * charge_ah / rated_ah
-        paused = np.diff(time_s, prepend=time_s[0]) > _LONGEST_LOGGED_S
-        charge = pd.Series(np.where(paused, 0, np.diff(charge_ah, prepend=0)).cumsum())
-        cycles = table[CYCLE].to_numpy()
-        gets_full = table[VOLTAGE].groupby(cycles).transform("max").to_numpy() >= full_volt
-        full_ah = charge.groupby(cycles).transform("max").where(gets_full)
-        if self.capacity == "rated":  # between two pauses, one full cycle fixes all the others
-            spans = paused.cumsum()
-            full_ah = full_ah.groupby(spans).ffill().groupby(spans).bfill()
-            soc_percent = 100 + 100 * (charge - full_ah) / rated_ah
-        else:
-            capacities_ah, reasons = count_capacities(table, rated_ah, None)
-            self.dropped[name].update(f"cycles: {reason}" for reason in reasons.values())
-            soc_percent = (
-                100 + 100 * (charge - full_ah) / pd.Series(cycles).map(capacities_ah)
-            ).clip(0, 100)
-        if never_full := len(set(cycles[full_ah.isna()])):
-            self.dropped[name]["cycles that are never full"] += never_full
-        return soc_percent.to_numpy()
+            return self.initial_soc_percent + 100 * soc_labels.charge_ah(table) / rated_ah
+        soc_percent, dropped = soc_labels.count_from_full(table, rated_ah, self.capacity, full_volt)
+        self.dropped[name].update(dropped)
+        return soc_percent
 
     def _check(self, soc_percent: np.ndarray) -> None:
         low, high = _PLAUSIBLE_PERCENT
@@ -175,22 +158,6 @@ class SocFiles(OwnFiles, WindowDataModule):
             own = {piece: r for (k, piece), r in zip(pieces, roles, strict=True) if k == number}
             if own:
                 yield from _recordings(file, pd.Series(file.pieces).map(own).ffill().bfill())
-
-
-def _like_current(table: pd.DataFrame, column: str) -> pd.Series:
-    """The reader has settled the sign of one current, and the other follows it."""
-    if column not in table or table[column].dtype.kind != "f":
-        raise BatlightError(f"There is no column of numbers {column!r}. {suggest(column, table)}")
-    return table[column] * np.sign((table[column] * table[CURRENT]).sum())
-
-
-def _full_volt(tables: Sequence[pd.DataFrame]) -> float:
-    """The voltage that a full cell exceeds."""
-    highest, lowest = max(t[VOLTAGE].max() for t in tables), min(t[VOLTAGE].min() for t in tables)
-    usual = float(np.percentile([table[VOLTAGE].max() for table in tables], 25))
-    return max(usual, highest - _FULL_WITHIN * (highest - lowest)) - _FULL_WITHIN * (
-        highest - lowest
-    )
 
 
 def _pieces(files: Sequence[_File]) -> list[tuple[int, int]]:

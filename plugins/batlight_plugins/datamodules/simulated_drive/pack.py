@@ -15,7 +15,7 @@ _CHANNELS = {VOLTAGE: "cell{}_voltage_volt", SURFACE_TEMPERATURE: "cell{}_temper
 
 
 class SimulatedPack(SimulatedDrive):
-    """A new pack for each recording, driven until a cell is empty. The label is the cells' mean SOC.
+    """A new pack for each recording, driven until a cell is empty. The label is the mean SOC.
 
     The pack's voltage is the cells' sum, and its temperature their mean. Each cell has the channels
     `cell1_voltage_volt` and `cell1_temperature_celsius`, and so on.
