@@ -19,6 +19,9 @@ data:
     length: 200
     stride: 100
     random_starts: true
+    faults:  # by which another cell, with another gauge and other contacts, will differ
+      other_gain_error: 0.3
+      resistance_offset_ohm: 0.005
     batch_size: 8  # the paper's 256 would be one step an epoch
 model:
   class_path: soc

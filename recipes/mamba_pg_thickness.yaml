@@ -19,6 +19,7 @@ data:
     count_column: TrueCurrent  # the model gets the data set's faulty sensor
     channels: [voltage_volt, current_ampere, Deformation]
     zeroed_channels: [Deformation]  # some files are zeroed at their end, which leaks the future
+    faults: null  # it tests on the same cell
     period_s: 10
     stride: 25
 model:

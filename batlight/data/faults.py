@@ -9,11 +9,14 @@ import numpy as np
 import torch
 
 from batlight.data.batch import Batch
-from batlight.data.discharges import DISCHARGED_AH
+from batlight.data.discharges import DISCHARGED_AH, REST_VOLTAGE
 from batlight.data.steps import signal_names
 from batlight.data.stretches import Stretch
 from batlight.errors import BatlightError
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
+
+# A run of format 1 has neither, and must draw on as it did when it is resumed.
+_DRAWN_IF_SET = ("resistance_offset_ohm", "other_gain_error")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +30,7 @@ class SensorFaults:
         current_gain_error: The current is multiplied by one plus this.
         temperature_offset_celsius: Added to the surface temperature.
         resistance_offset_ohm: Of the contacts; times the current, it is added to the voltage.
+        other_gain_error: Like the current's, for all further sensors, such as a strain gauge.
     """
 
     voltage_noise_volt: float = 0.0
@@ -35,18 +39,17 @@ class SensorFaults:
     current_gain_error: float = 0.0
     temperature_offset_celsius: float = 0.0
     resistance_offset_ohm: float = 0.0
+    other_gain_error: float = 0.0
 
     def require_bounds(self) -> None:
         for key, bound in asdict(self).items():
             if not 0 <= bound < math.inf:
                 raise BatlightError(f"data.faults.{key} must be 0 or positive, not {bound}.")
 
-    def draw(self, rng: np.random.Generator) -> "SensorFaults":
+    def draw(self, rng: np.random.Generator, shape: Any = None) -> "SensorFaults":
         """Each fault uniform between minus and plus its bound. The sign of noise has no effect."""
-        bounds = dict(vars(self))
-        if not self.resistance_offset_ohm:  # a stored run without it must draw what it drew
-            del bounds["resistance_offset_ohm"]
-        return SensorFaults(**{key: rng.uniform(-b, b) for key, b in bounds.items()})
+        bounds = {key: b for key, b in vars(self).items() if b or key not in _DRAWN_IF_SET}
+        return SensorFaults(**{key: rng.uniform(-b, b, shape) for key, b in bounds.items()})
 
     def apply(self, stretch: Stretch, rng: np.random.Generator) -> Stretch:
         """The stretch as such sensors would have measured it, with its labels unchanged."""
@@ -61,8 +64,11 @@ class SensorFaults:
         ):
             if sd:
                 signal += sd * rng.standard_normal(len(signal), np.float32)
-        if SURFACE_TEMPERATURE in (names := signal_names(stretch.spec)):
-            signals[:, names.index(SURFACE_TEMPERATURE)] += self.temperature_offset_celsius
+        for name, signal in zip(signal_names(stretch.spec)[2:], signals.T[2:], strict=True):
+            if name == SURFACE_TEMPERATURE:
+                signal += self.temperature_offset_celsius
+            else:
+                signal *= 1 + self.other_gain_error
         return replace(stretch, signals=signals)
 
     def apply_to_curves(
@@ -70,8 +76,7 @@ class SensorFaults:
     ) -> Batch:
         """The resampled curves of cycles, each with faults of its own within these bounds."""
         size, length = batch.time_s.shape
-        each: dict[str, Any] = {key: rng.uniform(-b, b, (size, 1)) for key, b in vars(self).items()}
-        drawn = SensorFaults(**each)
+        drawn = self.draw(rng, (size, 1))
         gain, offset_a = 1 + drawn.current_gain_error, drawn.current_offset_ampere
         noise_v, noise_a = rng.standard_normal((2, size, length))
         inputs = batch.inputs.numpy().copy()
@@ -82,10 +87,11 @@ class SensorFaults:
                 drawn.voltage_noise_volt * noise_v + drawn.resistance_offset_ohm * current_a,
             ),
             CURRENT: (gain, offset_a + drawn.current_noise_ampere * noise_a),
+            REST_VOLTAGE: (1, 0),
             SURFACE_TEMPERATURE: (1, drawn.temperature_offset_celsius),
             DISCHARGED_AH: (gain, -offset_a * batch.time_s.numpy() / 3600),
         }
         for values, name in zip(np.moveaxis(inputs, -1, 0), channels, strict=True):
-            factor, added = faults.get(name, (1, 0))
+            factor, added = faults.get(name, (1 + drawn.other_gain_error, 0))
             values[:] = factor * values + added
         return replace(batch, inputs=torch.from_numpy(inputs))

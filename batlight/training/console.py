@@ -123,7 +123,7 @@ def print_folds(folds: dict[str, dict[str, Any]], summary: dict[str, dict[str, A
         **dict(others),
     }
     title = f"Test errors over {len(folds)} folds, mean ± sd"
-    _print_table(title, rows, {metric: metric.upper() for metric in model})
+    _print_table(title, rows, {metric: metric.upper() for metric in list(model)[:3]})
 
 
 def _print_table(title: str, rows: dict[str, dict[str, Any]], headings: dict[str, str]) -> None:

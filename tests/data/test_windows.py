@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from batlight import BatlightError
-from batlight.data import INITIAL_SOC, Recording, SensorFaults, WindowDataModule
-from tests.helpers import SENSORS, cell_table
+from batlight.data import INITIAL_SOC, Recording, SensorFaults, Stretch, WindowDataModule
+from tests.helpers import SENSORS, cell_table, soc_spec
 
 
 class Clocks(WindowDataModule):
@@ -124,3 +124,17 @@ def test_a_share_of_windows_gets_a_wrong_initial_soc():
 def test_mistakes(options, message):
     with pytest.raises(BatlightError, match=message):
         Clocks(**options)
+
+
+def test_faults_of_contacts_and_of_further_sensors_by_hand():
+    stretch = Stretch(
+        recording="r",
+        group="g",
+        spec=soc_spec(channels=(*SENSORS, "strain")),
+        rows_per_step=1,
+        time_s=np.zeros(1),
+        signals=np.array([[4.0, -2.0, 25.0, 10.0]]),
+        soc_percent=np.zeros(1),
+    )
+    faults = SensorFaults(resistance_offset_ohm=0.05, other_gain_error=0.2)
+    assert faults.apply(stretch, None).signals[0].tolist() == pytest.approx([3.9, -2, 25, 12])
