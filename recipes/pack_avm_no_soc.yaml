@@ -1,13 +1,14 @@
-# pack_avm from the modules' voltages, currents and temperatures alone, with windows of 11 hours.
+# pack_avm from the pack's voltage and its modules' currents alone, with windows of 15 hours.
 #   batlight fit --config recipes/pack_avm_no_soc.yaml
 extends: pack_avm
 data:
   init_args:
     soc_channels: false
-    channels: []
+    channels: [voltage_volt]
     pack:
       cells: 6
-      channels: ["module{}_voltage_volt", "module{}_current_ampere", "module{}_temperature_celsius"]
+      channels: ["module{}_current_ampere"]
+    scaling: standard  # rare peaks of current would squeeze the rest into a corner of (-1, 1)
     length: 288
     stride: 288
     batch_size: 2
@@ -16,7 +17,12 @@ model:
     branches:
       bigru:
         encoder:
-          init_args: {pool: 12}
+          init_args: {context: 16, pool: 12}
       informer:
         encoder:
-          init_args: {pool: 12}
+          init_args: {context: 16, pool: 12}
+    optimizer:
+      init_args:
+        weight_decay: 0.1
+trainer:
+  max_epochs: 30

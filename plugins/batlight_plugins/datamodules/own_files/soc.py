@@ -79,9 +79,8 @@ class SocFiles(OwnFiles, WindowDataModule):
         used = {name: cells[name] for names in chosen.values() for name in names}
         if self.join:
             used = {name: {name: join_tables(own)} for name, own in used.items()}
-        full_volt = soc_labels.full_volt(
-            [t for name in chosen["train"] for t in used[name].values()]
-        )
+        trained = [table for name in chosen["train"] for table in used[name].values()]
+        full_volt = soc_labels.full_volt(trained)
         files = {
             cell: [
                 self._label(cell, name, table, full_volt) for name, table in in_order(own).items()
