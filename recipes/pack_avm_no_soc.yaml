@@ -1,4 +1,4 @@
-# pack_avm from the pack's voltage and its modules' currents alone, with windows of 15 hours.
+# pack_avm from the pack's voltage and its modules' currents alone, and with a third branch.
 #   batlight fit --config recipes/pack_avm_no_soc.yaml
 extends: pack_avm
 data:
@@ -21,6 +21,13 @@ model:
       informer:
         encoder:
           init_args: {context: 16, pool: 12}
+      mamba:  # it remembers more than the 15 hours of their windows
+        embedding:
+          class_path: linear
+          init_args: {d_model: 32}
+        encoder:
+          class_path: li_mamba
+          init_args: {n_layers: 2, d_state: 8}
     optimizer:
       init_args:
         weight_decay: 0.1
