@@ -62,12 +62,10 @@ def run(command: str, arguments: list[str]) -> None:
         warn(path, reading.notes)
         tables |= {(str(path), cell): own for cell, own in by_cell(reading.table).items()}
     if flags.join:
-        tables = {
-            ("the joined files", cell): join_tables(
-                {k[0]: t for k, t in tables.items() if k[1] == cell}
-            )
-            for cell in dict.fromkeys(cell for _, cell in tables)
-        }
+        lives: dict[str | None, dict[str, pd.DataFrame]] = {}
+        for (file, cell), table in tables.items():
+            lives.setdefault(cell, {})[file] = table
+        tables = {("the joined files", cell): join_tables(own) for cell, own in lives.items()}
     estimates = _estimate_all(estimator, tables, given)
     if flags.join or len(paths) == 1:
         estimates = estimates.drop(columns="file")

@@ -1,5 +1,10 @@
 """Start a fit from a trained model."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
 from batlight.errors import BatlightError
 from batlight.nn import Model
 from batlight.runs.checkpoint import Checkpoint, describe
@@ -11,31 +16,31 @@ def check_shape(saved: Checkpoint, network: Model) -> None:
 
     The fusion may be another, so that several can be tried on the same branches.
     """
-    then, now = (
-        {
-            "model": {
-                key: slot["class_path"] for key, slot in entry["network"].items() if key != "fusion"
-            },
-            "data": {key: entry["data"][key] for key in ("preprocessing", "channels", "scaling")},
-        }
-        for entry in (saved.entry, describe(network))
-    )
-    shapes = [
-        {k: v.shape for k, v in w.items() if not k.startswith("fusion.")}
-        for w in (saved.weights, network.state_dict())
-    ]
-    found = list(differences("", then, now))
-    if not found and shapes[0] != shapes[1]:
-        then, now = (
-            {"model": e["network"], "data": {"length": e["data"]["length"]}}
-            for e in (saved.entry, describe(network))
-        )
-        found = list(differences("", then, now)) or [("model", "other sizes", "its own")]
+    entries = saved.entry, describe(network)
+    found = list(differences("", *map(_parts, entries)))
+    if not found and _shapes(saved.weights) != _shapes(network.state_dict()):
+        found = list(differences("", *map(_sizes, entries))) or [
+            ("model", "other sizes", "its own")
+        ]
     for key, before, after in found:
         raise BatlightError(
             f"--init_from: {key} is {after!r} in the recipe, but {before!r} in {saved.path}. "
             "Fine-tuning needs the same network and channels; set it to that."
         )
+
+
+def _parts(entry: dict[str, Any]) -> dict[str, Any]:
+    slots = {key: slot["class_path"] for key, slot in entry["network"].items() if key != "fusion"}
+    data = {key: entry["data"][key] for key in ("preprocessing", "channels", "scaling")}
+    return {"model": slots, "data": data}
+
+
+def _sizes(entry: dict[str, Any]) -> dict[str, Any]:
+    return {"model": entry["network"], "data": {"length": entry["data"]["length"]}}
+
+
+def _shapes(weights: Mapping[str, Tensor]) -> dict[str, Any]:
+    return {name: own.shape for name, own in weights.items() if not name.startswith("fusion.")}
 
 
 def start_from(saved: Checkpoint, network: Model) -> None:

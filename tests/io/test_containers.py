@@ -70,6 +70,17 @@ def test_typed_times_in_workbooks_and_parquet(reads_truth, truth):
     reads_truth(plain(truth, **NO_TIME).set_index((START + elapsed).rename(None)).to_parquet())
 
 
+def test_a_duration_of_over_a_day_that_is_shown_as_a_clock(reading):
+    book = openpyxl.Workbook()
+    book.active.append(["Time", "Voltage (V)", "Current (A)"])
+    for row, days in enumerate([0.5, 1, 1.25, 2.5], 2):
+        book.active.append([days, 3.7, 0])
+        book.active.cell(row, 1).number_format = "hh:mm:ss"
+    book.save("clock.xlsx")
+    time_s = reading(Path("clock.xlsx").read_bytes()).table.test_time_second
+    assert (time_s / 3600).tolist() == [12, 24, 30, 60]
+
+
 def test_text_in_the_cells_of_a_workbook(reads_truth, truth):
     lines = plain(truth).to_csv(index=False, sep=";", decimal=",").splitlines()
     reads_truth(workbook(Data=[[line] for line in lines]))

@@ -52,6 +52,7 @@ def test_dates_as_numbers_in_two_columns_and_with_a_zone(reads_truth, reading, t
         reads_truth(table := plain(truth, **NO_TIME, **columns))
         np.testing.assert_allclose(reading(table).table.unix_time_second, unix_s, rtol=0, atol=0.01)
     reads_truth(plain(truth, **NO_TIME, timestamp=40000 + truth.test_time_second))
+    reads_truth(plain(truth, **NO_TIME, **{"Time (ms)": 2e9 + 1000 * truth.test_time_second}))
 
 
 def test_day_and_month_follow_from_midnight_or_are_asked_for(reads_truth, reading, truth):

@@ -1,11 +1,15 @@
 """Run folders that released versions wrote. They are never regenerated."""
 
 import shutil
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 
 import batlight
+from batlight.data import CurveWindow
+from batlight.runs.checkpoint import Checkpoint
+from batlight.training.compatibility import check_network
 from tests.helpers import REPOSITORY, read_json
 
 FIXTURES = REPOSITORY / "tests/fixtures"
@@ -36,3 +40,32 @@ def test_a_stored_run_tests_and_resumes(cli):
     assert result.status == 0, result.err
     assert "epoch 2/3" not in result.out
     assert "epoch 3/3" in result.out
+
+
+def test_a_stored_pack_fusion_and_its_stream_go_on_as_they_did():
+    stored, table = read_json(FIXTURES / "pack_stream.json"), pd.read_csv(FIXTURES / "pack.csv")
+    fresh, resumed = (batlight.load(FIXTURES / "format_2_pack.ckpt").stream() for _ in range(2))
+    resumed.load_state_dict(stored["state_after_20_rows"])
+    assert fresh.update(table).tolist() == pytest.approx(stored["estimates"], abs=1e-3)
+    assert resumed.update(table[20:]).tolist() == pytest.approx(stored["estimates"][20:], abs=1e-3)
+
+
+def test_a_stored_run_on_own_files_estimates_and_resumes(cli):
+    for name, copy in (("format_2", "run"), ("cells", "cells")):
+        shutil.copytree(FIXTURES / name, copy)
+    assert (
+        "read like the training files"
+        in cli("estimate", "run", "cells/cell2.csv", "-o", "a.csv").out
+    )
+    stored = pd.read_parquet("run/predictions.parquet").prediction.tolist()
+    assert pd.read_csv("a.csv").soh_percent.tolist() == pytest.approx(stored, abs=1e-3)
+    result = cli("fit", "-c", "run/config.yaml", "--ckpt_path=run", "--trainer.max_epochs=3")
+    assert (result.status, "epoch 2/3" in result.out, "epoch 3/3" in result.out) == (0, False, True)
+
+
+def test_a_model_of_format_1_is_not_taken_for_one_with_a_window():
+    saved = Checkpoint.read(FIXTURES / "format_1")
+    network = saved.build_network()
+    network.spec = replace(network.spec, window=CurveWindow(time_s=(0, 60)))
+    with pytest.raises(batlight.BatlightError, match=r"data\.window is"):
+        check_network(saved, network)

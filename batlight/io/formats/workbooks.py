@@ -6,7 +6,7 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +91,8 @@ def _text(cell: Any) -> str:
     if type(cell) is float:
         text = repr(cell).removesuffix(".0")
         return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 is no 1234
+    if isinstance(cell, date) and cell.year == 1900:  # a duration of over a day, shown as a clock
+        cell = datetime.fromisoformat(cell.isoformat()) - datetime(1899, 12, 31)
     if isinstance(cell, timedelta):
         return f"{cell.days}d {timedelta(seconds=cell.seconds, microseconds=cell.microseconds)}"
     return str(cell)

@@ -79,7 +79,9 @@ def _is_epoch(source: Source) -> bool:
     if source.stated or not isinstance(values, np.ndarray):
         return False
     first = np.median(values[:9])
-    return bool(first > 1e9 or (not source.unit and first > 3e4 and _steps_like_days(values)))
+    if source.unit:
+        return bool(first * source.unit.scale > 1e9)
+    return bool(first > 1e9 or (first > 3e4 and _steps_like_days(values)))
 
 
 def _steps_like_days(values: np.ndarray) -> bool:
