@@ -26,7 +26,9 @@ def test_plugins(cli):
 
 
 def test_recipes_are_listed_and_copied_but_never_over_a_file(cli):
-    assert [line.split()[0] for line in cli("recipes").out.splitlines()] == list(packaged_recipes())
+    listed = [line.split()[0] for line in cli("recipes").out.splitlines()]
+    assert listed == [*packaged_recipes(), "studies/pack_features"]
+    assert "select-features --config" in cli("recipes", "copy", listed[-1]).out
     assert cli("recipes", "copy", "demo").status == 0
     assert Path("demo.yaml").read_text() == (PACKAGED / "demo.yaml").read_text()
     assert cli("check", "demo.yaml").status == 0

@@ -48,8 +48,9 @@ def test_real_files_of_other_labs(real_data):
     assert "Strain / 1" in strained
     with pytest.raises(batlight.BatlightError, match=r"B0047\.cycle\(1\)\.data.*--sheet"):
         read_file(real_data / "nasa_mat/B0047.mat")
-    with pytest.raises(batlight.BatlightError, match="Several columns could be the voltage"):
-        read_file(real_data / "pylontech/2021-03-01.csv.gz")
+    pack = read_file(real_data / "pylontech/2021-06-11.csv.gz")  # the one with NUL bytes
+    assert (pack.reader, len(pack.table)) == ("pylontech", 1133)
+    assert pack.table.voltage_volt.between(47, 53).all()
 
 
 def test_newares_binary_says_what_it_needs(reading, monkeypatch):

@@ -34,7 +34,7 @@ def test_the_future_changes_nothing(encoder, head):
             assert not torch.equal(after[:, now], before[:, now])
 
 
-@pytest.mark.parametrize("encoder", sorted(set(ENCODERS) - {"transformer", "conformer"}))
+@pytest.mark.parametrize("encoder", sorted(set(ENCODERS) - {"transformer", "conformer", "tft"}))
 @pytest.mark.parametrize("head", HEADS)
 @pytest.mark.parametrize("initial_soc", [float("nan"), 60.0])
 def test_pieces_give_what_one_pass_gives(encoder, head, initial_soc):

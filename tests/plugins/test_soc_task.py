@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from batlight.data import SensorFaults
 from batlight.training.experiment import Experiment
 from batlight_plugins.datamodules.simulated_drive import SimulatedDrive
 from batlight_plugins.tasks.soc.plots import pulse_response
+from batlight_plugins.tasks.soc.scoring import run_model
 from batlight_plugins.tasks.soc.stress import Scenario, run_suite, scenarios
 from tests.helpers import TINY, TINY_SOC, read_json, soc_batch, soc_network
 
@@ -63,14 +66,15 @@ def test_the_suite_on_a_counter_whose_errors_are_known(simulated):
     """Untrained, the counter starts at 100 from any voltage above 4.2 V."""
     counter, (urban, _) = soc_network("identity", "coulomb_counting"), simulated.stretches("test")
     counter.head.lookup.volt -= 1
-    scores, _ = run_suite(scenarios([urban], [], [0.03]), {"counter": counter})
+    methods = {"counter": partial(run_model, counter)}
+    scores, _ = run_suite(scenarios([urban], [], [0.03]), methods)
     mae = {name: own and own["counter"]["mae"] for name, own in scores.items()}
     assert mae["unseen_profile"] is None
     assert mae["noise_high"] < 0.1
     assert mae["offset_+0.03A"] == pytest.approx(len(urban) / 3600 / 2, abs=0.03)
     assert mae["drift_3h"] == pytest.approx(2.75, abs=0.03)
     assert mae["cold_start"] == pytest.approx(100 - urban.soc_percent[len(urban) * 2 // 5], abs=0.1)
-    wrong = Scenario([urban[:1000]], SensorFaults(), wrong_start=True).run({"counter": counter})
+    wrong = Scenario([urban[:1000]], SensorFaults(), wrong_start=True).run(methods)
     np.testing.assert_allclose(wrong.target - wrong.counter, 20, atol=0.03)
 
 

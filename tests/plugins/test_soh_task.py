@@ -8,10 +8,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from batlight.data.discharges import to_batch
+from batlight.metrics.ridge import PENALTIES
 from batlight.training.experiment import Experiment
 from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
 from batlight_plugins.tasks.plot import plot_estimates
-from batlight_plugins.tasks.soh.baselines import RIDGE_PENALTIES, ridge_estimates
+from batlight_plugins.tasks.soh.baselines import ridge_estimates
 from tests.helpers import TINY, spec
 
 
@@ -44,7 +45,7 @@ def test_ridge_matches_scikit_learn():
         y[split] = data.rows(split).target
     models = [
         make_pipeline(StandardScaler(), Ridge(penalty)).fit(x["train"], y["train"])
-        for penalty in RIDGE_PENALTIES
+        for penalty in PENALTIES
     ]
     best = min(models, key=lambda model: np.abs(model.predict(x["val"]) - y["val"]).mean())
     assert ridge_estimates(data, "test") == pytest.approx(best.predict(x["test"]), abs=0.01)
