@@ -77,9 +77,9 @@ class Stretch:
         """The whole stretch as one sequence, without its labels."""
         return Batcher(self.spec)(self.step_means()[None], [initial_soc_percent])
 
-    def labelled_batch(self) -> Batch:
+    def labelled_batch(self, initial_soc_percent: float = np.nan) -> Batch:
         target = torch.tensor(self.soc_percent[None, self.step_ends], dtype=torch.float32)
-        return replace(self.batch(), target=target)
+        return replace(self.batch(initial_soc_percent), target=target)
 
     def with_channels(self, channels: Sequence[str]) -> "Stretch":
         """With other inputs, out of voltage, current and those that it has."""

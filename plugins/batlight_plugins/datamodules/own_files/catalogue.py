@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from batlight.data import DISCHARGED_AH, STEP_CHARGE_AH
 from batlight.errors import BatlightError
 from batlight.io import Reading, ReadOptions, by_cell, natural_key, read_file
 
@@ -26,7 +27,7 @@ def refuse_label_channels(
     channels: Sequence[str], label_column: str | None, allow_soc: bool
 ) -> None:
     for name in channels:
-        derived = name in ("discharged_ah", "step_charge_ah")
+        derived = name in (DISCHARGED_AH, STEP_CHARGE_AH)
         suspect = _LABEL_LIKE.search(re.sub("(?i)soc", "", name) if allow_soc else name)
         if name == label_column or (suspect and not derived):
             raise BatlightError(

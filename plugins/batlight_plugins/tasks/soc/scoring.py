@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ Method = Callable[[Stretch, float], np.ndarray]  # from an initial SOC or NaN, t
 
 def run_model(model: Model, stretch: Stretch, initial_soc_percent: float) -> np.ndarray:
     """From a reset state. The labels reach nothing but a fusion with feedback, and that late."""
-    batch = replace(stretch.batch(initial_soc_percent), target=stretch.labelled_batch().target)
+    batch = stretch.labelled_batch(initial_soc_percent)
     with torch.inference_mode():
         return stretch.at_every_row(model(batch)[0].numpy())
 
