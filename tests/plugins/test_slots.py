@@ -83,7 +83,8 @@ def test_sambamixer_trains_under_bf16_autocast(options):
 
 
 def test_sambamixer_against_its_equations():
-    encoder, x = SambaMixerEncoder(layout(8, 6), n_layers=2).eval(), torch.randn(3, 6, 8)
+    encoder = SambaMixerEncoder(layout(8, 6), n_layers=2).eval()
+    x, direction = torch.randn(3, 6, 8, requires_grad=True), torch.randn(3, 6, 8)
     for average in encoder.averages:
         torch.nn.init.normal_(average.logits)
     outputs = [x]
@@ -95,8 +96,9 @@ def test_sambamixer_against_its_equations():
             outputs.append(mixed + mixer.mixer.layer(mixer.mixer.norm(mixed.mT)).mT)
     results = [encoder(x), encoder.norm(outputs[-1])]
     torch.testing.assert_close(*results)
-    logits = encoder.averages[2].logits
-    torch.testing.assert_close(*(torch.autograd.grad((y * x).sum(), logits) for y in results))
+    for wanted in ([x, *encoder.parameters()], encoder.averages[2].logits):
+        grads = (torch.autograd.grad(y, wanted, direction, retain_graph=True) for y in results)
+        torch.testing.assert_close(*grads)
 
 
 def test_drop_path_rises_with_depth():

@@ -7,22 +7,7 @@ from torch import Tensor, nn
 
 from batlight.errors import require_fraction, require_positive
 from batlight.nn import BidirectionalMamba, Encoder, Layout, Mamba, PreNormResidual
-
-
-class WeightedAverage(nn.Module):
-    """A learned average of `count` tensors, which starts as their mean."""
-
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self.logits = nn.Parameter(torch.zeros(count))
-
-    def forward(self, tensors: list[Tensor]) -> Tensor:
-        # Term by term: a stack would keep a copy of every earlier output for every mixer.
-        weights = self.logits.softmax(0)
-        total = weights[0] * tensors[0]
-        for weight, tensor in zip(weights[1:], tensors[1:], strict=True):
-            total.addcmul_(weight, tensor)
-        return total
+from batlight_plugins.encoders.dense_average import Outputs, WeightedAverage
 
 
 class ChannelMixer(nn.Module):
@@ -77,7 +62,7 @@ class SambaMixerEncoder(Encoder):
         self.norm = nn.LayerNorm(width)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        outputs = [tokens]
+        outputs = Outputs(len(self.mixers))
         for average, mixer in zip(self.averages, self.mixers, strict=True):
-            outputs.append(mixer(average(outputs)))
-        return self.norm(outputs[-1])
+            tokens = mixer(average(outputs, tokens))
+        return self.norm(tokens)
