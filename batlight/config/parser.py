@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 import yaml
@@ -61,6 +61,7 @@ class RecipeParser(LightningCLI):
     """Holds the parsed `config`, and in `config_init` its objects. No data is read yet."""
 
     datamodule: DataModule
+    _parsers: ClassVar[dict[Any, LightningArgumentParser]] = {}
 
     def __init__(self, settings: Sequence[Setting], task_class: type, command: str) -> None:
         self.settings = list(settings)
@@ -84,6 +85,16 @@ class RecipeParser(LightningCLI):
                 "allow_abbrev": False,
             },
         )
+
+    def setup_parser(self, add_subcommands: bool, main_kwargs: Any, subparser_kwargs: Any) -> None:
+        """A study parses many recipes with one parser. A flag like --help changes its parser."""
+        key = self.model_class, main_kwargs["prog"]
+        prints = any(name == "print_config" or value is NO_VALUE for name, value in self.settings)
+        parsers = {} if prints else self._parsers
+        if key not in parsers:
+            super().setup_parser(add_subcommands, main_kwargs, subparser_kwargs)
+            parsers[key] = self.parser
+        self.parser = parsers[key]
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -162,7 +173,8 @@ class RecipeParser(LightningCLI):
 
     def recipe(self) -> dict[str, Any]:
         """Every setting, without those that tie it to one run folder."""
-        recipe = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
+        text = self.parser.dump(self.config, skip_unset=False, skip_validation=True)
+        recipe = yaml.safe_load(text)
         restore_names(recipe)
         return {key: value for key, value in recipe.items() if key not in _NOT_SAVED}
 

@@ -1,5 +1,7 @@
 """Find recipes, read them, and follow `extends`."""
 
+import copy
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -109,14 +111,12 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _check_limits(path: Path) -> None:
+def _check_limits(path: Path, text: bytes) -> None:
     """By the parser's events, before aliases multiply and nesting exhausts the stack."""
-    if path.stat().st_size > _MAX_BYTES:
-        raise BatlightError(f"{path} is larger than a recipe may be, 1 MiB. Name a recipe.")
     sizes: dict[str | None, int] = {}  # of each anchored node
     opened: list[tuple[str | None, int]] = []
     count = 0
-    for event in yaml.parse(path.read_bytes(), yaml.SafeLoader):
+    for event in yaml.parse(text, yaml.SafeLoader):
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, count))
             sizes[event.anchor] = _MAX_VALUES  # an alias inside it would never end
@@ -132,9 +132,16 @@ def _check_limits(path: Path) -> None:
 
 
 def read_mapping(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > _MAX_BYTES:
+        raise BatlightError(f"{path} is larger than a recipe may be, 1 MiB. Name a recipe.")
+    return copy.deepcopy(_parsed(path, path.read_bytes()))
+
+
+@functools.lru_cache  # a study reads its recipes several times for each run
+def _parsed(path: Path, text: bytes) -> dict[str, Any]:
     try:
-        _check_limits(path)
-        content = yaml.load(path.read_bytes(), _Loader)  # bytes, so that a byte-order mark decides
+        _check_limits(path, text)
+        content = yaml.load(text, _Loader)  # bytes, so that a byte-order mark decides
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise BatlightError(f"{path}{line}: not valid YAML: {error.problem}.") from error
