@@ -58,7 +58,7 @@ class SimulatedAgeing(CycleDataModule):
         initial, fade, knee, fresh_ohm, ambient_celsius = rng.uniform(
             (0.97, 0.15, 0.12, 0.05, 10), (1.03, 0.25, 0.22, 0.08, 35)
         )
-        tables, soh_percent, start_s, recovered = [], {}, 0.0, 0.0
+        curves, soh_percent, start_s, recovered = [], {}, 0.0, 0.0
         for cycle, age in enumerate(np.linspace(0, 1, self.cycles)):
             long_rest = rng.random() < 0.06
             recovered = 0.6 * recovered + long_rest * rng.uniform(0.01, 0.03)
@@ -66,9 +66,11 @@ class SimulatedAgeing(CycleDataModule):
             ohm = fresh_ohm * (1 + 2 * (initial - health)) * np.exp((25 - ambient_celsius) / 40)
             curve = _discharge(rng, health * RATED_CAPACITY_AH, ohm, ambient_celsius)
             start_s += 3600 * (48 if long_rest else rng.uniform(4, 6))
-            tables.append(curve.assign(**{TIME: curve[TIME] + start_s, CYCLE: cycle}))
+            curves.append(curve | {TIME: curve[TIME] + start_s})
             soh_percent[cycle] = 100 * health
-        return Cell(table=pd.concat(tables, ignore_index=True), soh_percent=soh_percent)
+        columns = {key: np.concatenate([curve[key] for curve in curves]) for key in curves[0]}
+        columns[CYCLE] = np.repeat(range(self.cycles), [len(curve[TIME]) for curve in curves])
+        return Cell(table=pd.DataFrame(columns), soh_percent=soh_percent)
 
 
 def open_circuit_volt(soc: np.ndarray) -> np.ndarray:
@@ -77,7 +79,7 @@ def open_circuit_volt(soc: np.ndarray) -> np.ndarray:
 
 def _discharge(
     rng: np.random.Generator, capacity_ah: float, ohm: float, ambient_celsius: float
-) -> pd.DataFrame:
+) -> dict[str, np.ndarray]:
     """Two samples of rest, then a constant load on a resistor and an RC pair, with noise."""
     load_a = rng.uniform(1.0, 2.5)
     time_s = np.arange(0, 3600 * capacity_ah / load_a + 3 * PERIOD_S, PERIOD_S)
@@ -91,5 +93,6 @@ def _discharge(
         CURRENT: (current, 0.002),
         SURFACE_TEMPERATURE: (celsius, 0.1),
     }
-    table = pd.DataFrame({name: rng.normal(true, sd) for name, (true, sd) in signals.items()})
-    return table.assign(**{TIME: time_s}).iloc[: np.argmax(voltage < CUTOFF_VOLT) + 1]
+    noisy = {name: rng.normal(true, sd) for name, (true, sd) in signals.items()}
+    end = np.argmax(voltage < CUTOFF_VOLT) + 1
+    return {name: values[:end] for name, values in (noisy | {TIME: time_s}).items()}

@@ -104,13 +104,15 @@ def find_discharges(
     clock = UNIX_TIME if UNIX_TIME in table and table[UNIX_TIME].notna().all() else TIME
 
     discharges, unusable, previous_start_s = [], {}, None
-    for cycle, rows in table.groupby(cycles, sort=False):
-        complete = np.isfinite(rows[measured].to_numpy()).all(axis=1)
-        columns = {name: rows[name].to_numpy()[complete] for name in rows}
+    whole = {name: table[name].to_numpy() for name in table}
+    complete = np.logical_and.reduce([np.isfinite(whole[name]) for name in measured])
+    by_cycle = table.groupby(cycles, sort=False).indices
+    for cycle, rows in sorted(by_cycle.items(), key=lambda item: item[1][0]):
+        columns = {name: values[rows[complete[rows]]] for name, values in whole.items()}
         try:
             curve = _curve(columns, spec)
         except _Unusable as reason:
-            unusable[cycle] = str(reason)
+            unusable[int(cycle)] = str(reason)
             continue
         start_s = curve[clock][0]
         gap_s = 0.0 if previous_start_s is None else start_s - previous_start_s
@@ -125,7 +127,7 @@ def find_discharges(
         signals[DISCHARGED_AH] = -counted_ah(time_s, signals[CURRENT])
         discharges.append(
             Discharge(
-                cycle=cycle, hours_since_previous=gap_s / 3600, time_s=time_s, signals=signals
+                cycle=int(cycle), hours_since_previous=gap_s / 3600, time_s=time_s, signals=signals
             )
         )
     return discharges, unusable
