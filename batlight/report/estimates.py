@@ -50,9 +50,6 @@ def article(name: str, model: Model, results: Sequence[Any], given: Mapping[str,
     )
     rows = [[subject, *line.values()] for subject, line in lines.items()]
     overview = [] if facts else [Section("Overview", tables=[Table(["", *first], rows)])]
-    if further := [name for name in model.extras if name in scored[0][1].estimates]:
-        ends = [[k, *(f"{v:.1f}" for v in table[further].iloc[-1])] for k, table in tables.items()]
-        estimates.tables.append(Table(["At the end", *further], ends))
     remarks = Section(
         "Notes on the data",
         [] if notes else ["Nothing was assumed, repaired or left out."],

@@ -142,7 +142,8 @@ def test_the_page_of_estimates_gives_the_capacity(bms_run, cli):
     assert cli("estimate", bms_run, "day.csv", "-o", "soc.csv", "--report", "soc.html").status == 0
     last = pd.read_csv("soc.csv").iloc[-1]
     assert last.soh_lower_percent < 90 < last.soh_upper_percent
-    assert f"{last.soh_percent:.1f}" in Path("soc.html").read_text("utf-8")
+    shown = f"{last.soh_percent:.1f} % ({last.soh_lower_percent:.1f} to"
+    assert shown in Path("soc.html").read_text("utf-8")
 
 
 def test_a_log_of_another_kind_of_battery_is_refused_with_the_reason(model):

@@ -14,6 +14,7 @@ from batlight_plugins.service.cases import CASES, LABEL, runs
 from batlight_plugins.service.rows import SECONDS, outputs_at_rows
 
 INITIAL_SOC = "initial_soc_percent"  # in `Batch.context`: the SOC at the first step; NaN if unknown
+SOH_COLUMNS = ("soh_percent", "soh_lower_percent", "soh_upper_percent")  # if a head tracks capacity
 
 _FULL_PERCENT = 98.0  # a stream whose first estimate is at least this has started from a full cell
 _MIN_HALF_WIDTH = 0.1  # a count may match a counted reference better than either is true
@@ -64,6 +65,13 @@ class SocTarget(Target):
 
     def change_per_ah(self, spec: DataSpec) -> float:
         return 100 / spec.rated_capacity_ah if spec.signed_current else 0.0
+
+    def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
+        line = super().overview(table, interval)
+        if set(SOH_COLUMNS) <= set(table):
+            soh, lower, upper = table[list(SOH_COLUMNS)].iloc[-1]
+            line["SOH at the end"] = f"{soh:.1f} % ({lower:.1f} to {upper:.1f})"
+        return line
 
     def held_out_errors(self, model: Model, data: Any, split: Split) -> Iterator[HeldOutErrors]:
         """Each recording of a WindowDataModule is started at several points.

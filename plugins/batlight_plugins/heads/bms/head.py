@@ -15,7 +15,7 @@ from batlight_plugins.heads.bms.circuit import Circuit, History, Reading, at_res
 from batlight_plugins.heads.bms.identify import identify
 from batlight_plugins.heads.bms.tracker import Belief, Evidence, Tracker
 from batlight_plugins.heads.cell_tables import labelled_series, sensor_channels
-from batlight_plugins.targets.soc import INITIAL_SOC
+from batlight_plugins.targets.soc import INITIAL_SOC, SOH_COLUMNS
 
 _FEATURES = 15  # of the circuit, beside the token
 _ALERT_S = 900.0  # for this long after a gap, the readings may show that the SOC has changed in it
@@ -53,7 +53,7 @@ class BmsHead(RecurrentHead):
     """
 
     capabilities = frozenset({"causal", "streaming", "export"})
-    extras = (SPREAD, "soh_percent", "soh_lower_percent", "soh_upper_percent")
+    extras = (SPREAD, *SOH_COLUMNS)
     outlasts_gaps = True
 
     def __init__(self, inputs: Layout, hidden_size: int = 16, max_correction: float = 3.0) -> None:
