@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 
-class Outputs:
+class OutputStack:
     """The outputs so far, as the rows of one matrix. It has room for `capacity` of them."""
 
     def __init__(self, capacity: int) -> None:
@@ -58,5 +58,5 @@ class WeightedAverage(nn.Module):
         super().__init__()
         self.logits = nn.Parameter(torch.zeros(count))
 
-    def forward(self, outputs: Outputs, newest: Tensor) -> Tensor:
+    def forward(self, outputs: OutputStack, newest: Tensor) -> Tensor:
         return outputs.append_and_average(newest, self.logits.softmax(0))

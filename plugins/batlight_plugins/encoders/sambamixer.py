@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from batlight.errors import require_fraction, require_positive
 from batlight.nn import BidirectionalMamba, Encoder, Layout, Mamba, PreNormResidual
-from batlight_plugins.encoders.dense_average import Outputs, WeightedAverage
+from batlight_plugins.encoders.dense_average import OutputStack, WeightedAverage
 
 
 class ChannelMixer(nn.Module):
@@ -62,7 +62,7 @@ class SambaMixerEncoder(Encoder):
         self.norm = nn.LayerNorm(width)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        outputs = Outputs(len(self.mixers))
+        outputs = OutputStack(len(self.mixers))
         for average, mixer in zip(self.averages, self.mixers, strict=True):
             tokens = mixer(average(outputs, tokens))
         return self.norm(tokens)
