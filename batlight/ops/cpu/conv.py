@@ -12,6 +12,7 @@ from batlight.ops.cpu.activations import sigmoid, silu_slope
 from batlight.ops.cpu.arrays import Array, Tile, scratch, tiles
 from batlight.ops.cpu.compiler import subroutine
 from batlight.ops.cpu.launch import Kernel, channel_groups, in_rows, share_of
+from batlight.ops.cpu.operators import cpu_operator
 from batlight.ops.cpu.simd import Vector
 from batlight.ops.cpu.tracing import Int, loop, when, where
 
@@ -86,7 +87,7 @@ def _backward(
     backward_job(*sequences, weight[:, channels], bias[channels], *grads, taps=taps)
 
 
-@torch.library.custom_op("batlight::causal_conv_silu", mutates_args=(), device_types="cpu")
+@cpu_operator("causal_conv_silu")
 def conv_op(x: Tensor, weight: Tensor, bias: Tensor, reverse: bool) -> Tensor:
     y = x.new_empty(x.shape)
     groups = channel_groups(x.shape[0], x.shape[2])
@@ -95,12 +96,12 @@ def conv_op(x: Tensor, weight: Tensor, bias: Tensor, reverse: bool) -> Tensor:
     return y
 
 
-@conv_op.register_fake
+@torch.library.register_fake(conv_op)
 def _(x: Tensor, *rest: Any) -> Tensor:
     return x.new_empty(x.shape)
 
 
-@torch.library.custom_op("batlight::causal_conv_silu_backward", mutates_args=(), device_types="cpu")
+@cpu_operator("causal_conv_silu_backward")
 def conv_backward_op(
     x: Tensor, weight: Tensor, bias: Tensor, grad_y: Tensor, reverse: bool
 ) -> list[Tensor]:
@@ -113,7 +114,7 @@ def conv_backward_op(
     return [grad_x, grad_weight.sum(0), grad_bias.sum(0)]
 
 
-@conv_backward_op.register_fake
+@torch.library.register_fake(conv_backward_op)
 def _(x: Tensor, weight: Tensor, bias: Tensor, *rest: Any) -> list[Tensor]:
     return [tensor.new_empty(tensor.shape) for tensor in (x, weight, bias)]
 
@@ -127,4 +128,4 @@ def _differentiate(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
     return *conv_backward_op(*ctx.saved_tensors, grad_y, ctx.reverse), None
 
 
-conv_op.register_autograd(_differentiate, setup_context=_save)
+torch.library.register_autograd(conv_op, _differentiate, setup_context=_save)

@@ -13,6 +13,7 @@ from torch import Tensor
 from batlight.ops.cpu.arrays import Array, Tile, scratch, tile_at, tiles
 from batlight.ops.cpu.compiler import register_lanes, subroutine
 from batlight.ops.cpu.launch import Kernel, in_rows, share_of
+from batlight.ops.cpu.operators import cpu_operator
 from batlight.ops.cpu.simd import LANES, Vector
 from batlight.ops.cpu.tracing import Int, Integer, Variable, either, integer, loop, minimum, when
 
@@ -148,7 +149,7 @@ def _transposed_product(job: Int, columns: Int, left: Array, right: Array, parts
     transposed_job(left[rows], right[rows, wide], parts[part, :, wide], False)
 
 
-@torch.library.custom_op("batlight::matmul", mutates_args=(), device_types="cpu")
+@cpu_operator("matmul")
 def matmul_op(left: Tensor, right: Tensor, transposed: bool) -> Tensor:
     """left @ right, or left.T @ right, of float32 matrices that are not empty."""
     jobs, left = torch.get_num_threads(), in_rows(left)
@@ -162,7 +163,7 @@ def matmul_op(left: Tensor, right: Tensor, transposed: bool) -> Tensor:
     return parts.sum(0) if len(parts) > 1 else parts.squeeze(0)
 
 
-@matmul_op.register_fake
+@torch.library.register_fake(matmul_op)
 def _(left: Tensor, right: Tensor, transposed: bool) -> Tensor:
     return left.new_empty(left.shape[1 if transposed else 0], right.shape[1])
 
@@ -182,4 +183,4 @@ def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return of_left, matmul_op(left, grad, not ctx.transposed), None
 
 
-matmul_op.register_autograd(_differentiate, setup_context=_save)
+torch.library.register_autograd(matmul_op, _differentiate, setup_context=_save)

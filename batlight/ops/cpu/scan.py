@@ -11,6 +11,7 @@ from torch import Tensor
 
 from batlight.ops.cpu import scan_kernels
 from batlight.ops.cpu.launch import channel_groups, in_rows
+from batlight.ops.cpu.operators import cpu_operator
 from batlight.ops.cpu.scan_kernels import Operands
 from batlight.ops.inputs import ScanInputs
 
@@ -21,7 +22,7 @@ def _allocate_outputs(u: Tensor, A: Tensor, keep_checkpoints: bool) -> tuple[Ten
     return u.new_empty(u.shape), u.new_empty(batch, *A.shape), u.new_empty(batch, chunks, *A.shape)
 
 
-@torch.library.custom_op("batlight::selective_scan", mutates_args=(), device_types="cpu")
+@cpu_operator("selective_scan")
 def scan_op(
     u: Tensor, delta: Tensor, A: Tensor, B: Tensor, C: Tensor, D: Tensor, z: Tensor | None,
     bias: Tensor, initial_state: Tensor, softplus: bool, reverse: bool, keep_checkpoints: bool,
@@ -34,12 +35,12 @@ def scan_op(
     return y, state, checkpoints
 
 
-@scan_op.register_fake
+@torch.library.register_fake(scan_op)
 def _(u: Tensor, delta: Tensor, A: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     return _allocate_outputs(u, A, keep_checkpoints=rest[-1])
 
 
-@torch.library.custom_op("batlight::selective_scan_backward", mutates_args=(), device_types="cpu")
+@cpu_operator("selective_scan_backward")
 def scan_backward_op(
     u: Tensor, delta: Tensor, A: Tensor, B: Tensor, C: Tensor, D: Tensor, z: Tensor | None,
     bias: Tensor, checkpoints: Tensor, grad_y: Tensor, grad_final_state: Tensor,
@@ -66,7 +67,7 @@ def scan_backward_op(
     ]  # fmt: skip
 
 
-@scan_backward_op.register_fake
+@torch.library.register_fake(scan_backward_op)
 def _(*args: Any) -> list[Tensor]:
     u, delta, A, B, C, D, z, bias, _, _, state, _, _ = args
     like = (u, delta, A, B, C, D, u[:, :0] if z is None else z, bias, state)
@@ -93,7 +94,7 @@ def _differentiate(
     return *grads[:6], None if z is None else grads[6], *grads[7:], None, None, None
 
 
-scan_op.register_autograd(_differentiate, setup_context=_save)
+torch.library.register_autograd(scan_op, _differentiate, setup_context=_save)
 
 
 def scan(inputs: ScanInputs, state: Tensor | None, reverse: bool) -> tuple[Tensor, Tensor]:
