@@ -92,13 +92,14 @@ class StepResampler:
         # With a guard, whether voltage and current have failed is averaged like a signal.
         size = 2 * (signals + 2) + _MEMORY_SIZE if guard else 2 * signals
         self.state = np.zeros(_CLOCK_SIZE + size + len(zeroed))
+        self._work = np.empty(_MEMORY_SIZE + (signals + 2 if guard else signals))
 
     def push(self, samples: np.ndarray) -> Steps:
         """`samples` has a row each: time in seconds, voltage, current, then the other signals."""
         samples = np.ascontiguousarray(samples, np.float64)
         if samples.shape[1] - 1 != self.signals:
             raise ValueError(f"Samples of the shape {samples.shape} do not fit this resampler.")
-        steps, *of_samples = _push(samples, self.period_s, self.max_gap_s, self.state, self._guard)
+        steps, *of_samples = self._resample(samples)
         means, conditions = steps[:, 2 : 2 + self.signals], steps[:, 2 + self.signals :]
         found = Steps(steps[:, 0], means, conditions, steps[:, 1] > 0, *of_samples)
         for span in found.stretches() if self.zeroed else ():
@@ -108,72 +109,101 @@ class StepResampler:
             found.means[span, self.zeroed] -= origins
         return found
 
+    def _resample(self, samples: np.ndarray) -> tuple[np.ndarray, ...]:
+        size, done, steps = len(samples), 0, np.zeros((4, 2 + self.signals + len(CONDITIONS)))
+        completed, failed = np.empty(size, np.int64), np.zeros((size, 3), np.bool_)
+        of_samples = completed, np.empty(size), np.empty(size, np.int8), failed
+        fixed = self.period_s, self.max_gap_s, self._guard, self.state, self._work
+        while (done := _push(samples, done, *fixed, steps, *of_samples)) < size:
+            steps = np.concatenate([steps, np.zeros_like(steps)])
+        return steps[: completed[-1] if size else 0], *of_samples
 
-@numba.njit(cache=True, nogil=True)
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
 def _push(
-    samples: np.ndarray,
-    period_s: float,
-    max_gap_s: float,
-    state: np.ndarray,
-    guard: tuple[float, float, int],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    size, signals, guarded = len(samples), samples.shape[1] - 1, guard[0] > 0
-    averaged = signals + 2 if guarded else signals
-    last, area = state[_CLOCK_SIZE : _CLOCK_SIZE + averaged], state[_CLOCK_SIZE + averaged :]
-    memory, screened = area[averaged:], np.empty(_MEMORY_SIZE)
-    completed, charge_ah, fate = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int8)
-    failed, values = np.zeros((size, 3), np.bool_), np.empty(averaged)
-    # A row holds time, begins, the means, and the conditions.
-    steps, count = np.zeros((4, 2 + signals + len(CONDITIONS))), 0
-    for row in range(size):
+    samples: np.ndarray, first: int, period_s: float, max_gap_s: float,
+    guard: tuple[float, float, int], state: np.ndarray, work: np.ndarray, steps: np.ndarray,
+    completed: np.ndarray, charge_ah: np.ndarray, fate: np.ndarray, failed: np.ndarray,
+) -> int:  # fmt: skip
+    """Fill the last five from the sample `first` on. Gives the sample at which `steps` is full.
+
+    A row of `steps` holds time, begins, the means, and the conditions. Nothing is allocated here,
+    because Numba would take a second longer to compile that.
+    """
+    signals, guarded = samples.shape[1] - 1, guard[0] > 0
+    screened, values = work[:_MEMORY_SIZE], work[_MEMORY_SIZE:]
+    last, area = state[_CLOCK_SIZE:], state[_CLOCK_SIZE + len(values) :]
+    memory, count = area[len(values) :], completed[first - 1] if first else 0
+    for row in range(first, len(samples)):
         time_s = samples[row, 0]
         pause_s = time_s - state[_LAST_S]
         begins = not (state[_RUNNING] and 0 <= pause_s <= max_gap_s)
-        for signal in range(signals):
-            values[signal] = samples[row, 1 + signal]
+        if count + (1 if begins else pause_s / period_s + 2) > len(steps):
+            return row
+        _copy(samples[row, 1:], values)
         if guarded:
             _screen(values, pause_s, begins, memory, guard, screened, failed[row])
         fate[row] = _admit(time_s, max_gap_s, state, last, values)
         if fate[row] == USED:
             if guarded:
-                for field in range(_MEMORY_SIZE):
-                    memory[field] = screened[field]
-            most = count + (1 if begins else int(pause_s / period_s) + 2)
-            if most > len(steps):
-                steps = np.concatenate((steps, np.zeros((most, steps.shape[1]))))
+                _copy(screened, memory)
             if begins:
-                steps[count, 0], steps[count, 1] = time_s, 1
-                if state[_RUNNING]:
-                    steps[count, 2 + signals] = pause_s if pause_s > 0 else max_gap_s
-                    steps[count, 3 + signals] = area[_CURRENT] / 3600
-                state[_RUNNING], state[_ORIGIN_S], state[_STEPS] = 1, time_s, 0
-                for signal in range(averaged):
-                    steps[count, _column(signal, signals)] = last[signal] = values[signal]
-                    area[signal] = 0
-                state[_LAST_S], count = time_s, count + 1
-            # Ends come from a count, so they do not drift; the margin forgives a rounded clock.
-            while state[_STEPS] + 1 <= (time_s - state[_ORIGIN_S]) / period_s + 1e-5:
-                state[_STEPS] += 1
-                end_s = state[_ORIGIN_S] + state[_STEPS] * period_s
-                _integrate(min(end_s, time_s), time_s, values, state, last, area)
-                steps[count, 0] = end_s
-                for signal in range(averaged):
-                    steps[count, _column(signal, signals)] = area[signal] / period_s
-                    area[signal] = 0
+                gap_s = pause_s if pause_s > 0 else max_gap_s
+                _begin(time_s, gap_s, values, state, last, area, steps[count], signals)
                 count += 1
-            _integrate(time_s, time_s, values, state, last, area)
+            count = _advance(time_s, period_s, values, state, last, area, steps, count, signals)
         lost = not state[_RUNNING] or time_s - state[_LAST_S] > max_gap_s
         completed[row], charge_ah[row] = count, np.nan if lost else area[_CURRENT] / 3600
-    return steps[:count], completed, charge_ah, fate, failed
+    return len(samples)
 
 
-@numba.njit(cache=True, inline="always")
+@numba.njit(inline="always")
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for place in range(len(source)):
+        target[place] = source[place]
+
+
+@numba.njit(inline="always")
+def _begin(
+    time_s: float, gap_s: float, values: np.ndarray, state: np.ndarray, last: np.ndarray,
+    area: np.ndarray, step: np.ndarray, signals: int,
+) -> None:  # fmt: skip
+    """The first sample after a start or a gap is a step of its own."""
+    step[0], step[1] = time_s, 1.0
+    if state[_RUNNING]:
+        step[2 + signals], step[3 + signals] = gap_s, area[_CURRENT] / 3600
+    state[_RUNNING], state[_ORIGIN_S], state[_STEPS], state[_LAST_S] = 1.0, time_s, 0.0, time_s
+    for signal in range(len(values)):
+        step[_column(signal, signals)] = last[signal] = values[signal]
+        area[signal] = 0.0
+
+
+@numba.njit(inline="always")
+def _advance(
+    time_s: float, period_s: float, values: np.ndarray, state: np.ndarray, last: np.ndarray,
+    area: np.ndarray, steps: np.ndarray, count: int, signals: int,
+) -> int:  # fmt: skip
+    """Complete the steps that end before the sample. Gives the new number of `steps`."""
+    # Ends come from a count, so they do not drift; the margin forgives a rounded clock.
+    while state[_STEPS] + 1 <= (time_s - state[_ORIGIN_S]) / period_s + 1e-5:
+        state[_STEPS] += 1
+        steps[count, 0] = end_s = state[_ORIGIN_S] + state[_STEPS] * period_s
+        _integrate(end_s if end_s < time_s else time_s, time_s, values, state, last, area)
+        for signal in range(len(values)):
+            steps[count, _column(signal, signals)] = area[signal] / period_s
+            area[signal] = 0.0
+        count += 1
+    _integrate(time_s, time_s, values, state, last, area)
+    return count
+
+
+@numba.njit(inline="always")
 def _column(signal: int, signals: int) -> int:
     """Of an averaged value, in a row of steps."""
     return 2 + signal if signal < signals else 4 + signal
 
 
-@numba.njit(cache=True)
+@numba.njit(inline="always")
 def _screen(
     values: np.ndarray,
     pause_s: float,
@@ -198,7 +228,7 @@ def _screen(
         values[0] = np.nan
 
 
-@numba.njit(cache=True, inline="always")
+@numba.njit(inline="always")
 def _admit(
     time_s: float, max_gap_s: float, state: np.ndarray, last: np.ndarray, values: np.ndarray
 ) -> int:
@@ -219,7 +249,7 @@ def _admit(
     return USED
 
 
-@numba.njit(cache=True, inline="always")
+@numba.njit(inline="always")
 def _integrate(
     until_s: float,
     time_s: float,

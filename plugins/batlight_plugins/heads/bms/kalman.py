@@ -60,7 +60,9 @@ class _Filter(torch.autograd.Function):
         ctx.system, ctx.dtype = tuple(map(_array, system)), mean.dtype
         steps = 1 + system[0].shape[1]  # the state before, and after each step
         ctx.means, ctx.covariances = (_array(t).repeat(steps, 1) for t in (mean, covariance))
-        _forward(ctx.means, ctx.covariances, *ctx.system)
+        size = mean.shape[-1]
+        work = np.empty((2, size)), np.empty((2, size, size))
+        _forward(ctx.means, ctx.covariances, *work, *ctx.system)
         return tuple(torch.tensor(a[:, 1:], dtype=ctx.dtype) for a in (ctx.means, ctx.covariances))
 
     @staticmethod
@@ -75,7 +77,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().double().contiguous().numpy()
 
 
-@numba.njit(cache=True, inline="always")
+@numba.njit(inline="always")
 def _predict(
     mean: np.ndarray,
     covariance: np.ndarray,
@@ -107,7 +109,7 @@ def _predict(
         prior[i, i] += process_variance[i]
 
 
-@numba.njit(cache=True, inline="always")
+@numba.njit(inline="always")
 def _observe(
     prior_mean: np.ndarray, prior: np.ndarray, observation: np.ndarray, cross: np.ndarray
 ) -> tuple[float, float]:
@@ -122,10 +124,12 @@ def _observe(
     return expected, variance
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=True, nogil=True, error_model="numpy")
 def _forward(
     means: np.ndarray,
     covariances: np.ndarray,
+    vectors: np.ndarray,
+    matrices: np.ndarray,
     keep: np.ndarray,
     coupling: np.ndarray,
     drive: np.ndarray,
@@ -134,9 +138,9 @@ def _forward(
     measured: np.ndarray,
     measured_variance: np.ndarray,
 ) -> None:
+    """Fill `means` and `covariances` after their first step. The next two are scratch memory."""
     size = means.shape[2]
-    prior_mean, cross = np.empty(size), np.empty(size)
-    moved, prior = np.empty((size, size)), np.empty((size, size))
+    prior_mean, cross, moved, prior = vectors[0], vectors[1], matrices[0], matrices[1]
     for b in range(measured.shape[0]):
         for t in range(measured.shape[1]):
             step = keep[b, t], coupling[b, t], drive[b, t], process_variance[b, t]
@@ -161,7 +165,7 @@ def _forward(
                     covariances[b, t + 1, i, j] = prior[i, j] - cross[i] * cross[j] * inverse
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=True, nogil=True, error_model="numpy")
 def _backward(
     of_means: np.ndarray,
     of_covariances: np.ndarray,
