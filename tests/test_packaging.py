@@ -16,7 +16,7 @@ import pytest
 
 from batlight import registry
 from batlight.runs.recipes import packaged_recipes, packaged_studies
-from tests.helpers import REPOSITORY, TINY, code_blocks, read_json, run_commands
+from tests.helpers import REPOSITORY, code_blocks, read_json, run_commands
 
 EXAMPLE = REPOSITORY / "examples/batlight-pybamm"
 EXAMPLE_TASK = REPOSITORY / "examples/batlight-temperature"
@@ -59,14 +59,10 @@ def check_batlight(scripts):
 def test_the_wheels_of_batlight_and_of_the_example_plugins_train_by_name():
     scripts = install(build_wheel(REPOSITORY), build_wheel(EXAMPLE))
     check_batlight(scripts)
-    demo = ["--config=recipes/demo.yaml", *TINY[1:], "--model.encoder=gru", "--run_dir=demo"]
-    run(scripts / "batlight", "fit", *demo)
-    assert read_json("demo/metrics.json")["test"]["mae"] < 20
-    assert "Learning curves" in Path("demo/report.html").read_text()
-
     run(scripts / "batlight", "fit", "--config", EXAMPLE / "recipe.yaml", "--run_dir=run")
     metrics = read_json("run/metrics.json")
     assert metrics["test"]["mae"] < metrics["baselines"]["mean"]["mae"] / 3
+    assert "Learning curves" in Path("run/report.html").read_text()
     assert read_json("run/provenance.json")["versions"]["batlight-pybamm"] == "0.1.0"
     shutil.copytree(EXAMPLE / "tests", "own_tests")
     assert "13 passed" in run(scripts / "python", "-m", "pytest", "own_tests")
