@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.fx import Node
+from torch.fx import Node, config
 from torch.fx.traceback import annotate, preserve_node_meta
 from torch.overrides import TorchFunctionMode
 
@@ -63,14 +63,16 @@ class _Marked(nn.Module):
 @contextmanager
 def quietly() -> Iterator[None]:
     """The tracers warn of their own affairs. Whether the result is right is checked afterwards."""
-    before = logging.root.manager.disable
+    before = logging.root.manager.disable, getattr(config, "do_not_emit_stack_traces", False)
     logging.disable(logging.CRITICAL)
+    config.do_not_emit_stack_traces = True  # one for each node is slow, and the marks tell enough
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:
-        logging.disable(before)
+        logging.disable(before[0])
+        config.do_not_emit_stack_traces = before[1]
 
 
 def trace(

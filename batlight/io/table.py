@@ -28,6 +28,8 @@ NAME_BY_LABEL = {
 
 def with_names(table: pd.DataFrame) -> pd.DataFrame:
     """With BDF's names in place of its labels."""
+    if NAME_BY_LABEL.keys().isdisjoint(table.columns.tolist()):
+        return table.copy(deep=False)
     return table.rename(columns=NAME_BY_LABEL)
 
 
@@ -38,18 +40,18 @@ def numeric_columns(
     if not isinstance(table, pd.DataFrame):
         raise BatlightError(f"Expected a pandas DataFrame, not {type(table).__name__}.")
     table = with_names(table)
-    columns = {}
-    for name in [*required, *(name for name in optional if name in table)]:
-        count = list(table.columns).count(name)
+    columns, names = {}, table.columns.tolist()
+    for name in [*required, *(name for name in optional if name in names)]:
+        count = names.count(name)
         if count != 1:
             present = ", ".join(map(str, table.columns))
             raise BatlightError(f"The table needs one column {name!r} but has {count}: {present}.")
-        if table[name].dtype.kind in "mM":
+        if (column := table[name]).dtype.kind in "mM":
             raise BatlightError(
                 f"The column {name!r} holds dates or durations; give it as seconds."
             )
         try:
-            columns[name] = pd.to_numeric(table[name]).to_numpy("float64", na_value=float("nan"))
+            columns[name] = pd.to_numeric(column).to_numpy("float64", na_value=float("nan"))
         except (TypeError, ValueError) as error:
             raise BatlightError(f"The column {name!r} must hold numbers: {error}.") from error
     return pd.DataFrame(columns)

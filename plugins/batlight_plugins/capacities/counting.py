@@ -8,6 +8,7 @@ import pandas as pd
 from batlight.data import counted_ah, find_phases
 from batlight.errors import BatlightError, suggest
 from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE
+from batlight_plugins.samplers.cycle_lists import rows_by_cycle
 
 LabelUnit = Literal["percent", "fraction", "Ah", "mAh"]
 
@@ -50,8 +51,10 @@ def discharge_curves(
 ) -> tuple[dict[int, tuple[np.ndarray, np.ndarray]], dict[int, str]]:
     """By cycle, the voltage and the delivered Ah of its one discharge; or why it has none."""
     curves, reasons = {}, {}
-    for cycle, rows in table.groupby(CYCLE, sort=False):
-        time_s, voltage_v, current_a = rows[[TIME, VOLTAGE, CURRENT]].dropna().to_numpy(float).T
+    signals = table[[TIME, VOLTAGE, CURRENT]].to_numpy(float)
+    for cycle, rows in rows_by_cycle(table[CYCLE].to_numpy()):
+        own = signals[rows]
+        time_s, voltage_v, current_a = own[~np.isnan(own).any(axis=1)].T
         charge_ah = counted_ah(time_s, current_a)
         spans = (
             find_phases(charge_ah, current_a, rated_capacity_ah, "discharge") if len(time_s) else []

@@ -23,7 +23,7 @@ from batlight.data import (
 )
 from batlight.errors import BatlightError
 from batlight.io import CURRENT, CYCLE, TIME, UNIX_TIME, VOLTAGE, numeric_columns
-from batlight_plugins.samplers.cycle_lists import by_reason
+from batlight_plugins.samplers.cycle_lists import by_reason, rows_by_cycle
 from batlight_plugins.samplers.resampling import Resampler, sample_times
 
 Signals = dict[str, np.ndarray]
@@ -106,13 +106,12 @@ def find_discharges(
     discharges, unusable, previous_start_s = [], {}, None
     whole = {name: table[name].to_numpy() for name in table}
     complete = np.logical_and.reduce([np.isfinite(whole[name]) for name in measured])
-    by_cycle = table.groupby(cycles, sort=False).indices
-    for cycle, rows in sorted(by_cycle.items(), key=lambda item: item[1][0]):
+    for cycle, rows in rows_by_cycle(cycles):
         columns = {name: values[rows[complete[rows]]] for name, values in whole.items()}
         try:
             curve = _curve(columns, spec)
         except _Unusable as reason:
-            unusable[int(cycle)] = str(reason)
+            unusable[cycle] = str(reason)
             continue
         start_s = curve[clock][0]
         gap_s = 0.0 if previous_start_s is None else start_s - previous_start_s
@@ -127,7 +126,7 @@ def find_discharges(
         signals[DISCHARGED_AH] = -counted_ah(time_s, signals[CURRENT])
         discharges.append(
             Discharge(
-                cycle=int(cycle), hours_since_previous=gap_s / 3600, time_s=time_s, signals=signals
+                cycle=cycle, hours_since_previous=gap_s / 3600, time_s=time_s, signals=signals
             )
         )
     return discharges, unusable
