@@ -98,7 +98,8 @@ def test_the_plugin_of_the_tutorial_conforms_and_trains(cli, install):
     )
     ((group, names),) = tomllib.loads(project)["project"]["entry-points"].items()
     install("my_idea", "\n".join([f"[{group}]", *map(" = ".join, names.items())]), source)
-    _, check, fit, comparison = code_blocks("tutorials/plugin.md", "sh")[0].splitlines()
+    pip, check, fit, comparison = code_blocks("tutorials/plugin.md", "sh")[0].splitlines()
+    assert Path(pip.split()[-1]).name != "my_idea"  # such a folder would hide the module
     exec(shlex.split(check)[-1], {})
     run_commands(cli, [fit], *TINY[1:])
     run_commands(cli, [comparison], *TINY[1:], "--seeds=[0]")
