@@ -31,6 +31,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(choices)}." if choices else "There are none to choose from."
 
 
+def number_of(count: int, things: str) -> str:
+    """Such as "1 cell" or "1,200 cells"."""
+    return f"{count:,} {things.removesuffix('s') if count == 1 else things}"
+
+
 def shortlist(names: Sequence[str], limit: int) -> str:
     """Such as "a, b and 3 more"."""
     shown = ", ".join(names[:limit])

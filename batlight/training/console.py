@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from batlight.data.datamodule import DataSummary
-from batlight.errors import shortlist
+from batlight.errors import number_of, shortlist
 from batlight.nn import Model
 from batlight.ops.dispatch import Backend
 from batlight.runs.scores import as_text
@@ -79,7 +79,7 @@ def print_field(name: str, value: object) -> None:
 def print_data(data: DataSummary) -> None:
     print_field("Data", data.description)
     sizes = (
-        f"{split} {sum(cells.values()):,} from {len(cells)} {data.unit}"
+        f"{split} {sum(cells.values()):,} from {number_of(len(cells), data.unit)}"
         for split, cells in data.samples.items()
     )
     print_field("Samples", ", ".join(sizes))

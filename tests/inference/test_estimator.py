@@ -20,7 +20,8 @@ def test_a_lone_checkpoint_gives_the_test_estimates_in_a_fresh_process(trained_r
     run_python(
         "import sys, batlight, pandas; "
         "estimates = batlight.load('model.ckpt').estimate(pandas.read_parquet('cell.parquet')); "
-        "estimates.to_parquet('out.parquet'); assert 'lightning' not in sys.modules"
+        "estimates.to_parquet('out.parquet'); "
+        "assert not {'lightning', 'torch._dynamo'} & sys.modules.keys()"
     )
     tested = pd.read_parquet(trained_run / "predictions.parquet").query("cell == 'x'")
     estimates = pd.read_parquet("out.parquet")

@@ -108,7 +108,7 @@ def test_drop_outs_are_emptied_but_a_half_cell_may_reach_zero(reading, truth):
 
 def test_a_pause_under_load_is_noted(reads_truth, truth):
     holed = truth.drop(range(20, 60))
-    assert "pauses under load in 1 places, for up to 2,460 s" in reads_truth(plain(holed), holed)
+    assert "pauses under load in 1 place, for up to 2,460 s" in reads_truth(plain(holed), holed)
 
 
 def test_a_column_of_mostly_unreadable_values_is_refused(reading, truth):

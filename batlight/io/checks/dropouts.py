@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from batlight.errors import number_of
+
 _OVERLOAD = 1e12  # instruments write such numbers for a failed reading
 _MIN_GAP_S = 600.0
 
@@ -49,6 +51,6 @@ def note_gaps(time_s: np.ndarray, current_a: np.ndarray, where: Where, notes: li
         gaps = loaded & (steps_s > max(_MIN_GAP_S, 20 * np.percentile(steps_s[loaded], 90)))
         if gaps.any():
             notes.append(
-                f"The log pauses under load in {gaps.sum():,} places, for up to "
+                f"The log pauses under load in {number_of(gaps.sum(), 'places')}, for up to "
                 f"{steps_s[gaps].max():,.0f} s, first before {where(int(gaps.argmax()) + 1)}."
             )

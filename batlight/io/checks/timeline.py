@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, number_of
 from batlight.io.options import Backwards
 
 _CLOCK_PERIODS_S = (3600.0, 43200.0, 86400.0)  # summer time or mm:ss; a 12 and a 24-hour clock
@@ -146,7 +146,8 @@ def _unwrap(time_s: np.ndarray, usual_s: float, notes: list[str]) -> np.ndarray:
         )
     if count := np.count_nonzero(added_s):
         notes.append(
-            f"Continued the time in {count:,} places where the clock wrapped or was set back."
+            f"Continued the time in {number_of(int(count), 'places')} where the clock wrapped or "
+            "was set back."
         )
     return time_s + added_s.cumsum()
 
@@ -184,7 +185,8 @@ def _join_restarts(
         pauses_s = np.where(dated_s > pauses_s + _DATE_RESOLUTION_S, dated_s, pauses_s)
     if restarts.any():
         notes.append(
-            f"Continued the time in {restarts.sum():,} places where it starts again, the first in "
+            f"Continued the time in {number_of(restarts.sum(), 'places')} where it starts again, "
+            "the first in "
             f"{line.where(int(restarts.argmax()) + 1)}."
         )
     return time_s + np.concatenate([[0.0], np.where(restarts, pauses_s - steps_s, 0).cumsum()])
