@@ -7,7 +7,7 @@ import pandas as pd
 
 from batlight import compat, registry
 from batlight.data import Target
-from batlight.errors import BatlightError, shortlist
+from batlight.errors import BatlightError, number_of, shortlist
 from batlight.report.blocks import Article, Picture, Section, Table, score_table
 from batlight.report.comparison_table import heading
 from batlight.report.plots import (
@@ -96,7 +96,7 @@ def _lead(metrics: Json, provenance: Json) -> str:
         return f"A fit on {data['description']} that was not scored."
     count, unit = len(data["samples"][split]), data.get("unit", "cells")
     lead = f"{_SPLITS[split]} errors on {data['description']}: "
-    lead += f"{count} {unit.removesuffix('s') if count == 1 else unit}."
+    lead += f"{number_of(count, unit)}."
     if split == "val":
         lead += " The checkpoint was chosen on this data, so new cells may do worse."
     if best := _best_baseline(metrics):

@@ -186,7 +186,6 @@ def _join_restarts(
     if restarts.any():
         notes.append(
             f"Continued the time in {number_of(restarts.sum(), 'places')} where it starts again, "
-            "the first in "
-            f"{line.where(int(restarts.argmax()) + 1)}."
+            f"the first in {line.where(int(restarts.argmax()) + 1)}."
         )
     return time_s + np.concatenate([[0.0], np.where(restarts, pauses_s - steps_s, 0).cumsum()])
