@@ -12,8 +12,8 @@ from batlight.cli.main import main
 from batlight_plugins.examples.ageing import ageing_log, capacities
 from tests.drawing import start_drawing, stop_drawing
 from tests.helpers import TINY, TINY_SOC
-from tests.parsing import PARSED, remember_parsed_options
 from tests.service_logs import SMALL_BMS, day
+from tests.shortcuts import PARSED, take_shortcuts
 
 REAL_DATA = Path(os.environ["BATLIGHT_DATA"]).resolve() if "BATLIGHT_DATA" in os.environ else None
 
@@ -36,7 +36,7 @@ def _isolated_session(tmp_path_factory):
         for name in ("CACHE", "CONFIG", "DATA"):
             patch.setenv(f"WANDB_{name}_DIR", str(tmp_path_factory.mktemp("wandb")))
         patch.delenv("BATLIGHT_DATA", raising=False)
-        remember_parsed_options(patch)
+        take_shortcuts(patch)
         yield
 
 

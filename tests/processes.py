@@ -14,9 +14,9 @@ import pytest
 from batlight.cli.main import main
 from tests.drawing import stop_drawing
 
-# Importing takes longer than a tiny fit, so one server imports, and does nothing else but fork.
+# Importing takes longer than a tiny fit, so one server imports, and then only forks.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["batlight.cli.fit", "batlight.cli.study", "tests.drawing", "pytest"])
+FORKS.set_forkserver_preload(["batlight.cli.fit", "batlight.cli.study", "tests.warm_up", __name__])
 
 _PATIENCE_S = 150
 

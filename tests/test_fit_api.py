@@ -100,7 +100,8 @@ def test_ctrl_c_interrupts_the_caller_and_the_run_resumes():
 def test_tables_in_memory_give_what_their_files_give(tables, recipe):
     copies = {name: table.copy() for name, table in tables.items()}
     read = {name: batlight.read(f"cells/{name}.csv") for name in tables}
-    short = OWN | ({"model.service_suite": False} if recipe == "my_cells_soc" else {})
+    alone = {"model.service_suite": False, "model.stress": False, "model.baselines": []}
+    short = OWN | (alone if recipe == "my_cells_soc" else {})
     of_files, *others = (
         batlight.fit(recipe, short | {"data.files": files})
         for files in (Path("cells"), tables, read)

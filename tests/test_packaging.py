@@ -56,7 +56,16 @@ def check_batlight(scripts):
     assert len(run(scripts / "batlight", "models").splitlines()) == 6
 
 
-def test_the_wheels_of_batlight_and_of_the_example_plugins_train_by_name():
+def passed_checks(example):
+    """Runs an example's own tests."""
+    test = runpy.run_path(str(example / "tests/test_conformance.py"))["test_conformance"]
+    (checks,) = (mark.args[1] for mark in test.pytestmark)
+    for check in checks:
+        test(check)
+    return len(checks)
+
+
+def test_the_wheels_of_batlight_and_of_the_example_plugins_train_by_name(monkeypatch):
     scripts = install(build_wheel(REPOSITORY), build_wheel(EXAMPLE))
     check_batlight(scripts)
     run(scripts / "batlight", "fit", "--config", EXAMPLE / "recipe.yaml", "--run_dir=run")
@@ -64,8 +73,9 @@ def test_the_wheels_of_batlight_and_of_the_example_plugins_train_by_name():
     assert metrics["test"]["mae"] < metrics["baselines"]["mean"]["mae"] / 3
     assert "Learning curves" in Path("run/report.html").read_text()
     assert read_json("run/provenance.json")["versions"]["batlight-pybamm"] == "0.1.0"
-    shutil.copytree(EXAMPLE / "tests", "own_tests")
-    assert "13 passed" in run(scripts / "python", "-m", "pytest", "own_tests")
+
+    monkeypatch.syspath_prepend(EXAMPLE)
+    assert passed_checks(EXAMPLE) == 13
 
 
 def test_the_example_task_installs_and_gets_every_command_of_its_tutorial(cli, monkeypatch):
@@ -94,11 +104,7 @@ def test_the_example_task_installs_and_gets_every_command_of_its_tutorial(cli, m
     assert read_json("onnx/model.json")["output"] == "temperature_celsius"
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path("onnx/example.py", run_name="__main__")
-    conformance = runpy.run_path(str(EXAMPLE_TASK / "tests/test_conformance.py"))[
-        "test_conformance"
-    ]
-    (checks,) = (mark.args[1] for mark in conformance.pytestmark)
-    assert [conformance(check) for check in checks] == [None] * 6
+    assert passed_checks(EXAMPLE_TASK) == 6
 
 
 def test_it_installs_from_a_git_url():

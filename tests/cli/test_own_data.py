@@ -19,6 +19,9 @@ SHORT = [
     "--trainer.max_epochs=2",
     "--trainer.check_val_every_n_epoch=1",
 ]
+# Other tests score the SOC template's baselines and suites.
+SHORTER = {"soh": [], "soc": ["--trainer.limit_train_batches=2", "--model.baselines=[]"]}
+SHORTER["soc"] += ["--model.service_suite=false", "--model.stress=false"]
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +31,7 @@ def trained(tmp_path_factory):
     write_cells(folder / "cells")
     for task in ("soh", "soc"):
         files = [f"--data.files={folder}/cells/*.csv", f"--run_dir={folder / task}"]
-        assert main(["fit", f"--config=my_cells_{task}", *SHORT, *files]) == 0
+        assert main(["fit", f"--config=my_cells_{task}", *SHORT, *SHORTER[task], *files]) == 0
     return folder
 
 
@@ -213,7 +216,7 @@ def test_fine_tuning_starts_from_the_weights_and_rescales_for_the_new_cells(cli,
         *SHORT,
         "--data.files=big",
         "--data.rated_capacity_ah=10",
-        *["--model.service_suite=false"] * (task == "soc"),
+        *SHORTER[task],
     ]
     result = cli(*fit, "--init_from=origin", "--model.optimizer.lr=1e-9", "--run_dir=run")
     assert result.status == 0, result.err

@@ -20,6 +20,10 @@ NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
 # The suites are slow. One recipe of each kind runs them: a stream, a window and a pack.
 WITH_SUITES = ("soc_lg_hg2", "soc_transformer", "li_mamba_pack_depthwise")
 
+# Other tests fit the demos and the templates of the manual. Two sizes only repeat sambamixer_l.
+NOT_HERE = {"demo", "soc_demo", "charge_demo", "life_demo", "sambamixer_m", "sambamixer_xl"}
+NOT_HERE |= {f"my_cells_{name}" for name in ("soc", "soh", "soh_charge", "life", "pressure")}
+
 
 def write_cell(path, rated_ah, number):
     truth = cycling([2 - 0.01 * (number + cycle) for cycle in range(3)])
@@ -63,7 +67,6 @@ def write_ageing(root):
             log = SimulatedCell(name).log([1, 91], 240)
             log = log.assign(current_ampere=log.current_ampere * rated_ah / 2)
             log.to_parquet(folder / f"{name}.bdf.parquet")
-    capacities(6, 10).to_csv(root / "capacities.csv")
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +90,7 @@ def tiny_data(tmp_path_factory):
     return root
 
 
-@pytest.mark.parametrize("name", packaged_recipes())
+@pytest.mark.parametrize("name", sorted(packaged_recipes().keys() - NOT_HERE))
 def test_every_recipe_runs_on_tiny_data(cli, tiny_data, monkeypatch, name):
     monkeypatch.setenv("BATLIGHT_DATA", str(tiny_data))
     shutil.copytree(tiny_data / "cells", "cells")
@@ -95,17 +98,11 @@ def test_every_recipe_runs_on_tiny_data(cli, tiny_data, monkeypatch, name):
     short = ["--trainer.max_epochs=1", "--data.batch_size=2", *limits]
     if name.startswith(("bms_", "lg-hg2-", "soc_", "li_mamba")) and name not in WITH_SUITES:
         short += ["--model.service_suite=false", "--model.stress=false"]
-    if name == "soc_demo" or name.startswith("li_mamba_pack"):
+    if name.startswith("li_mamba_pack"):
         short.append("--data.temperatures=[25]")
     if name.startswith("sambamixer"):  # or saving takes long; the sizes are tested below
         short.append("--model.encoder.n_layers=1")
-    if "life" in name:
-        short += ["--data.cells=7"] * (name == "life_demo") + ["--intervals.level=0"]
-    if name == "charge_demo":
-        short += ["--data.cells=3", "--data.validating_cells=1"]
-    if name == "my_cells_life":
-        short += [f"--data.files={tiny_data / 'capacities.csv'}", "--data.rated_capacity_ah=2"]
-    if "charge" in name or "tju" in name:
+    if "life" in name or "charge" in name or "tju" in name:
         short.append("--intervals.level=0")
     if name == "lg-hg2-soc":  # the made-up files have other temperatures
         short.append("--intervals.refits=2")

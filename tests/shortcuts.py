@@ -1,14 +1,23 @@
-"""Spare the tests from parsing the same options hundreds of times."""
+"""Spare the tests work that no test can observe. A command in its own process does all of it."""
 
+import functools
+import os
 from contextvars import copy_context
 
+from lightning.fabric.utilities import registry
 from lightning.pytorch.cli import LightningArgumentParser
 
 PARSED = {}
 
 
-def remember_parsed_options(patch):
-    """The options of a plugin are parsed once. Commands in their own process remember nothing."""
+def take_shortcuts(patch):
+    _remember_parsed_options(patch)
+    patch.setattr(os, "fsync", lambda descriptor: None)  # it matters only if the power fails
+    # Each Trainer searches all installed packages for callbacks.
+    patch.setattr(registry, "entry_points", functools.cache(registry.entry_points))
+
+
+def _remember_parsed_options(patch):
     parse = LightningArgumentParser.parse_object
 
     def parse_once(parser, *arguments, **options):
