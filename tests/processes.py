@@ -18,6 +18,9 @@ from tests.drawing import stop_drawing
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(["batlight.cli.fit", "batlight.cli.study", "tests.warm_up", __name__])
 
+# Each worker would compile the Mamba kernels anew, which takes longer than its fit.
+NO_KERNELS = "--model.encoder=gru"
+
 _PATIENCE_S = 150
 
 

@@ -79,6 +79,7 @@ def test_c_compiles_clean_and_runs_clean(name, tool):
 def test_onnx_is_standard_and_agrees(name):
     facts = export(saved(**(STREAMS | ONNX_ALONE)[name]), "out", format="onnx")
     assert facts["check"]["largest_difference"] < 1e-3
+    assert facts["check"]["data"] == "made up"
     assert np.ptp(np.load("out/test_vectors.npz")["expected"]) > 0.1
     model = onnx.load("out/model.onnx")
     onnx.checker.check_model(model, full_check=True)

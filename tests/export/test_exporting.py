@@ -71,18 +71,18 @@ def test_an_soc_graph_runs_without_batlight_and_outlasts_a_bad_sample(cli, soc_r
 
 def test_an_soh_graph_gives_what_estimate_gives_on_a_file(cli):
     model, file = (REPOSITORY / "tests/fixtures" / name for name in ("format_1", "cell.csv"))
-    assert cli("export", model, "--format=onnx", "-o", "out", "--data", file).status == 0
+    Path("out").mkdir()
+    for name in ("notes.txt", "model.onnx"):
+        Path("out", name).write_text("mine")
+    before, command = snapshot("out"), ["export", model, "--format=onnx", "-o=out", "--data", file]
+    assert "already exists" in cli(*command).err
+    assert snapshot("out") == before
+    assert cli(*command, "--force").status == 0
+    assert Path("out/notes.txt").read_text() == "mine"
+
     assert "Largest difference" in without_batlight("out/example.py")
     expected = batlight.load(model).estimate(batlight.read(file)).soh_percent
     np.testing.assert_allclose(np.load("out/test_vectors.npz")["expected"], expected, atol=1e-4)
-
-    Path("out/notes.txt").write_text("mine")
-    before = snapshot("out")
-    assert "already exists" in cli("export", model, "--format=onnx", "-o", "out").err
-    assert snapshot("out") == before
-    assert cli("export", model, "--format=onnx", "-o", "out", "--force").status == 0
-    assert read_json("out/model.json")["check"]["data"] == "made up"
-    assert Path("out/notes.txt").read_text() == "mine"
 
 
 def test_the_file_to_check_on_is_read_as_the_flags_say(cli, soc_run, tool):

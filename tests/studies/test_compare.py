@@ -13,7 +13,7 @@ from batlight.studies.comparison.plan import variants_of
 from batlight.studies.search.space import Space
 from tests.cycler_files import write_cells
 from tests.helpers import TINY, read_json, snapshot
-from tests.processes import Worker
+from tests.processes import NO_KERNELS, Worker
 
 IDEA = """
 from batlight.nn import Encoder
@@ -69,7 +69,7 @@ def test_folds_are_averaged_within_each_seed():
 
 
 def test_a_killed_comparison_goes_on_to_the_same_table(cli):
-    write_study(seeds=[0, 1], overrides=[*TINY[1:], "--trainer.max_epochs=12"])
+    write_study(seeds=[0, 1], overrides=[*TINY[1:], NO_KERNELS, "--trainer.max_epochs=12"])
     worker = Worker("compare", "-c", "s.yaml")
     worker.wait_for(lambda: list(Path("runs").glob("s/runs/*seed-1*/last.ckpt")))
     worker.kill()
@@ -83,7 +83,7 @@ def test_a_killed_comparison_goes_on_to_the_same_table(cli):
 
 
 def test_two_workers_share_the_runs():
-    write_study(seeds=[0, 1, 2, 3])
+    write_study(seeds=[0, 1, 2, 3], overrides=[*TINY[1:], NO_KERNELS])
     for worker in [Worker("compare", "-c", "s.yaml") for _ in range(2)]:
         assert "over 4 seeds" in worker.finish()
     assert len(list(Path("runs/s/runs").glob("*/logs/version_*"))) == 4

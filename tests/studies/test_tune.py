@@ -10,7 +10,7 @@ import yaml
 from batlight.studies import Search, run_trial, tune
 from batlight.studies.search.storage import without_password
 from tests.helpers import TINY, TINY_SOC, read_json, snapshot
-from tests.processes import Worker
+from tests.processes import NO_KERNELS, Worker
 
 RATE = {"model.optimizer.lr": {"low": "1e-3", "high": 0.03, "log": True}}
 STALLING = """
@@ -111,7 +111,7 @@ def test_a_study_of_one_s_own():
 
 def stalled_worker(install, trial, *flags):
     install("stalling", "", STALLING)
-    write_study(overrides=[*TINY[1:], "--trainer.callbacks=stalling.Stall"], trials=4)
+    write_study(overrides=[*TINY[1:], NO_KERNELS, "--trainer.callbacks=stalling.Stall"], trials=4)
     worker = Worker("tune", "-c", "s.yaml", *flags, draws=bool(flags), STALL_IN=trial)
     worker.wait_for(Path("stalled").exists)
     return worker

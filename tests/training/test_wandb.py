@@ -5,12 +5,12 @@ import yaml
 
 from batlight.cli.main import main
 from tests.helpers import TINY, read_json
-from tests.processes import FORKS, Worker
+from tests.processes import FORKS, NO_KERNELS, Worker
 from tests.wandb_files import read_runs
 
 
 def test_a_fit_logs_its_recipe_scores_plots_and_model():
-    Worker("fit", *TINY, "--trainer.logger=wandb", "--run_dir=run", draws=True).finish()
+    Worker("fit", *TINY, NO_KERNELS, "--trainer.logger=wandb", "--run_dir=run", draws=True).finish()
     (run,) = read_runs("run")
     metrics = read_json("run/metrics.json")
     assert (run.project, run.name, run.exit_code) == ("batlight", "run", 0)
@@ -29,7 +29,7 @@ def test_each_trial_is_a_run_in_its_study_s_group_also_if_it_fails():
     logger = {"class_path": "wandb", "init_args": {"project": "cells"}}
     study = {
         "recipe": "demo",
-        "overrides": [*TINY[1:], f"--trainer.logger={json.dumps(logger)}"],
+        "overrides": [*TINY[1:], NO_KERNELS, f"--trainer.logger={json.dumps(logger)}"],
         "space": {"model.optimizer.lr": [0.01, 1e30]},
         "trials": 4,
     }
@@ -45,6 +45,6 @@ def test_each_trial_is_a_run_in_its_study_s_group_also_if_it_fails():
 
 def test_without_it_wandb_is_not_even_imported():
     with FORKS.Pool(1) as process:
-        assert process.apply(main, [["fit", *TINY, "--run_dir=run"]]) == 0
+        assert process.apply(main, [["fit", *TINY, NO_KERNELS, "--run_dir=run"]]) == 0
         assert process.apply(eval, ["'wandb' not in __import__('sys').modules"])
     assert not Path("run/wandb").exists()

@@ -1,0 +1,161 @@
+"""The fixtures of all tests. conftest.py loads them."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+from batlight import fit, registry
+from batlight.cli.main import main
+from batlight_plugins.examples.ageing import ageing_log, capacities
+from tests.drawing import start_drawing, stop_drawing
+from tests.helpers import TINY, TINY_SOC
+from tests.service_logs import SMALL_BMS, day
+from tests.shortcuts import PARSED, take_shortcuts
+
+REAL_DATA = Path(os.environ["BATLIGHT_DATA"]).resolve() if "BATLIGHT_DATA" in os.environ else None
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated_session(tmp_path_factory):
+    """No test downloads anything, or sees the user's cache or data unasked."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BATLIGHT_OFFLINE", "1")
+        patch.setenv("BATLIGHT_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("PYBAMM_DISABLE_TELEMETRY", "true")
+        patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        for name in ("CACHE", "CONFIG", "DATA"):
+            patch.setenv(f"WANDB_{name}_DIR", str(tmp_path_factory.mktemp("wandb")))
+        patch.delenv("BATLIGHT_DATA", raising=False)
+        take_shortcuts(patch)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _isolated_test(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _blank_plots():
+    """Drawing is two thirds of a tiny fit, so only tests that ask for `plots` draw."""
+    with pytest.MonkeyPatch.context() as patch:
+        stop_drawing(patch)
+        yield
+
+
+@pytest.fixture
+def plots(monkeypatch):
+    start_drawing(monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folders = ["nasa", "nasa_mat", "lg_hg2", "drive_cycles", "cyclers", "calce_cs2", "polisoc"]
+    folders += ["pylontech", "samsung_30q_strain", "lg_hg2_days", "calce_a123", "stanford_m50t"]
+    folders += ["tju_charge", "tju_raw", "tju_relaxation", "severson", "cyclers_hard"]
+    if REAL_DATA is None or not all((REAL_DATA / name).is_dir() for name in folders):
+        stop = pytest.fail if os.environ.get("CI") and REAL_DATA else pytest.skip
+        stop(f"needs the folders {', '.join(folders)} in $BATLIGHT_DATA")
+    return REAL_DATA
+
+
+@pytest.fixture(scope="session")
+def tool():
+    """Finds a system program on the PATH or in the folders given. CI must have it."""
+
+    def find(name, *folders):
+        path = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], *map(str, folders)]))
+        if not path:
+            (pytest.fail if os.environ.get("CI") and REAL_DATA else pytest.skip)(f"needs {name}")
+        return path
+
+    return find
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the real command in this process."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def trained_run(tmp_path_factory):
+    """A finished run folder. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("trained") / "run"
+    with pytest.MonkeyPatch.context() as patch:
+        start_drawing(patch)
+        assert main(["fit", *TINY, f"--run_dir={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def soc_run(tmp_path_factory):
+    """The same for an SOC model."""
+    folder = tmp_path_factory.mktemp("soc") / "run"
+    with pytest.MonkeyPatch.context() as patch:
+        start_drawing(patch)
+        assert main(["fit", *TINY_SOC, "--model.service_suite=true", f"--run_dir={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def bms_run(tmp_path_factory):
+    """The same for the template for SOC in service."""
+    logs = {f"day{n}": day(n, celsius) for n, celsius in enumerate([0, 20, 10, 35, 25])}
+    overrides = {**SMALL_BMS, "data.files": logs, "data.val_cells": ["day4"]}
+    folder = tmp_path_factory.mktemp("bms") / "run"
+    return fit("my_cells_soc", overrides | {"data.test_cells": ["day2"]}, run_dir=folder).path
+
+
+@pytest.fixture(scope="session")
+def charge_run(tmp_path_factory):
+    """The same for the template for pieces of charges."""
+    logs = {name: ageing_log(name, 14) for name in "abcdefg"}
+    short = {"trainer.max_epochs": 1, "trainer.check_val_every_n_epoch": 1, "data.batch_size": 128}
+    overrides = {"data.files": logs, "intervals.refits": 0, "data.val_cells": ["f", "g"], **short}
+    overrides |= {"model.embedding.d_model": 32, "model.encoder.n_layers": 2}
+    return fit(
+        "my_cells_soh_charge", overrides, run_dir=tmp_path_factory.mktemp("soh") / "run"
+    ).path
+
+
+@pytest.fixture(scope="session")
+def life_run(tmp_path_factory):
+    """The same for the template for life."""
+    overrides = {"data.files": {"all": capacities(20)}, "data.rated_capacity_ah": 2}
+    return fit("my_cells_life", overrides, run_dir=tmp_path_factory.mktemp("life") / "run").path
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Puts a distribution with one module and some entry points on the import path."""
+
+    def run(name, entry_points, source=""):
+        info = tmp_path / "site" / f"{name}-1.2.dist-info"
+        info.mkdir(parents=True)
+        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.2\n")
+        (info / "entry_points.txt").write_text(entry_points)
+        (info.parent / f"{name}.py").write_text(source)
+        monkeypatch.syspath_prepend(info.parent)
+        registry.plugins.cache_clear()
+
+    yield run
+    registry.plugins.cache_clear()
+    PARSED.clear()
