@@ -52,7 +52,7 @@ class TracedResampler(nn.Module):
             raise BatlightError(
                 f"To this model, a pause of over {steps.max_gap_s:g} s is a gap. Lower --period."
             )
-        self.period_s, self.names = period_s, steps.signals
+        self.period_s, self.names = float(period_s), steps.signals
         self.step_s, self.max_gap_s = float(steps.period_s), float(steps.max_gap_s)
         self.change_per_ampere_second = self.target.change_per_ah(spec) / 3600
         self.sources = torch.from_numpy(steps.selection.argmax(0))
