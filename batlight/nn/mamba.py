@@ -110,6 +110,8 @@ class Mamba(_Direction):
     def _project(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
         # Two products, because splitting one would cost a large concatenation on the way back.
         tokens = tokens.contiguous()
+        if tokens.is_cpu and tokens.dtype == torch.float32 and torch.is_autocast_enabled("cpu"):
+            tokens = tokens.to(torch.get_autocast_dtype("cpu"))  # once for both
         to_x, to_z = self.in_proj.weight.chunk(2)
         return project(tokens, to_x), project(tokens, to_z)
 

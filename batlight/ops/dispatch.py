@@ -11,6 +11,7 @@ from batlight.ops import cuda, parallel
 from batlight.ops.cpu import scan as cpu
 from batlight.ops.cpu.compiler import host_features
 from batlight.ops.cpu.conv import conv_op
+from batlight.ops.cpu.launch import DTYPES
 from batlight.ops.cpu.matmul import matmul_op
 from batlight.ops.inputs import ScanInputs, check_shapes
 from batlight.ops.reference import causal_conv_silu_reference
@@ -63,11 +64,13 @@ def selective_scan_with_state(
     def widen(tensor: Tensor) -> Tensor:
         return tensor.to(torch.promote_types(dtype, torch.float32))
 
-    inputs = inputs.map_sequences(widen).map_parameters(widen)
+    inputs = inputs.map_parameters(widen)
     state = None if initial_state is None else widen(initial_state)
     if scan_backend(device, dtype) is Backend.FUSED_CPU:
-        y, state = cpu.scan(inputs, state, reverse)
+        inputs = inputs.map_sequences(_for_kernels)
+        y, state = cpu.scan(inputs._replace(B=widen(inputs.B), C=widen(inputs.C)), state, reverse)
     else:
+        inputs = inputs.map_sequences(widen)
         scan = parallel.scan if torch.compiler.is_exporting() else parallel.scan_in_chunks
         y, state = scan(inputs.map_sequences(_flip) if reverse else inputs, state)
         y = _flip(y) if reverse else y
@@ -80,7 +83,7 @@ def causal_conv_silu(x: Tensor, weight: Tensor, bias: Tensor, reverse: bool = Fa
         shapes = ", ".join(str(tuple(t.shape)) for t in (x, weight, bias))
         raise ValueError(f"x, weight and bias do not share one width: {shapes}.")
     if scan_backend(x.device, x.dtype) is Backend.FUSED_CPU:
-        return conv_op(x.float(), weight.float().T, bias.float(), reverse).to(x.dtype)
+        return conv_op(_for_kernels(x), weight.float().T, bias.float(), reverse).to(x.dtype)
     if reverse:
         return _flip(causal_conv_silu_reference(_flip(x), weight, bias))
     return causal_conv_silu_reference(x, weight, bias)
@@ -110,6 +113,10 @@ def _own_products_suit(x: Tensor, weight: Tensor) -> bool:
         return False
     floats = x.dtype == weight.dtype == torch.float32
     return floats and x.is_cpu and weight.is_cpu and x.shape[-1:] == weight.shape[1:]
+
+
+def _for_kernels(sequence: Tensor) -> Tensor:
+    return sequence if sequence.dtype in DTYPES else sequence.float()
 
 
 def _flip(sequence: Tensor) -> Tensor:

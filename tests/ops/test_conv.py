@@ -27,6 +27,20 @@ def test_values_and_gradients_match_torch(seed):
     torch.testing.assert_close(*results, check_dtype=False, rtol=1e-5, atol=2e-5)
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+def test_bf16_is_float32_rounded_as_torch_rounds(reverse):
+    x, gradient = torch.randn(2, 3, 40, 37).bfloat16()
+    weight, bias, results = torch.randn(37, 4, requires_grad=True), torch.randn(37), []
+    for dtype in (torch.bfloat16, torch.float32):
+        leaf = x.to(dtype, copy=True).requires_grad_()
+        y = causal_conv_silu(leaf, weight, bias, reverse)
+        results.append([y, *torch.autograd.grad(y, (leaf, weight), gradient.to(dtype))])
+    (y, *gradients), (exact, *exact_gradients) = results
+    assert torch.equal(y, exact.bfloat16())
+    for ours, theirs in zip(gradients, exact_gradients, strict=True):
+        assert (ours - theirs).norm() < 2**-8 * theirs.norm()
+
+
 def test_operator_registration():
     leaves = [torch.randn(shape, requires_grad=True) for shape in ((2, 7, 18), (4, 18), (18,))]
     assert set(torch.library.opcheck(conv_op, (*leaves, False)).values()) == {"SUCCESS"}

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from batlight.nn import Mamba, mamba
+from batlight.ops import causal_conv_silu
 from batlight.ops.cpu import compiler, launch
 
 
@@ -47,6 +48,8 @@ def test_they_compile_to_its_vector_instructions(target, instruction, monkeypatc
 
     monkeypatch.setattr(launch.Kernel, "__call__", compile_only)
     step(Mamba(4), torch.randn(2, 3, 4))
+    causal_conv_silu(torch.ones(1, 3, 4).bfloat16(), torch.ones(4, 2), torch.ones(4))
+    assert "bf2" not in assembler.text  # as in __truncsfbf2, which not every system has
     assert len(re.findall(instruction, assembler.text)) > 100
 
 

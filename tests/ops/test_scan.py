@@ -1,4 +1,6 @@
 import math
+import sys
+from functools import partial
 
 import numba
 import numpy as np
@@ -16,6 +18,7 @@ from batlight.ops import (
     selective_scan_reference,
     selective_scan_with_state,
 )
+from batlight.ops.cpu import compiler, openmp
 from batlight.ops.cpu.scan import scan_op
 
 
@@ -97,6 +100,31 @@ def test_values_and_gradients_match_the_reference(seed, threads):
     assert_matches_reference(inputs, state, reverse)
 
 
+@pytest.mark.parametrize("lanes", [8, 16])
+def test_bf16_sequences_match_the_reference_to_their_last_digit(lanes, monkeypatch):
+    other = compiler.Host()
+    other.lanes = lanes
+    monkeypatch.setattr(compiler, "host", lambda: other)
+
+    def outcome(scan, inputs, weights):
+        inputs = convert(inputs, lambda tensor: tensor.detach().requires_grad_())
+        y, _ = scan(inputs, None)
+        return y, *torch.autograd.grad(y, inputs[:-1], weights.to(y.dtype))
+
+    for width, shift, reverse in ((48, -5, False), (21, -1, True), (21, 30, False)):
+        inputs, _ = operands(2, 75, width, 7)
+        inputs = inputs._replace(delta=inputs.delta / 3 + shift)  # slow to sudden decays
+        inputs, weights = inputs.map_sequences(torch.Tensor.bfloat16), inputs.u.cos().bfloat16()
+        reference = reversed_reference if reverse else selective_scan_reference
+        expected = outcome(reference, convert(inputs, torch.Tensor.double), weights)
+        actual = outcome(partial(selective_scan_with_state, reverse=reverse), inputs, weights)
+        assert actual[0].dtype == torch.bfloat16
+        for ours, theirs in zip(actual, expected, strict=True):
+            rounding = 2**-8 if ours.dtype == torch.bfloat16 else 0
+            tolerance = 1e-3 * theirs.abs().max().item() + 1e-7
+            torch.testing.assert_close(ours.double(), theirs, rtol=rounding, atol=tolerance)
+
+
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(dispatch, "scan_backend", lambda *_: dispatch.Backend.CHUNKED)
@@ -160,10 +188,13 @@ def test_pieces_chained_by_state_equal_one_pass():
     assert torch.equal(torch.cat(pieces, 1), selective_scan(inputs))
 
 
-@pytest.mark.parametrize("name", ["u", "delta", "z"])
-def test_nan_reaches_the_outputs_that_the_reference_says(name):
-    inputs, _ = operands(2, 6, 20, 3)
-    getattr(inputs, name)[1, 3, 17] = math.nan
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    ("name", "at"), [("u", (1, 3, 17)), ("delta", (1, 3, 17)), ("z", (1, 3, 17)), ("A", (17, 1))]
+)
+def test_nan_reaches_the_outputs_that_the_reference_says(name, at, dtype):
+    inputs = operands(2, 6, 20, 3)[0].map_sequences(lambda t: (t / 3).to(dtype))
+    getattr(inputs, name)[at] = math.nan
     assert torch.equal(selective_scan(inputs).isnan(), selective_scan_reference(inputs)[0].isnan())
 
 
@@ -197,12 +228,31 @@ def test_memory_stays_far_below_the_full_state_history(scan):
     assert inputs.u.nbytes < peak < history / 2
 
 
-def test_follows_the_thread_count_of_torch_and_restores_that_of_numba(threads, monkeypatch):
-    counts, callers_count = [], numba.get_num_threads()
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems use Numba's pool")
+def test_the_jobs_run_on_the_threads_of_torch(threads, monkeypatch):
+    counts, region, inputs = [], openmp.parallel_region(), operands(6, 100, 16, 2)[0]
+
+    def counted(worker, words, count, flags):
+        counts.append(count)
+        region(worker, words, count, flags)
+
+    monkeypatch.setattr(openmp, "parallel_region", lambda: counted)
+    results = []
+    for count in (1, 2, 3):
+        threads(count)
+        results.append(selective_scan(inputs))
+    assert counts == [2, 3]
+    assert all(torch.equal(results[0], other) for other in results[1:])
+
+
+def test_numbas_pool_follows_the_thread_count_of_torch_and_is_restored(threads, monkeypatch):
+    counts, callers_count, inputs = [], numba.get_num_threads(), operands(6, 100, 16, 2)[0]
+    expected = selective_scan(inputs)
+    monkeypatch.setattr(openmp, "parallel_region", lambda: None)
     monkeypatch.setattr(numba, "set_num_threads", counts.append)
     for count in (2, 3, 1):
         threads(count)
         counts.clear()
-        selective_scan(operands(6, 100, 16, 2)[0])
+        assert torch.equal(selective_scan(inputs), expected)
         assert counts == [min(count, numba.config.NUMBA_NUM_THREADS), callers_count] * (count > 1)
         assert torch.get_num_threads() == count

@@ -1,1 +1,1 @@
-"""Fused float32 CPU kernels, written in Numba and registered with `torch.library`."""
+"""Fused CPU kernels, which emit LLVM code and are registered with `torch.library`."""

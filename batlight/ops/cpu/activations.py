@@ -32,6 +32,14 @@ def moderate_exp2(x: Vector) -> Vector:
     return of_fraction.with_exponent_raised(whole)
 
 
+def rough_exp2(left: Vector, right: Vector) -> Vector:
+    """`moderate_exp2(left * right)` for inputs in bfloat16. Its relative error is 1e-4."""
+    rounded = left.multiply_add(right, _ROUNDER)
+    f = left.multiply_add(right, _ROUNDER - rounded)
+    of_fraction = ((f * 0.0550089 + 0.242211) * f + 0.693283) * f + 1.0
+    return of_fraction.with_exponent_raised(rounded)
+
+
 def sigmoid(x: Vector) -> Vector:
     return 1.0 / (1.0 + exp2(x * -LOG2_E))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from batlight.ops.cpu.simd import FLOAT, LANES, Vector, spread
+from batlight.ops.cpu.simd import FLOAT, I16, LANES, Vector, spread
 from batlight.ops.cpu.tracing import (
     I32,
     I64,
@@ -56,27 +56,33 @@ def tiles(first: Integer, end: Integer) -> Iterator[Tile]:
 
 
 class Array:
-    """Float32, indexed like NumPy's. An index of every axis gives a Vector, and others a view."""
+    """Indexed like NumPy's. An index of every axis gives a Vector, and others a view.
 
-    def __init__(self, start: Any, shape: Sequence[Integer], strides: Sequence[Integer]) -> None:
-        self.start, self.shape, self.strides = start, tuple(shape), tuple(strides)
+    It holds float32. With `bf16` it holds bfloat16, and is read and written in tiles alone.
+    """
+
+    def __init__(
+        self, start: Any, shape: Sequence[Integer], strides: Sequence[Integer], bf16: bool = False
+    ) -> None:
+        self.start, self.shape, self.strides, self.bf16 = start, tuple(shape), tuple(strides), bf16
+        self._element, self._suffix, self._bytes = (I16, "i16", 2) if bf16 else (FLOAT, "f32", 4)
 
     @property
     def T(self) -> "Array":
-        return Array(self.start, self.shape[::-1], self.strides[::-1])
+        return Array(self.start, self.shape[::-1], self.strides[::-1], self.bf16)
 
     def reversed_if(self, condition: Int) -> "Array":
         """Along the first axis."""
         start = self._address([where(condition, self.shape[0] - 1, 0)])
         stride = where(condition, 0 - self.strides[0], self.strides[0])
-        return Array(start, self.shape, (stride, *self.strides[1:]))
+        return Array(start, self.shape, (stride, *self.strides[1:]), self.bf16)
 
     def _address(self, index: Sequence[Any]) -> Any:
         offset = integer(0)
         for at, stride in zip(index, self.strides, strict=False):
             at = at if not isinstance(at, slice) else 0 if at.start is None else at.start
             offset += at.first if isinstance(at, Tile) else at * stride
-        return builder().gep(self.start, [offset.code], source_etype=FLOAT)
+        return builder().gep(self.start, [offset.code], source_etype=self._element)
 
     def __getitem__(self, key: Any) -> Any:
         index = key if type(key) is tuple else (key,)
@@ -87,22 +93,27 @@ class Array:
             if isinstance(at, slice)
         ]
         if kept:
-            return Array(address, *zip(*kept, strict=True))
+            shape, strides = zip(*kept, strict=True)
+            return Array(address, shape, strides, self.bf16)
         tile = index[-1]
-        kind = ir.VectorType(FLOAT, tile.lanes) if isinstance(tile, Tile) else FLOAT
+        assert isinstance(tile, Tile) or not self.bf16, "bfloat16 is read in tiles"
+        kind = ir.VectorType(self._element, tile.lanes) if isinstance(tile, Tile) else FLOAT
         if getattr(tile, "mask", None) is None:
-            return Vector(builder().load(address, align=4, typ=kind))
-        name = f"llvm.masked.load.v{LANES}f32.p0"
-        return Vector(call(name, kind, address, I32(4), tile.mask, kind(None)))
+            code = builder().load(address, align=self._bytes, typ=kind)
+        else:
+            name = f"llvm.masked.load.v{LANES}{self._suffix}.p0"
+            code = call(name, kind, address, I32(self._bytes), tile.mask, kind(None))
+        return Vector.from_bf16(code) if self.bf16 else Vector(code)
 
     def __setitem__(self, key: Any, value: Vector) -> None:
         index = key if type(key) is tuple else (key,)
         address, mask = self._address(index), getattr(index[-1], "mask", None)
+        code = value.to_bf16() if self.bf16 else value.code
         if mask is None:
-            builder().store(value.code, address, align=4)
+            builder().store(code, address, align=self._bytes)
         else:
-            name = f"llvm.masked.store.v{LANES}f32.p0"
-            call(name, ir.VoidType(), value.code, address, I32(4), mask)
+            name = f"llvm.masked.store.v{LANES}{self._suffix}.p0"
+            call(name, ir.VoidType(), code, address, I32(self._bytes), mask)
 
     def prefetch(self, *index: Integer) -> None:
         """Start to fetch an element. An index out of bounds is harmless."""

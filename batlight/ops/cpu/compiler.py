@@ -7,6 +7,7 @@ A function takes arrays, integers and named tuples of them. They are passed as o
 import ctypes
 import functools
 import itertools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -26,11 +27,14 @@ from batlight.ops.cpu.tracing import (
     on_stack,
 )
 
-# An argument's kind is an array's number of axes, None for an integer, or a tuple's type and kinds.
+# An argument's kind is an array's number of axes (negative if it holds bfloat16), None for an
+# integer, or a tuple's type and kinds.
 Kinds = tuple[Any, ...]
 
 _COMPILER: ContextVar["Compiler"] = ContextVar("compiler")
 _NUMBERS = itertools.count()
+_COMPILING = threading.Lock()
+_Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 
 
 class Compiler:
@@ -111,6 +115,14 @@ host = functools.cache(Host)
 
 
 @functools.cache
+def compiled(host: Host, body: Any, kinds: Kinds, **fixed: Any) -> tuple[int, Any]:
+    """The function's address, and a way to call it from Python."""
+    with _COMPILING:
+        address = host.engine.get_function_address(host.name_of(body, kinds, fixed))
+    return address, _Job(address)
+
+
+@functools.cache
 def host_features() -> str:
     try:
         return llvm.get_host_cpu_features().flatten()
@@ -144,7 +156,7 @@ def _to_words(arguments: Sequence[Any], words: list[Any]) -> Kinds:
         if isinstance(own, Array):
             words.append(builder().ptrtoint(own.start, I64))
             words += [integer(number).code for number in (*own.shape, *own.strides)]
-            kinds.append(len(own.shape))
+            kinds.append(-len(own.shape) if own.bf16 else len(own.shape))
         elif isinstance(own, tuple):
             kinds.append((type(own), _to_words(own, words)))
         else:
@@ -160,5 +172,6 @@ def _from_words(kinds: Kinds, words: Iterator[Int]) -> Iterator[Any]:
         elif isinstance(kind, tuple):
             yield kind[0](*_from_words(kind[1], words))
         else:
-            start, *numbers = itertools.islice(words, 1 + 2 * kind)
-            yield Array(builder().inttoptr(start.code, POINTER), numbers[:kind], numbers[kind:])
+            start, *numbers = itertools.islice(words, 1 + 2 * (axes := abs(kind)))
+            address = builder().inttoptr(start.code, POINTER)
+            yield Array(address, numbers[:axes], numbers[axes:], bf16=kind < 0)

@@ -1,6 +1,7 @@
 """A causal depthwise convolution fused with SiLU, as the operator `batlight::causal_conv_silu`.
 
 Shapes: x, y (batch, length, width); weight (taps, width), the last tap on the current step.
+x and y are float32 or bfloat16. The weights and the arithmetic are float32.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ def _row_or(zeros: Array, sequence: Array, t: Int) -> Array:
     """Before its start and after its end, a sequence is zero."""
     inside = (t >= 0) & (t < sequence.shape[0])
     start = where(inside, Int(sequence[t].start), Int(zeros.start))
-    return Array(start.code, zeros.shape, zeros.strides)
+    return Array(start.code, zeros.shape, zeros.strides, sequence.bf16)
 
 
 def _convolve(rows: list[Array], weight: Array, bias: Array, tile: Tile) -> Vector:
@@ -107,7 +108,7 @@ def conv_backward_op(
 ) -> list[Tensor]:
     batch, _, width = x.shape
     grad_x = x.new_empty(x.shape)
-    grad_weight, grad_bias = x.new_zeros(batch, *weight.shape), x.new_zeros(batch, width)
+    grad_weight, grad_bias = weight.new_zeros(batch, *weight.shape), bias.new_zeros(batch, width)
     groups = channel_groups(batch, width)
     tensors = map(in_rows, (x, grad_y, grad_x, weight, bias, grad_weight, grad_bias))
     _backward(batch * groups, groups, reverse, *tensors, taps=len(weight))

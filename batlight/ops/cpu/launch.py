@@ -1,23 +1,19 @@
 """Run a kernel's jobs on tensors, on as many threads as torch has."""
 
 import array
-import ctypes
-import functools
 import math
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from batlight.ops.cpu import compiler
+from batlight.ops.cpu import compiler, openmp
 from batlight.ops.cpu.simd import LANES
 from batlight.ops.cpu.tracing import Int, Integer, minimum
 
 _MIN_PARALLEL_VALUES = 2**13  # in the largest tensor; with fewer, waking a thread costs more
-_COMPILING = threading.Lock()
-_Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
+DTYPES = torch.float32, torch.bfloat16
 
 
 class Kernel:
@@ -29,26 +25,18 @@ class Kernel:
 
     def __call__(self, jobs: int, *arguments: Any, **fixed: Any) -> None:
         words, sizes = array.array("q"), [0]
-        address, run = _compiled(
-            compiler.host(), self.body, describe(arguments, words, sizes), **fixed
-        )
+        kinds = describe(arguments, words, sizes)
+        address, run = compiler.compiled(compiler.host(), self.body, kinds, **fixed)
         table, threads = words.buffer_info()[0], min(torch.get_num_threads(), jobs)
-        if threads > 1 and max(sizes) >= _MIN_PARALLEL_VALUES:
+        if threads <= 1 or max(sizes) < _MIN_PARALLEL_VALUES:
+            for job in range(jobs):
+                run(table, job)
+        elif openmp.parallel_region():
+            openmp.run_jobs(address, table, jobs)
+        else:
             from batlight.ops.cpu.threads import run_jobs
 
             run_jobs(address, table, jobs, threads)
-        else:
-            for job in range(jobs):
-                run(table, job)
-
-
-@functools.cache
-def _compiled(
-    host: compiler.Host, body: Any, kinds: compiler.Kinds, **fixed: Any
-) -> tuple[int, Any]:
-    with _COMPILING:
-        address = host.engine.get_function_address(host.name_of(body, kinds, fixed))
-    return address, _Job(address)
 
 
 def describe(arguments: Sequence[Any], words: array.array, sizes: list[int]) -> compiler.Kinds:
@@ -56,11 +44,11 @@ def describe(arguments: Sequence[Any], words: array.array, sizes: list[int]) -> 
     kinds: list[Any] = []
     for own in arguments:
         if isinstance(own, Tensor):
-            if own.dtype != torch.float32 or not own.is_cpu:
-                raise TypeError(f"The CPU kernels take float32, not {own.dtype} on {own.device}.")
+            if own.dtype not in DTYPES or not own.is_cpu:
+                raise TypeError(f"The CPU kernels do not take {own.dtype} on {own.device}.")
             words.extend((own.data_ptr(), *own.shape, *own.stride()))
             sizes.append(own.numel())
-            kinds.append(own.ndim)
+            kinds.append(own.ndim if own.dtype == torch.float32 else -own.ndim)
         elif isinstance(own, tuple):
             kinds.append((type(own), describe(own, words, sizes)))
         else:

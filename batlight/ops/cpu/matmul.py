@@ -78,7 +78,8 @@ def _sums(rows: list[Array], panels: list[Array]) -> list[list[Variable]]:
 
 def _dense(array: Array, *last_strides: int) -> Array:
     """With strides that the compiler knows."""
-    return Array(array.start, array.shape, (*array.strides[: -len(last_strides)], *last_strides))
+    strides = (*array.strides[: -len(last_strides)], *last_strides)
+    return Array(array.start, array.shape, strides, array.bf16)
 
 
 @subroutine

@@ -19,7 +19,7 @@ from batlight.ops.inputs import ScanInputs
 def _allocate_outputs(u: Tensor, A: Tensor, keep_checkpoints: bool) -> tuple[Tensor, ...]:
     batch, length, _ = u.shape
     chunks = (length + scan_kernels.CHUNK - 1) // scan_kernels.CHUNK if keep_checkpoints else 0
-    return u.new_empty(u.shape), u.new_empty(batch, *A.shape), u.new_empty(batch, chunks, *A.shape)
+    return u.new_empty(u.shape), A.new_empty(batch, *A.shape), A.new_empty(batch, chunks, *A.shape)
 
 
 @cpu_operator("selective_scan")
@@ -51,10 +51,10 @@ def scan_backward_op(
     groups = channel_groups(batch, width)
     inputs = Operands(*map(in_rows, (u, delta, u if z is None else z, B, C, A, D, bias)))
     grads = Operands(
-        u.new_empty(u.shape), u.new_empty(u.shape),
-        u.new_empty(batch, 0 if z is None else length, width),
-        u.new_empty(groups, *B.shape), u.new_empty(groups, *C.shape),
-        u.new_zeros(batch, *A.shape), u.new_zeros(batch, width), u.new_zeros(batch, width),
+        u.new_empty(u.shape), delta.new_empty(u.shape),
+        inputs.z.new_empty(batch, 0 if z is None else length, width),
+        B.new_empty(groups, *B.shape), C.new_empty(groups, *C.shape),
+        A.new_zeros(batch, *A.shape), A.new_zeros(batch, width), A.new_zeros(batch, width),
     )  # fmt: skip
     grad_state = grad_final_state.clone(memory_format=torch.contiguous_format)
     scan_kernels.backward(
@@ -89,7 +89,7 @@ def _differentiate(
     saved = ctx.saved_tensors
     u, A, z = saved[0], saved[2], saved[6]
     grad_y = torch.zeros_like(u) if grad_y is None else grad_y
-    grad_state = u.new_zeros(u.shape[0], *A.shape) if grad_state is None else grad_state
+    grad_state = A.new_zeros(u.shape[0], *A.shape) if grad_state is None else grad_state
     grads = scan_backward_op(*saved, grad_y, grad_state, ctx.softplus, ctx.reverse)
     return *grads[:6], None if z is None else grads[6], *grads[7:], None, None, None
 
@@ -98,9 +98,9 @@ torch.library.register_autograd(scan_op, _differentiate, setup_context=_save)
 
 
 def scan(inputs: ScanInputs, state: Tensor | None, reverse: bool) -> tuple[Tensor, Tensor]:
-    """Run the operator on float32 inputs in the public layout."""
+    """Run the operator on inputs in the public layout: float32, but u, delta and z may be bf16."""
     u, delta, A, B, C, D, z, bias, softplus = inputs
-    zeros = u.new_zeros(u.shape[2])
+    zeros = A.new_zeros(u.shape[2])
     D, bias = zeros if D is None else D, zeros if bias is None else bias
     state = zeros.expand(u.shape[0], *A.T.shape) if state is None else state.mT
     tensors = (u, delta, A.T, B, C, D, z, bias, state)

@@ -1,12 +1,13 @@
 """Both passes of the selective scan, with softplus, skip and gate fused in.
 
 A job takes one sequence and a range of channels. It walks through chunks of time and, inside each,
-through tiles of LANES channels. A tile takes its states through the chunk in pairs, which stay in
-registers. The forward pass keeps the state at the start of each chunk; the backward pass
+through tiles of LANES channels. A tile takes its states through the chunk in small groups, which
+stay in registers. The forward pass keeps the state at the start of each chunk; the backward pass
 recomputes the states between.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from batlight.ops.cpu.activations import (
     MAX_POWER,
     exp2,
     moderate_exp2,
+    rough_exp2,
     sigmoid,
     silu_slope,
     softplus,
@@ -27,7 +29,19 @@ from batlight.ops.cpu.tracing import Int, Variable, either, loop, minimum, when
 
 CHUNK = 32
 
-_TOGETHER = range(2)  # the states that go through a chunk side by side
+_AHEAD = 2 * LANES  # of a prefetch: the next cache line, also in bfloat16
+
+_Decay = Callable[[Int, int], Vector]  # of a step of the chunk, and a state of the group
+
+
+def _together() -> range:
+    """The states that go through a chunk side by side."""
+    return range(4 if register_lanes() == LANES else 2)
+
+
+def _at(i: Int, k: int) -> Int:
+    """The place of a step and a state of the group."""
+    return i * len(_together()) + k
 
 
 class Operands(NamedTuple):
@@ -51,7 +65,7 @@ class _Walk(NamedTuple):
     sums: Vectors  # the output before the gate
     rates: Vectors  # of each state: A, for powers of 2
     hidden: Vectors
-    decays: list[Vectors]  # of the states at hand, at each step
+    decays: Vectors  # of the group at hand, at each step
     B: Array  # (state, step of the chunk); the rows that pad the states stay zero
     C: Array
 
@@ -64,14 +78,14 @@ def _vectors(count: int, size: Any, lanes: int = LANES, zeros: bool = False) -> 
 
 @contextmanager
 def _walk(states: Any) -> Iterator[_Walk]:
-    padded = states + len(_TOGETHER)
+    padded = states + len(_together())
     with (
         _vectors(3, CHUNK) as by_step,
         _vectors(2, padded, zeros=True) as by_state,
-        _vectors(len(_TOGETHER), CHUNK) as decays,
+        _vectors(1, CHUNK * len(_together())) as decays,
         scratch(2, padded, CHUNK, zeros=True) as selected,
     ):
-        yield _Walk._make([*by_step, *by_state, decays, selected[0], selected[1]])
+        yield _Walk._make([*by_step, *by_state, *decays, selected[0], selected[1]])
 
 
 def _begin_chunk(walk: _Walk, inputs: Operands, start: Int) -> Int:
@@ -88,7 +102,7 @@ def _read_step(
 ) -> tuple[Vector, Vector]:
     """Gives u, and the step size before softplus."""
     for sequence in (inputs.u, inputs.delta, inputs.z):
-        sequence.prefetch(t, tile.first + LANES)
+        sequence.prefetch(t, tile.first + _AHEAD)
     u, raw = inputs.u[t, tile], inputs.delta[t, tile] + inputs.bias[tile]
     step = Variable(raw)
     with when(use_softplus):
@@ -98,13 +112,29 @@ def _read_step(
     return u, raw
 
 
-def _find_decays(walk: _Walk, n: Int, count: Int, longest: Vector) -> None:
-    """A loop of its own leaves registers for the constants. A NaN step shows in the drive."""
-    for k in _TOGETHER:
-        rate = walk.rates[n + k]
-        for is_moderate in either((abs(rate) * longest).all_below(MAX_POWER)):
+def _decays(walk: _Walk, n: Int, count: Int, longest: Vector, rough: bool) -> Iterator[_Decay]:
+    """The body is traced for each way to find the decays. A NaN step shows in the drive."""
+    rates = [walk.rates[n + k] for k in _together()]
+    fastest = functools.reduce(Vector.at_least, map(abs, rates))
+
+    def moderate(i: Int, k: int) -> Vector:
+        step = walk.steps[i]
+        return rough_exp2(step, rates[k]) if rough else moderate_exp2(step * rates[k])
+
+    def extreme(i: Int, k: int) -> Vector:
+        return exp2(walk.steps[i] * rates[k])
+
+    # The sum is NaN if a rate is, which `moderate` could turn into a number.
+    is_nan = sum(rates[1:], rates[0]) * 0.0
+    ways = either((fastest * longest + is_nan).all_below(MAX_POWER))
+    if register_lanes() == LANES:
+        yield from (moderate if is_moderate else extreme for is_moderate in ways)
+        return
+    for is_moderate in ways:  # with few registers, the constants need a loop of their own
+        for k in _together():
             for i in loop(0, count):
-                walk.decays[k][i] = (moderate_exp2 if is_moderate else exp2)(walk.steps[i] * rate)
+                walk.decays[_at(i, k)] = (moderate if is_moderate else extreme)(i, k)
+    yield lambda i, k: walk.decays[_at(i, k)]
 
 
 @subroutine
@@ -126,9 +156,9 @@ def forward_job(
                         walk.rates[n], walk.hidden[n] = inputs.A[n, tile] * LOG2_E, state[n, tile]
                         with when(checkpoints.shape[0]):
                             checkpoints[start // CHUNK, n, tile] = walk.hidden[n]
-                for n in loop(0, states, len(_TOGETHER)):
-                    _find_decays(walk, n, count, longest.value)
-                    _advance(walk, n, count)
+                for n in loop(0, states, len(_together())):
+                    for decay in _decays(walk, n, count, longest.value, inputs.delta.bf16):
+                        _advance(walk, n, count, decay)
                 for tile in tile_at(d, width):
                     for n in loop(0, states):
                         state[n, tile] = walk.hidden[n]
@@ -142,16 +172,16 @@ def forward_job(
 
 def _clear_padding(by_state: Vectors, states: Any) -> None:
     """A NaN there would reach the next tile."""
-    for k in _TOGETHER:
+    for k in _together():
         by_state[states + k] = Vector.full(0.0)
 
 
-def _advance(walk: _Walk, n: Int, count: Int) -> None:
-    hidden = [Variable(walk.hidden[n + k]) for k in _TOGETHER]
+def _advance(walk: _Walk, n: Int, count: Int, decay: _Decay) -> None:
+    hidden = [Variable(walk.hidden[n + k]) for k in _together()]
     for i in loop(0, count):
         drive, total = walk.drives[i], walk.sums[i]
         for k, h in enumerate(hidden):
-            h.value = walk.decays[k][i] * h.value + drive * walk.B[n + k, i]
+            h.value = decay(i, k) * h.value + drive * walk.B[n + k, i]
             total += h.value * walk.C[n + k, i]
         walk.sums[i] = total
     for k, h in enumerate(hidden):
@@ -171,7 +201,7 @@ class _Backwards(NamedTuple):
     of_rates: Vectors
     of_B: Vectors  # of each state and step, still spread over the lanes of a register
     of_C: Vectors
-    remains: list[Vectors]  # what the decay left of the state before
+    remains: Vectors  # what the decay left of the state before
 
 
 @subroutine
@@ -183,15 +213,15 @@ def backward_job(
 
     Each step of an input is read before that step's gradient is written, so they may share memory.
     """
-    width, states, together = grad_y.shape[1], grad_state.shape[0], len(_TOGETHER)
+    width, states, together = grad_y.shape[1], grad_state.shape[0], len(_together())
     with ExitStack() as stack:
         walk, enter = stack.enter_context(_walk(states)), stack.enter_context
         by_step = enter(_vectors(6, CHUNK))
         by_state = enter(_vectors(2, states + together, zeros=True))
         shared = enter(_vectors(2, (states + together) * CHUNK, register_lanes(), zeros=True))
-        remains = enter(_vectors(together, CHUNK))
+        remains = enter(_vectors(1, CHUNK * together))
         back, chunks = (
-            _Backwards._make([*by_step, *by_state, *shared, remains]),
+            _Backwards._make([*by_step, *by_state, *shared, *remains]),
             checkpoints.shape[0],
         )
         for done in loop(0, chunks):
@@ -203,7 +233,7 @@ def backward_job(
                     for i in loop(0, count):
                         t = start + i
                         u, raw = _read_step(walk, inputs, use_softplus, t, i, tile, longest)
-                        grad_y.prefetch(t, d + LANES)
+                        grad_y.prefetch(t, d + _AHEAD)
                         back.u[i], back.of_sums[i] = u, grad_y[t, tile]
                         back.of_drives[i] = back.of_steps[i] = Vector.full(0.0)
                         back.step_slopes[i] = Vector.full(1.0)
@@ -218,8 +248,8 @@ def backward_job(
                         walk.hidden[n] = checkpoints[chunk, n, tile]
                         back.of_hidden[n], back.of_rates[n] = grad_state[n, tile], grads.A[n, tile]
                 for n in loop(0, states, together):
-                    _find_decays(walk, n, count, longest.value)
-                    _recompute(walk, back, n, count)
+                    for decay in _decays(walk, n, count, longest.value, inputs.delta.bf16):
+                        _recompute(walk, back, n, count, decay)
                     _go_back(walk, back, n, count)
                 for tile in tile_at(d, width):
                     for n in loop(0, states):
@@ -229,9 +259,10 @@ def backward_job(
             # B and C are shared by all channels: add up their lanes once per chunk, not per tile.
             for n in loop(0, states):
                 for i in loop(0, count):
+                    row = (n - n % together) * CHUNK + _at(i, 0) + n % together
                     for grad, lanes in ((grads.B, back.of_B), (grads.C, back.of_C)):
-                        grad[start + i, n] = lanes[n * CHUNK + i].sum()
-                        lanes[n * CHUNK + i] = Vector.full(0.0, register_lanes())
+                        grad[start + i, n] = lanes[row].sum()
+                        lanes[row] = Vector.full(0.0, register_lanes())
 
 
 def _add_product(sums: Vectors, row: Int, left: Vector, right: Vector) -> None:
@@ -241,35 +272,38 @@ def _add_product(sums: Vectors, row: Int, left: Vector, right: Vector) -> None:
     sums[row] = total
 
 
-def _recompute(walk: _Walk, back: _Backwards, n: Int, count: Int) -> None:
-    hidden = [Variable(walk.hidden[n + k]) for k in _TOGETHER]
+def _recompute(walk: _Walk, back: _Backwards, n: Int, count: Int, decay: _Decay) -> None:
+    hidden = [Variable(walk.hidden[n + k]) for k in _together()]
     for i in loop(0, count):
-        drive, total = walk.drives[i], walk.sums[i]
+        drive, total, of_sum = walk.drives[i], walk.sums[i], back.of_sums[i]
+        decays = [decay(i, k) for k in _together()]
         for k, h in enumerate(hidden):
-            back.remains[k][i] = remains = walk.decays[k][i] * h.value
+            walk.decays[_at(i, k)] = decays[k]
+            back.remains[_at(i, k)] = remains = decays[k] * h.value
             h.value = drive * walk.B[n + k, i] + remains
-            _add_product(back.of_C, (n + k) * CHUNK + i, back.of_sums[i], h.value)
+            _add_product(back.of_C, n * CHUNK + _at(i, k), of_sum, h.value)
             total += h.value * walk.C[n + k, i]
         walk.sums[i] = total
 
 
 def _go_back(walk: _Walk, back: _Backwards, n: Int, count: Int) -> None:
-    rates = [walk.rates[n + k] for k in _TOGETHER]
-    of_hidden = [Variable(back.of_hidden[n + k]) for k in _TOGETHER]
-    of_rates = [Variable(back.of_rates[n + k]) for k in _TOGETHER]
+    rates = [walk.rates[n + k] for k in _together()]
+    of_hidden = [Variable(back.of_hidden[n + k]) for k in _together()]
+    of_rates = [Variable(back.of_rates[n + k]) for k in _together()]
     for done in loop(0, count):
         i = count - 1 - done
-        of_drive, of_step = back.of_drives[i], back.of_steps[i]
-        for k in _TOGETHER:
-            grad = back.of_sums[i] * walk.C[n + k, i] + of_hidden[k].value
-            _add_product(back.of_B, (n + k) * CHUNK + i, grad, walk.drives[i])
+        of_drive, of_step, of_sum = back.of_drives[i], back.of_steps[i], back.of_sums[i]
+        drive, step = walk.drives[i], walk.steps[i]
+        for k in _together():
+            grad = of_sum * walk.C[n + k, i] + of_hidden[k].value
+            _add_product(back.of_B, n * CHUNK + _at(i, k), grad, drive)
             of_drive += grad * walk.B[n + k, i]
-            of_exponent = grad * back.remains[k][i]
-            of_rates[k].value += of_exponent * walk.steps[i]
+            of_exponent = grad * back.remains[_at(i, k)]
+            of_rates[k].value += of_exponent * step
             of_step += of_exponent * rates[k]
-            of_hidden[k].value = grad * walk.decays[k][i]
+            of_hidden[k].value = grad * walk.decays[_at(i, k)]
         back.of_drives[i], back.of_steps[i] = of_drive, of_step
-    for k in _TOGETHER:
+    for k in _together():
         back.of_hidden[n + k], back.of_rates[n + k] = of_hidden[k].value, of_rates[k].value
 
 
@@ -281,7 +315,7 @@ def _write_steps(
     for i in loop(0, count):
         t, u, of_sum, of_drive = start + i, back.u[i], back.of_sums[i], back.of_drives[i]
         for sequence in (grads.u, grads.delta, grads.z):
-            sequence.prefetch(t, tile.first + LANES)
+            sequence.prefetch(t, tile.first + _AHEAD)
         of_delta = (back.of_steps[i] * (1 / LOG2_E) + of_drive * u) * back.step_slopes[i]
         grads.delta[t, tile], grads.u[t, tile] = of_delta, of_drive * walk.steps[i] + of_sum * skip
         with when(gated):

@@ -8,11 +8,15 @@ from llvmlite import ir
 from batlight.ops.cpu.tracing import I32, Int, Value, builder, call
 
 LANES = 16  # one cache line
-FLOAT = ir.FloatType()
+FLOAT, I16 = ir.FloatType(), ir.IntType(16)
 
 
 def _lanes(*numbers: int) -> ir.Constant:
     return ir.VectorType(I32, len(numbers))(numbers)
+
+
+def _words(number: int) -> ir.Constant:
+    return _lanes(*[number] * LANES)
 
 
 def spread(code: Any, lanes: int) -> Any:
@@ -50,6 +54,26 @@ class Vector(Value):
     def full(cls, value: float, lanes: int = LANES) -> "Vector":
         return cls(ir.VectorType(FLOAT, lanes)([value] * lanes))
 
+    @classmethod
+    def from_bf16(cls, bits: Any) -> "Vector":
+        """A bfloat16 is the upper half of a float32."""
+        words = builder().shl(builder().zext(bits, ir.VectorType(I32, LANES)), _words(16))
+        return cls(builder().bitcast(words, ir.VectorType(FLOAT, LANES)))
+
+    def to_bf16(self) -> Any:
+        """The bits of the nearest bfloat16. A tie goes to the even one, and a NaN stays."""
+        emit = builder()
+        words = emit.bitcast(self.code, ir.VectorType(I32, LANES))
+        odd = emit.and_(emit.lshr(words, _words(16)), _words(1))
+        rounded = emit.lshr(emit.add(emit.add(words, odd), _words(0x7FFF)), _words(16))
+        is_nan = emit.fcmp_unordered("uno", self.code, self.code)
+        return emit.trunc(emit.select(is_nan, _words(0x7FC0), rounded), ir.VectorType(I16, LANES))
+
+    def multiply_add(self, factor: Any, term: Any) -> "Vector":
+        """One instruction where the processor has it, even if the product is used again."""
+        name = f"llvm.fmuladd.v{self.code.type.count}f32"
+        return Vector(call(name, self.code.type, *_alike(self, factor, term)))
+
     def __abs__(self) -> "Vector":
         return Vector(call(f"llvm.fabs.v{self.code.type.count}f32", self.code.type, self.code))
 
@@ -85,5 +109,5 @@ class Vector(Value):
         """Add the lowest bits of each lane of `by` to this one's exponent field."""
         whole = ir.VectorType(I32, LANES)
         own, power = (builder().bitcast(vector.code, whole) for vector in (self, by))
-        raised = builder().add(own, builder().shl(power, whole([23] * LANES)))
+        raised = builder().add(own, builder().shl(power, _words(23)))
         return Vector(builder().bitcast(raised, self.code.type))

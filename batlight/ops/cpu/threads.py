@@ -1,4 +1,4 @@
-"""Numba's thread pool for the kernels. On Linux and Windows it is OpenMP, as torch's is."""
+"""Numba's thread pool, for the kernels on systems where `openmp` cannot reach torch's."""
 
 import threading
 from typing import Any
