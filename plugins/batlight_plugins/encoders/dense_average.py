@@ -1,62 +1,79 @@
 """The learned averages of dense connections, in which each layer reads all earlier outputs."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 
-class OutputStack:
-    """The outputs so far, as the rows of one matrix. It has room for `capacity` of them."""
-
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
-        self._rows: Tensor | None = None
-        self._room: Tensor | None = None
-
-    def append_and_average(self, newest: Tensor, weights: Tensor) -> Tensor:
-        """`weights` has one value for each output, and the last is for `newest`."""
-        row = newest.to(weights.dtype).reshape(1, -1)
-        if torch.compiler.is_compiling():
-            self._rows = row if self._rows is None else torch.cat([self._rows, row])
-            return (weights[:, None] * self._rows).sum(0).view_as(newest)
-        if self._room is None:
-            self._room = row.new_empty(self.capacity, row.shape[1])
-        self._rows, average = _AppendAndAverage.apply(self._rows, row, weights, self._room)
-        return average.view_as(newest)
-
-
-class _AppendAndAverage(torch.autograd.Function):
-    """`cat` and a product, without the copies. `earlier` is the first rows of `room`.
-
-    All averages share one matrix of outputs, and on the way back one matrix of gradients.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, earlier: Tensor | None, row: Tensor, weights: Tensor, room: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        rows = room[: len(weights)].data  # or autograd would take a later row for a change of these
-        rows[-1:] = row
-        ctx.save_for_backward(rows, weights)
-        with torch.autocast(row.device.type, enabled=False):
-            return rows, weights @ rows
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, of_rows: Tensor, of_average: Tensor) -> tuple[Tensor | None, ...]:
-        rows, weights = ctx.saved_tensors
-        of_rows.addr_(weights, of_average)
-        return of_rows[:-1] if len(rows) > 1 else None, of_rows[-1:], rows @ of_average, None
-
-
 class WeightedAverage(nn.Module):
-    """A learned average of `count` outputs, which starts as their mean."""
+    """The weights of a learned average of `count` outputs, which starts as their mean."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.logits = nn.Parameter(torch.zeros(count))
 
-    def forward(self, outputs: OutputStack, newest: Tensor) -> Tensor:
-        return outputs.append_and_average(newest, self.logits.softmax(0))
+    def forward(self) -> Tensor:
+        return self.logits.softmax(0)
+
+
+class OutputStack:
+    """The outputs so far, as the rows of one tensor. The n-th of `averages` weighs n of them."""
+
+    def __init__(self, averages: Iterable[nn.Module]) -> None:
+        weights = [average() for average in averages]
+        self._weights = torch.stack([F.pad(own, (0, len(weights) - len(own))) for own in weights])
+        self._rows: Tensor | None = None
+        self._count = 0
+
+    def append_and_average(self, newest: Tensor) -> Tensor:
+        row, number = newest.to(self._weights.dtype).reshape(1, -1, newest.shape[-1]), self._count
+        self._count += 1
+        if torch.compiler.is_compiling():
+            self._rows = row if self._rows is None else torch.cat([self._rows, row])
+            weights = self._weights[number, : number + 1, None, None]
+            return (weights * self._rows).sum(0).view_as(newest)
+        self._rows, average = _AppendAndAverage.apply(self._rows, row, self._weights, number)
+        return average.view_as(newest)
+
+
+class _AppendAndAverage(torch.autograd.Function):
+    """`cat` and a product, without the copies.
+
+    The averages hand one tensor of outputs forward. In the place of its gradient, they hand back
+    one tensor of their own gradients. The first average finds the gradient of all weights from it.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, earlier: Tensor | None, row: Tensor, weights: Tensor, number: int
+    ) -> tuple[Tensor, Tensor]:
+        # `data`, or autograd would take a later row for a change of the earlier ones.
+        rows = row.new_zeros(len(weights), *row.shape[1:]) if earlier is None else earlier.data
+        rows[number : number + 1] = row
+        ctx.save_for_backward(rows, weights)
+        ctx.number = number
+        return rows, _weighted_sum(weights[number, : number + 1], rows[: number + 1])
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, of_averages: Tensor, of_average: Tensor) -> tuple[Tensor | None, ...]:
+        (rows, weights), number = ctx.saved_tensors, ctx.number
+        of_averages[number] = of_average
+        of_row = _weighted_sum(weights[number:, number], of_averages[number:])[None]
+        if number:
+            return of_averages, of_row, None, None
+        with torch.autocast(rows.device.type, enabled=False):
+            return None, of_row, (of_averages.flatten(1) @ rows.flatten(1).T).tril(), None
+
+
+def _weighted_sum(weights: Tensor, rows: Tensor) -> Tensor:
+    """Of rows (count, tokens, width). With a bag for each token, it takes half a product's time."""
+    count, tokens, _ = rows.shape
+    bags = torch.arange(count * tokens, device=rows.device).view(count, tokens).T
+    return F.embedding_bag(
+        bags, rows.flatten(0, 1), mode="sum", per_sample_weights=weights.expand(tokens, count)
+    )

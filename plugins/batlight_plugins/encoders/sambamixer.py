@@ -62,7 +62,7 @@ class SambaMixerEncoder(Encoder):
         self.norm = nn.LayerNorm(width)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        outputs = OutputStack(len(self.mixers))
-        for average, mixer in zip(self.averages, self.mixers, strict=True):
-            tokens = mixer(average(outputs, tokens))
+        outputs = OutputStack(self.averages)
+        for mixer in self.mixers:
+            tokens = mixer(outputs.append_and_average(tokens))
         return self.norm(tokens)
