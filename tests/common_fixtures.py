@@ -95,24 +95,23 @@ def cli(capsys):
     return run
 
 
+def _fit_with_plots(parent, *flags):
+    with pytest.MonkeyPatch.context() as patch:
+        start_drawing(patch)
+        assert main(["fit", *flags, f"--run_dir={parent / 'run'}"]) == 0
+    return parent / "run"
+
+
 @pytest.fixture(scope="session")
 def trained_run(tmp_path_factory):
     """A finished run folder. Tests must not change it."""
-    folder = tmp_path_factory.mktemp("trained") / "run"
-    with pytest.MonkeyPatch.context() as patch:
-        start_drawing(patch)
-        assert main(["fit", *TINY, f"--run_dir={folder}"]) == 0
-    return folder
+    return _fit_with_plots(tmp_path_factory.mktemp("trained"), *TINY)
 
 
 @pytest.fixture(scope="session")
 def soc_run(tmp_path_factory):
     """The same for an SOC model."""
-    folder = tmp_path_factory.mktemp("soc") / "run"
-    with pytest.MonkeyPatch.context() as patch:
-        start_drawing(patch)
-        assert main(["fit", *TINY_SOC, "--model.service_suite=true", f"--run_dir={folder}"]) == 0
-    return folder
+    return _fit_with_plots(tmp_path_factory.mktemp("soc"), *TINY_SOC, "--model.service_suite=true")
 
 
 @pytest.fixture(scope="session")

@@ -41,6 +41,8 @@ TINY_SOC = [
     "--model.service_suite=false",
     "--trainer.max_epochs=2",
 ]
+# For the SOC template. Other tests score its baselines and suites.
+MODEL_ALONE = {"model.baselines": [], "model.service_suite": False, "model.stress": False}
 SENSORS = ("voltage_volt", "current_ampere", "surface_temperature_celsius")
 
 

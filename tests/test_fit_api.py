@@ -14,7 +14,7 @@ from batlight import BatlightError
 from batlight.data import CurveWindow
 from batlight_plugins.encoders.recurrent import GruEncoder
 from tests.cycler_files import write_cells
-from tests.helpers import read_json
+from tests.helpers import MODEL_ALONE, read_json
 from tests.processes import run_python
 
 DEMO = {
@@ -100,8 +100,7 @@ def test_ctrl_c_interrupts_the_caller_and_the_run_resumes():
 def test_tables_in_memory_give_what_their_files_give(tables, recipe):
     copies = {name: table.copy() for name, table in tables.items()}
     read = {name: batlight.read(f"cells/{name}.csv") for name in tables}
-    alone = {"model.service_suite": False, "model.stress": False, "model.baselines": []}
-    short = OWN | (alone if recipe == "my_cells_soc" else {})
+    short = OWN | (MODEL_ALONE if recipe == "my_cells_soc" else {})
     of_files, *others = (
         batlight.fit(recipe, short | {"data.files": files})
         for files in (Path("cells"), tables, read)

@@ -12,16 +12,15 @@ import torch
 import batlight
 from batlight.cli.main import main
 from tests.cycler_files import cycling, exports, plain, write_cells
-from tests.helpers import read_json
+from tests.helpers import MODEL_ALONE, read_json
 
 SHORT = [
     "--data.rated_capacity_ah=2",
     "--trainer.max_epochs=2",
     "--trainer.check_val_every_n_epoch=1",
 ]
-# Other tests score the SOC template's baselines and suites.
-SHORTER = {"soh": [], "soc": ["--trainer.limit_train_batches=2", "--model.baselines=[]"]}
-SHORTER["soc"] += ["--model.service_suite=false", "--model.stress=false"]
+SHORTER = {"soh": [], "soc": ["--trainer.limit_train_batches=2"]}
+SHORTER["soc"] += [f"--{key}={json.dumps(value)}" for key, value in MODEL_ALONE.items()]
 
 
 @pytest.fixture(scope="module")

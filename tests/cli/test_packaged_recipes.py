@@ -21,8 +21,10 @@ NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
 WITH_SUITES = ("soc_lg_hg2", "soc_transformer", "li_mamba_pack_depthwise")
 
 # Other tests fit the demos and the templates of the manual. Two sizes only repeat sambamixer_l.
-NOT_HERE = {"demo", "soc_demo", "charge_demo", "life_demo", "sambamixer_m", "sambamixer_xl"}
-NOT_HERE |= {f"my_cells_{name}" for name in ("soc", "soh", "soh_charge", "life", "pressure")}
+COVERED_ELSEWHERE = {
+    *("demo", "soc_demo", "charge_demo", "life_demo", "sambamixer_m", "sambamixer_xl"),
+    *(f"my_cells_{name}" for name in ("soc", "soh", "soh_charge", "life", "pressure")),
+}
 
 
 def write_cell(path, rated_ah, number):
@@ -90,7 +92,7 @@ def tiny_data(tmp_path_factory):
     return root
 
 
-@pytest.mark.parametrize("name", sorted(packaged_recipes().keys() - NOT_HERE))
+@pytest.mark.parametrize("name", sorted(packaged_recipes().keys() - COVERED_ELSEWHERE))
 def test_every_recipe_runs_on_tiny_data(cli, tiny_data, monkeypatch, name):
     monkeypatch.setenv("BATLIGHT_DATA", str(tiny_data))
     shutil.copytree(tiny_data / "cells", "cells")
