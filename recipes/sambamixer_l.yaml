@@ -1,5 +1,6 @@
 # SambaMixer-L (48.7 M parameters) on NASA-L, as in the paper. Its 60 epochs take hours on a CPU.
 #   batlight fit --config recipes/sambamixer_l.yaml
+# On a CPU with bf16 instructions, --trainer.precision bf16-mixed is faster.
 seed_everything: 0
 mixed_precision: true
 smaller_recipe: sambamixer_xs
