@@ -34,7 +34,7 @@ model:
       class_path: mlp
     loss:
       class_path: mse
-    micro_batch_size: 7  # the gradient of all 32, in under half of the memory
+    micro_batch_size: 12  # the gradient of all 32, in less memory
     optimizer:
       class_path: torch.optim.AdamW
       init_args:

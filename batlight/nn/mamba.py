@@ -11,7 +11,7 @@ from batlight.errors import require_positive
 from batlight.nn.slots import State
 from batlight.ops import ScanInputs, causal_conv_silu, selective_scan, selective_scan_with_state
 from batlight.ops.cpu.layer import mamba_layer
-from batlight.ops.cpu.layer_kernels import ByChannel, Projections
+from batlight.ops.cpu.layer_kernels import Direction, Projections, Weights
 from batlight.ops.dispatch import project, suits_whole_layer
 
 _INITIAL_STEP_RANGE = (0.001, 0.1)
@@ -47,6 +47,11 @@ class _Direction(nn.Module):
     def scan(self, x: Tensor, z: Tensor, reverse: bool = False) -> Tensor:
         return selective_scan(self._select(self._convolve(x, reverse), z), reverse)
 
+    def _kernel_weights(self) -> Direction:
+        conv, A = self.conv1d.weight[:, 0].T, -self.A_log.exp().T
+        matrices = self.x_proj.weight, self.dt_proj.weight
+        return Direction(*matrices, conv, self.conv1d.bias, A, self.D, self.dt_proj.bias)
+
     def _convolve(self, x: Tensor, reverse: bool = False) -> Tensor:
         assert self.conv1d.bias is not None
         return causal_conv_silu(x, self.conv1d.weight.squeeze(1), self.conv1d.bias, reverse)
@@ -76,14 +81,19 @@ class Mamba(_Direction):
         self.out_proj = nn.Linear(self.d_inner, d_model, bias=False)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        plain = _is_plain(self.x_proj) and _is_plain(self.out_proj)
-        if not (plain and suits_whole_layer(tokens, self.in_proj.weight)):
+        if not self._can_run_whole(tokens, self.x_proj, self.out_proj):
             return _through(self.out_proj, self.scan(*self._project(tokens)))
+        return self._run_whole(tokens, self.out_proj.weight)
+
+    def _can_run_whole(self, tokens: Tensor, *projections: nn.Linear) -> bool:
+        return all(map(_is_plain, projections)) and suits_whole_layer(tokens, self.in_proj.weight)
+
+    def _run_whole(
+        self, tokens: Tensor, to_out: Tensor, backwards: Direction | tuple[()] = ()
+    ) -> Tensor:
         to_x, to_z = self.in_proj.weight.chunk(2)
-        others = self.x_proj.weight, self.dt_proj.weight, self.out_proj.weight
-        conv, A = self.conv1d.weight[:, 0].T, -self.A_log.exp().T
-        weights = ByChannel(conv, self.conv1d.bias, A, self.D, self.dt_proj.bias)
-        return mamba_layer(tokens, Projections(to_x, to_z, *others), weights)
+        shared = Projections(to_x, to_z, to_out)
+        return mamba_layer(tokens, Weights(shared, self._kernel_weights(), backwards))
 
     def initial_state(self, batch_size: int) -> State:
         """The convolution's latest inputs, and the state of the scan."""
@@ -124,9 +134,11 @@ class BidirectionalMamba(Mamba):
         self.reverse = _Direction(d_model, d_state, d_conv, expand)
 
     def forward(self, tokens: Tensor) -> Tensor:
+        to_mean = self.out_proj.weight / 2
+        if self._can_run_whole(tokens, self.x_proj, self.reverse.x_proj):
+            return self._run_whole(tokens, to_mean, self.reverse._kernel_weights())
         x, z = self._project(tokens)
-        both = self.scan(x, z) + self.reverse.scan(x, z, reverse=True)
-        return project(both, self.out_proj.weight / 2)
+        return project(self.scan(x, z) + self.reverse.scan(x, z, reverse=True), to_mean)
 
     def advance(self, tokens: Tensor, state: State) -> NoReturn:
         raise TypeError("A bidirectional Mamba needs the whole sequence.")

@@ -16,8 +16,10 @@ from batlight.ops.cpu.matmul import matmul_op
 from batlight.ops.inputs import ScanInputs, check_shapes
 from batlight.ops.reference import causal_conv_silu_reference
 
-# With AVX2 or AVX-512. On Arm, the system's BLAS may have a matrix unit, and so stays in charge.
-_OWN_PRODUCTS = {"+avx2", "+fma"} <= set(host_features().split(","))
+_FEATURES = set(host_features().split(","))
+# Torch's products stay in charge where they may use a matrix unit: on Arm, and with Intel's AMX.
+_OWN_PRODUCTS = {"+avx2", "+fma"} <= _FEATURES
+_OWN_BF16_PRODUCTS = "+avx512bf16" in _FEATURES and "+amx-bf16" not in _FEATURES
 _FEWEST_ROWS = 512  # below that, a call costs more than it saves
 _MIN_STEPS, _MAX_VALUES, _MAX_WEIGHTS = 32, 2**19, 2**18  # beyond these, nothing was gained
 
@@ -99,9 +101,9 @@ def project(x: Tensor, weight: Tensor) -> Tensor:
 
 def suits_whole_layer(tokens: Tensor, in_weight: Tensor) -> bool:
     """Whether `cpu.layer` is the faster way: sequences and weights fit a cache, and share out."""
-    if torch.compiler.is_compiling() or not _own_products_suit(tokens, in_weight):
+    if torch.compiler.is_compiling() or tokens.ndim != 3 or in_weight.numel() > _MAX_WEIGHTS:
         return False
-    if tokens.ndim != 3 or in_weight.numel() > _MAX_WEIGHTS:
+    if not (_own_products_suit(tokens, in_weight) or _own_bf16_products_suit(tokens, in_weight)):
         return False
     batch, length, _ = tokens.shape
     idle = -batch % torch.get_num_threads()
@@ -113,6 +115,13 @@ def _own_products_suit(x: Tensor, weight: Tensor) -> bool:
         return False
     floats = x.dtype == weight.dtype == torch.float32
     return floats and x.is_cpu and weight.is_cpu and x.shape[-1:] == weight.shape[1:]
+
+
+def _own_bf16_products_suit(x: Tensor, weight: Tensor) -> bool:
+    mixed = torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu") == torch.bfloat16
+    floats = x.dtype in DTYPES and weight.dtype == torch.float32
+    on_cpu = x.is_cpu and weight.is_cpu
+    return _OWN_BF16_PRODUCTS and mixed and floats and on_cpu and x.shape[-1:] == weight.shape[1:]
 
 
 def _for_kernels(sequence: Tensor) -> Tensor:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from mambapy.mamba import MambaBlock, MambaConfig
+from torch.func import functional_call
 
 from batlight.nn import BidirectionalMamba, Mamba, PreNormResidual, mamba
 from batlight.ops import dispatch
@@ -67,26 +68,48 @@ def test_has_the_parameters_of_mamba_ssm():
     }
 
 
-def test_bidirectional_is_the_mean_of_two_mambapy_layers():
-    layer, tokens = BidirectionalMamba(12), torch.randn(2, 9, 12)
-    forward = {k: v for k, v in layer.state_dict().items() if not k.startswith("reverse.")}
-    backward = forward | layer.reverse.state_dict()
-    both = peer_with(forward, 12)(tokens) + peer_with(backward, 12)(tokens.flip(1)).flip(1)
-    torch.testing.assert_close(layer(tokens), both / 2)
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("shape", [(2, 9, 12), (5, 70, 21), (1, 33, 3)])
+def test_bidirectional_is_the_mean_of_two_mambapy_layers(shape, whole, monkeypatch):
+    monkeypatch.setattr(mamba, "suits_whole_layer", lambda *_: whole)
+    layer, (tokens, gradient) = BidirectionalMamba(shape[2]), torch.randn(2, *shape)
+    forward = {k: v for k, v in layer.named_parameters() if not k.startswith("reverse.")}
+    backward, peer = forward | dict(layer.reverse.named_parameters()), peer_with(forward, shape[2])
+
+    def mean_of_peers(x):
+        reversed_y = functional_call(peer, backward, x.flip(1))
+        return (functional_call(peer, forward, x) + reversed_y.flip(1)) / 2
+
+    with torch.no_grad():
+        torch.testing.assert_close(layer(tokens), mean_of_peers(tokens))
+    inputs = tokens.requires_grad_(), *layer.parameters()
+    both = (torch.autograd.grad(f(tokens), inputs, gradient) for f in (layer, mean_of_peers))
+    torch.testing.assert_close(*both, rtol=1e-4, atol=5e-5)
 
 
-def test_bf16_autocast_stays_near_float32():
-    layer, tokens = Mamba(32), torch.randn(2, 40, 32)
-    exact = layer(tokens)
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "shape", "dtype"),
+    [
+        (Mamba, (2, 40, 32), torch.float32),
+        (Mamba, (4, 35, 3), torch.bfloat16),
+        (BidirectionalMamba, (4, 301, 37), torch.float32),
+    ],
+)
+def test_bf16_autocast_stays_near_float32(kind, shape, dtype, whole, monkeypatch):
+    monkeypatch.setattr(dispatch, "_OWN_BF16_PRODUCTS", whole)
+    layer, tokens = kind(shape[2]), torch.randn(shape, dtype=dtype, requires_grad=True)
+    exact = layer(tokens.float())
     with torch.autocast("cpu", torch.bfloat16):
+        assert dispatch.suits_whole_layer(tokens, layer.in_proj.weight) == whole
         rounded = layer(tokens)
     assert rounded.dtype == torch.bfloat16
     assert (rounded - exact).norm() < 0.02 * exact.norm()
-    gradients = [
-        torch.autograd.grad(y.square().sum(), layer.parameters()) for y in (rounded, exact)
-    ]
+    inputs = tokens, *layer.parameters()
+    gradients = [torch.autograd.grad(y.square().sum(), inputs) for y in (rounded, exact)]
     for ours, theirs in zip(*gradients, strict=True):
-        assert ours.dtype == torch.float32
         assert (ours - theirs).norm() < 0.05 * theirs.norm()
 
 

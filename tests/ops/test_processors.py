@@ -34,7 +34,8 @@ def _whole_layer(monkeypatch):
     ("target", "instruction"),
     [
         (("x86_64-pc-windows-msvc", "haswell", "+avx,+avx2,+fma"), r"vfmadd\w+ps.*ymm"),
-        (("x86_64-unknown-linux-gnu", "znver4", "+avx512f"), r"vfmadd\w+ps.*zmm"),
+        (("x86_64-unknown-linux-gnu", "znver4", "+avx512f,+avx512bf16"), r"vdpbf16ps.*zmm"),
+        (("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f"), r"vfmadd\w+ps.*zmm"),
         (("arm64-apple-darwin", "apple-m1", "+neon"), r"fmla.*\.4s"),
     ],
 )
@@ -47,7 +48,8 @@ def test_they_compile_to_its_vector_instructions(target, instruction, monkeypatc
         assembler.name_of(kernel.body, launch.describe(arguments, array.array("q"), []), fixed)
 
     monkeypatch.setattr(launch.Kernel, "__call__", compile_only)
-    step(Mamba(4), torch.randn(2, 3, 4))
+    with torch.autocast("cpu", torch.bfloat16, enabled=assembler.has_bf16):
+        step(Mamba(4), torch.randn(2, 3, 4))
     causal_conv_silu(torch.ones(1, 3, 4).bfloat16(), torch.ones(4, 2), torch.ones(4))
     assert "bf2" not in assembler.text  # as in __truncsfbf2, which not every system has
     assert len(re.findall(instruction, assembler.text)) > 100

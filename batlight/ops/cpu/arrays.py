@@ -71,7 +71,12 @@ class Array:
     def T(self) -> "Array":
         return Array(self.start, self.shape[::-1], self.strides[::-1], self.bf16)
 
-    def reversed_if(self, condition: Int) -> "Array":
+    def as_bf16(self) -> "Array":
+        """The same memory, with two bfloat16 in the place of each float32."""
+        shape, strides = (*self.shape[:-1], 2 * self.shape[-1]), [2 * own for own in self.strides]
+        return Array(self.start, shape, (*strides[:-1], 1), bf16=True)
+
+    def reversed_if(self, condition: Integer) -> "Array":
         """Along the first axis."""
         start = self._address([where(condition, self.shape[0] - 1, 0)])
         stride = where(condition, 0 - self.strides[0], self.strides[0])

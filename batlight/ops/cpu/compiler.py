@@ -40,11 +40,13 @@ _Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 class Compiler:
     """Attributes:
     lanes: The floats in one of the processor's vector registers.
+    has_bf16: Whether it has the instructions of AVX-512 BF16.
     """
 
     def __init__(self, triple: str, processor: str, features: str) -> None:
         flags = features.split(",")
         self.lanes = 16 if "+avx512f" in flags else 8 if "+avx" in flags else 4
+        self.has_bf16 = "+avx512bf16" in flags
         self._target = llvm.Target.from_triple(triple), processor, features
         self._names: dict[Any, str] = {}
 
@@ -72,7 +74,7 @@ class Compiler:
         function.attributes.add("nounwind")
         table, job = function.args
         try:
-            with emitting(function):
+            with emitting(function, self.has_bf16):
                 places = (
                     builder().gep(table, [I64(n)], source_etype=I64) for n in itertools.count()
                 )

@@ -1,6 +1,7 @@
 """A whole Mamba layer as one differentiable function."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,67 +10,89 @@ from torch.autograd.function import once_differentiable
 
 from batlight.ops.cpu import layer_kernels
 from batlight.ops.cpu.launch import in_rows
-from batlight.ops.cpu.layer_kernels import ByChannel, Kept, Projections
-from batlight.ops.cpu.matmul import packed
+from batlight.ops.cpu.layer_kernels import Direction, Kept, Projections, Weights, products
 from batlight.ops.cpu.scan_kernels import CHUNK
-from batlight.ops.cpu.simd import LANES
+
+_CACHE_LINE = 64
 
 
-def mamba_layer(tokens: Tensor, matrices: Projections, weights: ByChannel) -> Tensor:
-    """Of float32 tokens (batch, length, d_model) that are not empty."""
-    tensors = in_rows(tokens), *matrices, *map(in_rows, weights)
+def mamba_layer(tokens: Tensor, weights: Weights) -> Tensor:
+    """Of tokens (batch, length, d_model) that are not empty. Under autocast it gives bfloat16."""
+    tensors = [in_rows(own) for own in (tokens, *_flat(weights))]
     keep = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return _Layer.apply(keep, *tensors)
+    return _Layer.apply(keep, torch.is_autocast_enabled("cpu"), *tensors)
 
 
-def _named(tensors: Any) -> tuple[Projections, ByChannel]:
-    count = len(Projections._fields)
-    return Projections(*tensors[:count]), ByChannel(*tensors[count:])
+def _flat(weights: Weights) -> list[Tensor]:
+    return [tensor for part in weights for tensor in part]
+
+
+def _named(tensors: Sequence[Tensor]) -> Weights:
+    first, second = len(Projections._fields), len(Projections._fields + Direction._fields)
+    backwards = Direction(*tensors[second:]) if tensors[second:] else ()
+    return Weights(Projections(*tensors[:first]), Direction(*tensors[first:second]), backwards)
+
+
+def _with_matrices(weights: Weights, change: Callable[[Tensor], Tensor]) -> Weights:
+    directions = (
+        own and own._replace(x_proj=change(own.x_proj), dt_proj=change(own.dt_proj))
+        for own in weights[1:]
+    )
+    return Weights(Projections(*map(change, weights.shared)), *directions)
+
+
+def _with_dt_proj_transposed(weights: Weights) -> list[Tensor]:
+    directions = (own and own._replace(dt_proj=own.dt_proj.T) for own in weights[1:])
+    return _flat(Weights(weights.shared, *directions))
 
 
 class _Layer(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, keep: bool, tokens: Tensor, *parameters: Tensor) -> Tensor:
-        (matrices, weights), (batch, length, _) = _named(parameters), tokens.shape
-        jobs, (states, width) = torch.get_num_threads(), weights.A.shape
-        rows, out = batch if keep else jobs, tokens.new_empty(tokens.shape)
+    def forward(ctx: Any, keep: bool, bf16: bool, tokens: Tensor, *parameters: Tensor) -> Tensor:
+        weights, (batch, length, _), jobs = (
+            _named(parameters),
+            tokens.shape,
+            torch.get_num_threads(),
+        )
+        first, directions, rows = weights.forwards, len(weights.directions), batch if keep else jobs
+        out = tokens.new_empty(tokens.shape, dtype=torch.bfloat16 if bf16 else torch.float32)
+        chunks, width = math.ceil(length / CHUNK) if keep else 0, len(first.D)
         kept = Kept(
-            _planes(tokens, rows, 3, width),
-            tokens.new_empty(rows, length, len(matrices.x_proj)),
-            tokens.new_empty(rows, math.ceil(length / CHUNK) if keep else 0, states, width),
+            _planes(out, rows, 3, width),
+            first.A.new_empty(rows, directions, length, len(first.x_proj)),
+            first.A.new_empty(rows, directions, chunks, *first.A.shape),
         )
-        work = _planes(tokens, jobs, 2, width), tokens.new_empty(jobs, states, width)
-        panels = Projections(*(packed(matrix.T) for matrix in matrices))
-        layer_kernels.forward(
-            jobs, tokens, out, kept, *work, panels, weights, taps=len(weights.conv)
-        )
-        ctx.save_for_backward(tokens, *kept, panels.dt_proj, *parameters)
+        work = _planes(out, jobs, 2, width), first.A.new_empty(jobs, *first.A.shape)
+        packed = _with_matrices(weights, lambda matrix: products(bf16).packed(matrix.T))
+        layer_kernels.forward(jobs, tokens, out, kept, *work, packed, taps=len(first.conv))
+        to_delta = torch.stack([own.dt_proj for own in packed.directions])
+        ctx.save_for_backward(tokens, *kept, to_delta, *parameters)
         return out
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_out: Tensor) -> tuple[Tensor | None, ...]:
         tokens, planes, selected, checkpoints, to_delta, *parameters = ctx.saved_tensors
-        (matrices, weights), jobs = _named(parameters), torch.get_num_threads()
+        weights, jobs = _named(parameters), torch.get_num_threads()
         # The long side of a gradient should be the one in vectors.
-        shapes = (own.shape for own in (*matrices._replace(dt_proj=matrices.dt_proj.T), *weights))
-        grads = [tokens.new_zeros(jobs, *shape) for shape in shapes]
-        grad_tokens = tokens.new_empty(tokens.shape)
+        grads = [own.new_zeros(jobs, *own.shape) for own in _with_dt_proj_transposed(weights)]
+        grad_tokens, first = tokens.new_empty(tokens.shape), weights.forwards
         work = (
-            _planes(tokens, jobs, 4, len(weights.D)),
-            tokens.new_empty(jobs, *selected.shape[1:]),
-            tokens.new_empty(jobs, *weights.A.shape),
+            _planes(grad_out, jobs, 2 + 2 * len(weights.directions), len(first.D)),
+            selected.new_empty(jobs, *selected.shape[2:]),
+            first.A.new_empty(jobs, *first.A.shape),
         )
+        packed = _with_matrices(weights, products(planes.dtype == torch.bfloat16).packed)
         layer_kernels.backward(
             jobs, tokens, in_rows(grad_out), grad_tokens, Kept(planes, selected, checkpoints),
-            *work, Projections(*map(packed, matrices)), to_delta, weights, *_named(grads),
-            taps=len(weights.conv),
+            *work, packed, to_delta, _named(grads), taps=len(first.conv),
         )  # fmt: skip
-        of_matrices, of_weights = _named([grad.sum(0) for grad in grads])
-        return None, grad_tokens, *of_matrices._replace(dt_proj=of_matrices.dt_proj.T), *of_weights
+        totals = _named([grad.sum(0) for grad in grads])
+        return None, None, grad_tokens, *_with_dt_proj_transposed(totals)
 
 
-def _planes(tokens: Tensor, rows: int, planes: int, width: int) -> Tensor:
+def _planes(like: Tensor, rows: int, planes: int, width: int) -> Tensor:
     """Steps lie an odd number of cache lines apart, or they would compete for a cache's sets."""
-    padded = (math.ceil(width / LANES) | 1) * LANES
-    return tokens.new_empty(rows, planes, tokens.shape[1], padded)[..., :width]
+    line = _CACHE_LINE // like.element_size()
+    padded = (math.ceil(width / line) | 1) * line
+    return like.new_empty(rows, planes, like.shape[1], padded)[..., :width]

@@ -45,16 +45,18 @@ def pack(right: Array, panels: Array) -> None:
                     panels[first // LANES, k, lane] = column[k]
 
 
-def _six_rows(rows: list[Array], panels: Array, out: Array, adds: Integer) -> None:
-    """`out` has at most six rows. `rows` has six all the same."""
+def multiply_rows(
+    rows: list[Array], panels: Array, out: Array, adds: Integer, paired: bool = False
+) -> None:
+    """`out` may have fewer rows than `rows`. If `paired`, the factors hold pairs of bfloat16."""
     width, step = out.shape[1], 2 if register_lanes() == LANES else 1  # as the registers allow
     for column in loop(0, width, step * LANES):
         for has_two in either(column + LANES < width) if step == 2 else [False]:
             own = [panels[column // LANES + number] for number in range(1 + has_two)]
-            for row in range(_ROWS):
+            for row in range(len(rows)):
                 for number in range(len(own)):
                     out.prefetch(row, column + number * LANES)
-            for number, sums in enumerate(_sums(rows, own)):
+            for number, sums in enumerate(_sums(rows, own, paired)):
                 for tile in tile_at(column + number * LANES, width):
                     for row, total in enumerate(sums):
                         with when(out.shape[0] > row):
@@ -63,7 +65,7 @@ def _six_rows(rows: list[Array], panels: Array, out: Array, adds: Integer) -> No
                             out[row, tile] = total.value
 
 
-def _sums(rows: list[Array], panels: list[Array]) -> list[list[Variable]]:
+def _sums(rows: list[Array], panels: list[Array], paired: bool) -> list[list[Variable]]:
     sums, depth = [[Variable(Vector.full(0.0)) for _ in rows] for _ in panels], panels[0].shape[0]
     last = depth - depth % _UNROLLED
     for start, stop, count in ((0, last, _UNROLLED), (last, depth, 1)):
@@ -72,11 +74,15 @@ def _sums(rows: list[Array], panels: list[Array]) -> list[list[Variable]]:
                 vectors = [panel[k, Tile()] for panel in panels]
                 for number, row in enumerate(rows):
                     for totals, vector in zip(sums, vectors, strict=True):
-                        totals[number].value += vector * row[k]
+                        total = totals[number]
+                        if paired:
+                            total.value = total.value.plus_dot(vector, row[k])
+                        else:
+                            total.value += vector * row[k]
     return sums
 
 
-def _dense(array: Array, *last_strides: int) -> Array:
+def dense(array: Array, *last_strides: int) -> Array:
     """With strides that the compiler knows."""
     strides = (*array.strides[: -len(last_strides)], *last_strides)
     return Array(array.start, array.shape, strides, array.bf16)
@@ -85,21 +91,21 @@ def _dense(array: Array, *last_strides: int) -> Array:
 @subroutine
 def product_job(left: Array, panels: Array, out: Array, adds: Int) -> None:
     """out = left @ right, or with `adds`, out += left @ right."""
-    left, panels = _dense(left, 1), _dense(panels, LANES, 1)
+    left, panels = dense(left, 1), dense(panels, LANES, 1)
     (count, depth), width = left.shape, out.shape[1]
     for first in loop(0, width, _WIDTH):
         for top in loop(0, depth, _DEPTH):
-            deep, columns = slice(top, minimum(top + _DEPTH, depth)), _up_to(first, _WIDTH, width)
+            deep, columns = slice(top, minimum(top + _DEPTH, depth)), up_to(first, _WIDTH, width)
             for row in loop(0, count, _ROWS):
                 for k in loop(deep.start, deep.stop, LANES):
                     for ahead in range(_ROWS, 2 * _ROWS):
                         left.prefetch(row + ahead, k)
                 rows = [left[minimum(row + n, count - 1), deep] for n in range(_ROWS)]
-                block = out[_up_to(row, _ROWS, count), columns]
-                _six_rows(rows, panels[first // LANES :, deep], block, adds | top)
+                block = out[up_to(row, _ROWS, count), columns]
+                multiply_rows(rows, panels[first // LANES :, deep], block, adds | top)
 
 
-def _up_to(first: Int, size: int, end: Integer) -> slice:
+def up_to(first: Int, size: int, end: Integer) -> slice:
     return slice(first, minimum(first + size, end))
 
 
@@ -109,9 +115,9 @@ def transposed_job(left: Array, right: Array, out: Array, adds: Int) -> None:
     (depth, count), width = left.shape, right.shape[1]
     with scratch(_WIDTH // LANES, _DEPTH + 1, LANES) as panels, scratch(_DEPTH, LANES) as columns:
         for top in loop(0, depth, _DEPTH):
-            deep = _up_to(top, _DEPTH, depth)
+            deep = up_to(top, _DEPTH, depth)
             for first in loop(0, width, _WIDTH):
-                wide, used = _up_to(first, _WIDTH, width), panels[:, : deep.stop - top]
+                wide, used = up_to(first, _WIDTH, width), panels[:, : deep.stop - top]
                 pack(right[deep, wide], used)
                 for row in loop(0, count, 2 * _ROWS):
                     for tile in tile_at(row, count):
@@ -120,8 +126,8 @@ def transposed_job(left: Array, right: Array, out: Array, adds: Int) -> None:
                             columns[k - top, Tile()] = left[k, tile]
                     for part in loop(0, minimum(2 * _ROWS, count - row), _ROWS):
                         rows = [columns[:, part + n] for n in range(_ROWS)]
-                        block = out[_up_to(row + part, _ROWS, count), wide]
-                        _six_rows(rows, used, block, adds | top)
+                        block = out[up_to(row + part, _ROWS, count), wide]
+                        multiply_rows(rows, used, block, adds | top)
 
 
 @Kernel

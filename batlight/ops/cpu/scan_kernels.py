@@ -141,7 +141,10 @@ def _decays(walk: _Walk, n: Int, count: Int, longest: Vector, rough: bool) -> It
 def forward_job(
     gated: Int, use_softplus: Int, inputs: Operands, y: Array, state: Array, checkpoints: Array
 ) -> None:
-    """Fill `y` and `checkpoints` (chunks, state, width), if it has chunks. Advance `state`."""
+    """Fill `y` and `checkpoints` (chunks, state, width), if it has chunks. Advance `state`.
+
+    Each step of an input is read before that step of `y` is written, so they may share memory.
+    """
     (length, width), states = y.shape, state.shape[0]
     with _walk(states) as walk:
         for start in loop(0, length, CHUNK):

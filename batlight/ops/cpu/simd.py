@@ -5,10 +5,20 @@ from typing import Any
 
 from llvmlite import ir
 
-from batlight.ops.cpu.tracing import I32, Int, Value, builder, call
+from batlight.ops.cpu.tracing import I32, Int, Value, builder, call, has_bf16
 
 LANES = 16  # one cache line
 FLOAT, I16 = ir.FloatType(), ir.IntType(16)
+
+
+class _BFloat(ir.Type):
+    """llvmlite has no class for this type of LLVM."""
+
+    def _to_string(self) -> str:
+        return "bfloat"
+
+
+_BFLOAT = _BFloat()
 
 
 def _lanes(*numbers: int) -> ir.Constant:
@@ -63,11 +73,33 @@ class Vector(Value):
     def to_bf16(self) -> Any:
         """The bits of the nearest bfloat16. A tie goes to the even one, and a NaN stays."""
         emit = builder()
+        if has_bf16():
+            name, kind = "llvm.x86.avx512bf16.cvtneps2bf16.512", ir.VectorType(_BFLOAT, LANES)
+            return emit.bitcast(call(name, kind, self.code), ir.VectorType(I16, LANES))
         words = emit.bitcast(self.code, ir.VectorType(I32, LANES))
         odd = emit.and_(emit.lshr(words, _words(16)), _words(1))
         rounded = emit.lshr(emit.add(emit.add(words, odd), _words(0x7FFF)), _words(16))
         is_nan = emit.fcmp_unordered("uno", self.code, self.code)
         return emit.trunc(emit.select(is_nan, _words(0x7FC0), rounded), ir.VectorType(I16, LANES))
+
+    def paired_with(self, other: "Vector") -> "Vector":
+        """Each lane holds a pair: its own value and that of `other`, as two bfloat16."""
+        order = _lanes(*(lane + half for lane in range(LANES) for half in (0, LANES)))
+        pairs = builder().shuffle_vector(self.to_bf16(), other.to_bf16(), order)
+        return Vector(builder().bitcast(pairs, self.code.type))
+
+    def plus_dot(self, left: "Vector", right: "Vector") -> "Vector":
+        """Add to each lane the dot product of a pair of `left` and a pair of `right`."""
+        emit, codes = builder(), _alike(left, right)
+        if has_bf16():
+            pairs = (emit.bitcast(code, ir.VectorType(_BFLOAT, 2 * LANES)) for code in codes)
+            name = "llvm.x86.avx512bf16.dpbf16ps.512"
+            return Vector(call(name, self.code.type, self.code, *pairs))
+        total, words = self, [emit.bitcast(code, ir.VectorType(I32, LANES)) for code in codes]
+        for half, operand in ((emit.and_, -(2**16)), (emit.shl, 16)):
+            a, b = (emit.bitcast(half(own, _words(operand)), self.code.type) for own in words)
+            total += Vector(a) * Vector(b)
+        return total
 
     def multiply_add(self, factor: Any, term: Any) -> "Vector":
         """One instruction where the processor has it, even if the product is used again."""

@@ -15,20 +15,22 @@ from llvmlite import ir
 I32, I64, POINTER = ir.IntType(32), ir.IntType(64), ir.PointerType()
 
 _BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")
-builder = _BUILDER.get
+_HAS_BF16: ContextVar[bool] = ContextVar("has_bf16")
+builder, has_bf16 = _BUILDER.get, _HAS_BF16.get
 
 
 @contextmanager
-def emitting(function: ir.Function) -> Iterator[None]:
-    """The first block is kept for the variables."""
+def emitting(function: ir.Function, bf16: bool) -> Iterator[None]:
+    """The first block is kept for the variables. `bf16` allows the instructions of AVX-512 BF16."""
     variables, body = function.append_basic_block(), function.append_basic_block()
     ir.IRBuilder(variables).branch(body)
-    token = _BUILDER.set(ir.IRBuilder(body))
+    token, bf16_token = _BUILDER.set(ir.IRBuilder(body)), _HAS_BF16.set(bf16)
     try:
         yield
         builder().ret_void()
     finally:
         _BUILDER.reset(token)
+        _HAS_BF16.reset(bf16_token)
 
 
 def declare(name: str, returns: ir.Type, *arguments: ir.Type) -> ir.Function:
