@@ -49,11 +49,8 @@ def _with_dt_proj_transposed(weights: Weights) -> list[Tensor]:
 class _Layer(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, keep: bool, bf16: bool, tokens: Tensor, *parameters: Tensor) -> Tensor:
-        weights, (batch, length, _), jobs = (
-            _named(parameters),
-            tokens.shape,
-            torch.get_num_threads(),
-        )
+        weights, jobs = _named(parameters), torch.get_num_threads()
+        batch, length, _ = tokens.shape
         first, directions, rows = weights.forwards, len(weights.directions), batch if keep else jobs
         out = tokens.new_empty(tokens.shape, dtype=torch.bfloat16 if bf16 else torch.float32)
         chunks, width = math.ceil(length / CHUNK) if keep else 0, len(first.D)
