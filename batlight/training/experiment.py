@@ -1,6 +1,7 @@
 """A recipe's data, task and trainer, built and checked."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from pathlib import Path
 
 import torch
@@ -59,6 +60,7 @@ class Experiment(RecipeParser):
         logger = settings["logger"], self.config["trainer.logger"]
         settings["logger"] = loggers.for_run(*logger, folder, self.study) or False
         alone = (str(settings["devices"]), settings["num_nodes"]) == ("1", 1)  # a flag gives text
+        settings["strategy"] = deepcopy(settings["strategy"])  # an instance serves one trainer only
         if settings["strategy"] == "auto" and not alone:
             settings["strategy"] = "ddp_find_unused_parameters_true"  # a head may read no token
         settings["use_distributed_sampler"] = False  # the task shares out the batches

@@ -85,6 +85,13 @@ def test_one_device_by_flag_needs_no_ddp():
     assert isinstance(trainer.strategy, SingleDeviceStrategy)
 
 
+def test_a_strategy_with_options_serves_each_trainer_of_a_run():
+    flags = ["--trainer.strategy=DDPStrategy", "--trainer.strategy.process_group_backend=gloo"]
+    experiment = experiment_of([*TINY, "--trainer.devices=2", *flags])
+    trainers = [experiment.make_trainer(RunFolder(Path())) for _ in range(2)]
+    assert [trainer.strategy.process_group_backend for trainer in trainers] == ["gloo", "gloo"]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
