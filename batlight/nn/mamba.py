@@ -11,7 +11,7 @@ from batlight.errors import require_positive
 from batlight.nn.slots import State
 from batlight.ops import ScanInputs, causal_conv_silu, selective_scan, selective_scan_with_state
 from batlight.ops.cpu.layer import mamba_layer
-from batlight.ops.cpu.layer_kernels import Direction, Projections, Weights
+from batlight.ops.cpu.layer_kernels import Projections, ScanWeights, Weights
 from batlight.ops.dispatch import project, suits_whole_layer
 
 _INITIAL_STEP_RANGE = (0.001, 0.1)
@@ -47,10 +47,10 @@ class _Direction(nn.Module):
     def scan(self, x: Tensor, z: Tensor, reverse: bool = False) -> Tensor:
         return selective_scan(self._select(self._convolve(x, reverse), z), reverse)
 
-    def _kernel_weights(self) -> Direction:
+    def _kernel_weights(self) -> ScanWeights:
         conv, A = self.conv1d.weight[:, 0].T, -self.A_log.exp().T
         matrices = self.x_proj.weight, self.dt_proj.weight
-        return Direction(*matrices, conv, self.conv1d.bias, A, self.D, self.dt_proj.bias)
+        return ScanWeights(*matrices, conv, self.conv1d.bias, A, self.D, self.dt_proj.bias)
 
     def _convolve(self, x: Tensor, reverse: bool = False) -> Tensor:
         assert self.conv1d.bias is not None
@@ -89,7 +89,7 @@ class Mamba(_Direction):
         return all(map(_is_plain, projections)) and suits_whole_layer(tokens, self.in_proj.weight)
 
     def _run_whole(
-        self, tokens: Tensor, to_out: Tensor, backwards: Direction | tuple[()] = ()
+        self, tokens: Tensor, to_out: Tensor, backwards: ScanWeights | tuple[()] = ()
     ) -> Tensor:
         to_x, to_z = self.in_proj.weight.chunk(2)
         shared = Projections(to_x, to_z, to_out)

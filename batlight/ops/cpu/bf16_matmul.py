@@ -16,15 +16,11 @@ from batlight.ops.cpu.compiler import subroutine
 from batlight.ops.cpu.launch import Kernel, share_of
 from batlight.ops.cpu.matmul import dense, multiply_rows, up_to
 from batlight.ops.cpu.simd import LANES, Vector
-from batlight.ops.cpu.tracing import Int, Integer, either, loop, minimum
+from batlight.ops.cpu.tracing import Int, ceil_div, either, loop, minimum
 
 _ROWS = 8  # of the sums in registers
 _ROUNDED_ROWS = 32  # of the left factor at a time
 _DEPTH = 256  # of a block of `transposed_job`
-
-
-def _groups(count: Integer, size: int) -> Integer:
-    return (count + size - 1) // size
 
 
 @subroutine
@@ -61,7 +57,7 @@ def _rounded_product(pairs: Array, panels: Array, out: Array, adds: Int) -> None
 @subroutine
 def product_job(left: Array, panels: Array, out: Array, adds: Int) -> None:
     """out = left @ right, or with `adds`, out += left @ right."""
-    count, lines = left.shape[0], _groups(panels.shape[1], LANES) | 1
+    count, lines = left.shape[0], ceil_div(panels.shape[1], LANES) | 1
     with scratch(_ROUNDED_ROWS, lines * LANES) as pairs:
         for top in loop(0, count, _ROUNDED_ROWS):
             rows = up_to(top, _ROUNDED_ROWS, count)
@@ -82,16 +78,16 @@ def _packed_product(columns: Array, panels: Array, out: Array, adds: Int) -> Non
 def transposed_job(left: Array, right: Array, out: Array, adds: Int) -> None:
     """out = left.T @ right, or with `adds`, out += that. `out` is float32."""
     (depth, count), width = left.shape, right.shape[1]
-    lines = _groups(minimum(depth, _DEPTH), 2) | 1
+    lines = ceil_div(minimum(depth, _DEPTH), 2) | 1
     with (
-        scratch(_groups(count, LANES), lines, LANES) as columns,
-        scratch(_groups(width, LANES), lines, LANES) as panels,
+        scratch(ceil_div(count, LANES), lines, LANES) as columns,
+        scratch(ceil_div(width, LANES), lines, LANES) as panels,
     ):
         for top in loop(0, depth, _DEPTH):
             deep = up_to(top, _DEPTH, depth)
             _pack(left[deep], columns)
             _pack(right[deep], panels)
-            _packed_product(columns, panels[:, : _groups(deep.stop - top, 2)], out, adds | top)
+            _packed_product(columns, panels[:, : ceil_div(deep.stop - top, 2)], out, adds | top)
 
 
 @Kernel

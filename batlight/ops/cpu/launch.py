@@ -10,7 +10,7 @@ from torch import Tensor
 
 from batlight.ops.cpu import compiler, openmp
 from batlight.ops.cpu.simd import LANES
-from batlight.ops.cpu.tracing import Int, Integer, minimum
+from batlight.ops.cpu.tracing import Int, Integer, ceil_div, minimum
 
 _MIN_PARALLEL_VALUES = 2**13  # in the largest tensor; with fewer, waking a thread costs more
 DTYPES = torch.float32, torch.bfloat16
@@ -70,5 +70,5 @@ def channel_groups(batch: int, width: int) -> int:
 
 def share_of(part: Int, parts: Integer, size: Integer, unit: int = LANES) -> slice:
     """One of nearly equal parts of an axis. Each begins at a multiple of `unit`."""
-    units = (size + unit - 1) // unit
+    units = ceil_div(size, unit)
     return slice(part * units // parts * unit, minimum((part + 1) * units // parts * unit, size))

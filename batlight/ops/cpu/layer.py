@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from batlight.ops.cpu import layer_kernels
 from batlight.ops.cpu.launch import in_rows
-from batlight.ops.cpu.layer_kernels import Direction, Kept, Projections, Weights, products
+from batlight.ops.cpu.layer_kernels import Kept, Projections, ScanWeights, Weights, products
 from batlight.ops.cpu.scan_kernels import CHUNK
 
 _CACHE_LINE = 64
@@ -28,9 +28,9 @@ def _flat(weights: Weights) -> list[Tensor]:
 
 
 def _named(tensors: Sequence[Tensor]) -> Weights:
-    first, second = len(Projections._fields), len(Projections._fields + Direction._fields)
-    backwards = Direction(*tensors[second:]) if tensors[second:] else ()
-    return Weights(Projections(*tensors[:first]), Direction(*tensors[first:second]), backwards)
+    first, second = len(Projections._fields), len(Projections._fields + ScanWeights._fields)
+    backwards = ScanWeights(*tensors[second:]) if tensors[second:] else ()
+    return Weights(Projections(*tensors[:first]), ScanWeights(*tensors[first:second]), backwards)
 
 
 def _with_matrices(weights: Weights, change: Callable[[Tensor], Tensor]) -> Weights:

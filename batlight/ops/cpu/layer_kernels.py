@@ -23,7 +23,7 @@ class Projections(NamedTuple):
     out_proj: Any
 
 
-class Direction(NamedTuple):
+class ScanWeights(NamedTuple):
     """The weights of one direction of the scan, or their gradients. Kernels get packed matrices."""
 
     x_proj: Any
@@ -37,11 +37,11 @@ class Direction(NamedTuple):
 
 class Weights(NamedTuple):
     shared: Projections
-    forwards: Direction
-    backwards: Any  # a Direction, or an empty tuple
+    forwards: ScanWeights
+    backwards: Any  # ScanWeights, or an empty tuple
 
     @property
-    def directions(self) -> list[Direction]:
+    def directions(self) -> list[ScanWeights]:
         return [own for own in self[1:] if own]
 
 
@@ -57,13 +57,13 @@ def products(bf16: bool) -> Any:
     return bf16_matmul if bf16 else matmul
 
 
-def _operands(u: Array, delta: Array, z: Array, selected: Array, own: Direction) -> Operands:
+def _operands(u: Array, delta: Array, z: Array, selected: Array, own: ScanWeights) -> Operands:
     rank, states = _step(selected, own).shape[1], own.A.shape[0]
     B, C = selected[:, rank : rank + states], selected[:, rank + states :]
     return Operands(u, delta, z, B, C, own.A, own.D, own.dt_bias)
 
 
-def _step(selected: Array, own: Direction) -> Array:
+def _step(selected: Array, own: ScanWeights) -> Array:
     return selected[:, : selected.shape[1] - 2 * own.A.shape[0]]
 
 
@@ -124,7 +124,7 @@ def backward(
         product(grad_out[b], shared.out_proj, grad_y, False)
         # The forward direction comes last, because its gradient of z replaces that of y.
         for reverse, own in reversed(list(enumerate(weights.directions))):
-            of_own = Direction(*(grad[job] for grad in all_grads.directions[reverse]))
+            of_own = ScanWeights(*(grad[job] for grad in all_grads.directions[reverse]))
             x, z, of_y = (plane.reversed_if(reverse) for plane in (planes[0], planes[1], grad_y))
             of_x, of_z = work[job, 2 + 2 * reverse], work[job, 3 + 2 * reverse]
             delta = grad_delta = of_x  # each is used up when the next is written

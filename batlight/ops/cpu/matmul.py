@@ -95,7 +95,7 @@ def product_job(left: Array, panels: Array, out: Array, adds: Int) -> None:
     (count, depth), width = left.shape, out.shape[1]
     for first in loop(0, width, _WIDTH):
         for top in loop(0, depth, _DEPTH):
-            deep, columns = slice(top, minimum(top + _DEPTH, depth)), up_to(first, _WIDTH, width)
+            deep, columns = up_to(top, _DEPTH, depth), up_to(first, _WIDTH, width)
             for row in loop(0, count, _ROWS):
                 for k in loop(deep.start, deep.stop, LANES):
                     for ahead in range(_ROWS, 2 * _ROWS):

@@ -108,6 +108,10 @@ def maximum(left: Integer, right: Integer) -> Int:
     return where(integer(left) > right, left, right)
 
 
+def ceil_div(count: Integer, size: int) -> Integer:
+    return (count + size - 1) // size
+
+
 class Variable(Generic[V]):
     """A value that a loop or a branch changes. A Python name would not carry it there."""
 
