@@ -88,7 +88,8 @@ class Stopwatch(Callback):
     """Times the fit, across resumes, and its steps."""
 
     def __init__(self) -> None:
-        self._earlier_s = self._fit_start = self._step_start = 0.0
+        self._earlier_s = self._step_start = 0.0
+        self._fit_start: float | None = None  # stays None if a resumed fit has no epoch left
         self._steps_s: list[float] = []
 
     def on_train_start(self, *_: Any) -> None:
@@ -101,7 +102,9 @@ class Stopwatch(Callback):
         self._steps_s.append(time.perf_counter() - self._step_start)
 
     def state_dict(self) -> dict[str, Any]:
-        seconds = self._earlier_s + time.perf_counter() - self._fit_start
+        seconds = self._earlier_s
+        if self._fit_start is not None:
+            seconds += time.perf_counter() - self._fit_start
         return {"seconds": seconds, "median_step_s": statistics.median(self._steps_s or [0.0])}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -88,6 +88,8 @@ def test_a_finished_fit_resumes_to_the_same_result_or_goes_on(cli, trained_run):
     resume = ["fit", "-c", "run/config.yaml", "--ckpt_path", "run/last.ckpt"]
     assert cli(*resume).status == 0
     assert_same_result("run", trained_run)
+    saved_s = torch.load("run/last.ckpt")["callbacks"]["Stopwatch"]["seconds"]
+    assert read_json("run/provenance.json")["training"]["seconds"] == saved_s
     assert cli(*resume, "--trainer.max_epochs=3").status == 0
     assert read_json("run/provenance.json")["training"]["epochs"] == 3
 
