@@ -1,6 +1,7 @@
 """Battery state estimation. Importing this package is cheap; its parts load on first use."""
 
 import importlib
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from batlight.errors import BatlightError
@@ -20,6 +21,6 @@ def __getattr__(name: str) -> Any:
         return getattr(importlib.import_module(f"batlight.{_HOMES[name]}"), name)
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("batlight")
-    if name in ("data", "export", "io", "metrics", "nn", "ops", "studies", "testing", "training"):
+    if not name.startswith("_") and find_spec(f"batlight.{name}"):
         return importlib.import_module(f"batlight.{name}")
     raise AttributeError(f"module 'batlight' has no attribute {name!r}")

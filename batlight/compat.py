@@ -1,39 +1,128 @@
-"""Released names and stored data that speak of SOC or SOH. No other file of the core does."""
+"""Keeps released names and stored data working. It may name SOC and SOH, unlike the core."""
 
 import functools
-import importlib
 import inspect
+import pkgutil
 import re
+import sys
 from collections.abc import Callable, Sequence
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
 from typing import Any
 
 INITIAL_FLAG = "--initial-soc"
 
-# By core module: the modules under `batlight_plugins` that now hold its released names.
-_MOVED: dict[str, dict[str, tuple[str, ...]]] = {
+_PLUGINS = "batlight_plugins."
+# By released package: its released names, each with today's path under `batlight_plugins`.
+# An alias of a module covers all that is in the module. The longest alias that fits wins.
+_ALIASES = {
     "batlight.data": {
-        "datamodules.cells": ("Cell",),
-        "datamodules.cycles": ("CycleDataModule",),
-        "datamodules.faults": ("SensorFaults",),
-        "datamodules.windows.datamodule": ("WindowDataModule",),
-        "datamodules.windows.load_scaling": ("LoadScaling",),
-        "datamodules.windows.stretches": ("Recording", "Role", "Stretch"),
-        "samplers.discharges": ("DISCHARGED_AH", "REST_VOLTAGE", "Discharge"),
-        "targets.soc": ("INITIAL_SOC",),
+        "Cell": "soh.cells.Cell",
+        "CycleDataModule": "soh.discharge.datamodule.CycleDataModule",
+        "DISCHARGED_AH": "common.channels.DISCHARGED_AH",
+        "Discharge": "soh.discharge.sampler.Discharge",
+        "INITIAL_SOC": "soc.target.INITIAL_SOC",
+        "LoadScaling": "soc.data.load_scaling.LoadScaling",
+        "REST_VOLTAGE": "common.channels.REST_VOLTAGE",
+        "Recording": "soc.data.stretches.Recording",
+        "Role": "soc.data.stretches.Role",
+        "SensorFaults": "common.sensor_faults.SensorFaults",
+        "Stretch": "soc.data.stretches.Stretch",
+        "WindowDataModule": "soc.data.datamodule.WindowDataModule",
     },
-    "batlight.metrics": {"targets.soh": ("end_of_life", "end_of_life_error")},
+    "batlight.metrics": {
+        "end_of_life": "soh.discharge.target.end_of_life",
+        "end_of_life_error": "soh.discharge.target.end_of_life_error",
+    },
+    "batlight_plugins": {
+        "datamodules.kollmeyer": "datasets.kollmeyer.datamodule",
+        "datamodules.nasa": "datasets.nasa.datamodule",
+        "datamodules.nasa.NasaSoc": "datasets.nasa.soc.NasaSoc",
+        "datamodules.own_files": "soh.files",
+        "datamodules.own_files.LabelledFiles": "common.own_files.labelled.LabelledFiles",
+        "datamodules.own_files.LifeFiles": "life.files.LifeFiles",
+        "datamodules.own_files.SocFiles": "soc.data.files.SocFiles",
+        "datamodules.simulated_ageing": "soh.discharge.simulated",
+        "datamodules.simulated_cells": "soh.charge.simulated",
+        "datamodules.simulated_cells.SimulatedLives": "life.simulated.SimulatedLives",
+        "datamodules.simulated_drive": "soc.data.simulated",
+        "datamodules.simulated_drive.SimulatedPack": "pack.simulated.SimulatedPack",
+        "embeddings": "networks.embeddings",
+        "embeddings.piece": "soh.charge.embedding",
+        "encoders": "networks.encoders",
+        "examples.ageing": "life.examples",
+        "examples.ageing.write_logs": "soh.examples.write_logs",
+        "examples.drives": "soc.examples",
+        "fusion": "networks.fusion",
+        "heads": "soc.heads",
+        "heads.bms": "soc.heads.bms.head",
+        "heads.ekf": "soc.heads.ekf.head",
+        "heads.gated_charge": "soh.discharge.gated_charge",
+        "heads.kalman": "soc.heads.filtered_readout",
+        "heads.life": "life.head.head",
+        "heads.local_ridge": "soh.discharge.local_ridge",
+        "heads.mlp": "networks.heads.mlp",
+        "heads.observer": "soc.heads.observer.head",
+        "heads.piece": "soh.charge.head",
+        "losses": "networks.losses",
+        "samplers.charges": "soh.charge.sampler.sampler",
+        "samplers.discharges": "soh.discharge.sampler",
+        "samplers.histories": "life.sampler",
+        "spatial": "networks.spatial",
+        "targets.life": "life.target",
+        "targets.soc": "soc.target",
+        "targets.soh": "soh.discharge.target",
+        "targets.soh_charge": "soh.charge.target",
+        "tasks.life": "life.task",
+        "tasks.soc": "soc.task",
+        "tasks.soh": "soh.discharge.task",
+        "tasks.soh_charge": "soh.charge.task",
+    },
 }
+_PATHS = {f"{k}.{old}": _PLUGINS + new for k in _ALIASES for old, new in _ALIASES[k].items()}
 
 
-def aliases(module: str) -> list[str]:
-    return [name for names in _MOVED[module].values() for name in names]
+def aliases(package: str) -> list[str]:
+    return list(_ALIASES[package])
+
+
+def _path_today(released: str) -> str | None:
+    fitting = (old for old in _PATHS if f"{released}.".startswith(f"{old}."))
+    alias = max(fitting, key=len, default=None)
+    return alias and _PATHS[alias] + released.removeprefix(alias)
 
 
 def resolve_alias(module: str, name: str) -> Any:
-    for home, names in _MOVED[module].items():
-        if name in names:
-            return getattr(importlib.import_module(f"batlight_plugins.{home}"), name)
+    """The `__getattr__` of a released module."""
+    if not name.startswith("__") and (path := _path_today(f"{module}.{name}")):
+        return pkgutil.resolve_name(path)
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+class ReleasedModules:
+    """An import hook. It gives each released module of the plugins as a module of aliases."""
+
+    @classmethod
+    def install(cls) -> None:
+        # First, because git leaves an old folder in place if that holds a __pycache__.
+        sys.meta_path.insert(0, cls())
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        if not name.startswith(_PLUGINS):
+            return None
+        holds_aliases = any(old.startswith(f"{name}.") for old in _PATHS)
+        try:
+            found = holds_aliases or ((path := _path_today(name)) and find_spec(path))
+        except ModuleNotFoundError:  # it names a class
+            return None
+        return ModuleSpec(name, self, is_package=True) if found else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = functools.partial(resolve_alias, module.__name__)
 
 
 def with_initial_alias(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,7 +170,7 @@ def with_earlier_encoder(arguments: Sequence[tuple[str, str]]) -> list[tuple[str
     own = " ".join(text for origin, text in arguments if "my_cells_soc.yaml" not in origin)
     sets_option = re.search(r'encoder(\.(?!class_path|help)|(=|": )\{"init_args")', own)
     names_one = re.search(r'encoder(\.class_path=|(=|": ")\w|(=|": )\{"class_path")', own)
-    lstm = "--model.encoder=batlight_plugins.encoders.recurrent.LstmEncoder"
+    lstm = f"--model.encoder={_PLUGINS}networks.encoders.recurrent.LstmEncoder"
     added = [lstm, "--model.encoder.hidden_size=20", "--model.encoder.n_layers=1"]
     result = []
     for origin, text in arguments:

@@ -15,7 +15,7 @@ import pandas as pd
 import batlight
 from batlight.io import CYCLE
 from batlight.runs.recipes import packaged_recipes, read_mapping
-from batlight_plugins.samplers.histories.history import History
+from batlight_plugins.life.history import History
 
 FOLDER, RATED_AH, END_PERCENT = Path(os.environ["BATLIGHT_DATA"], "tju_charge"), 3.5, 75
 PIECE_ROWS = 14  # of the 48 in a charge; about 15 % of the rated capacity

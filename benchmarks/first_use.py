@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from batlight_plugins.examples.drives import day
+from batlight_plugins.soc.examples import day
 
 FIT = """
 import time, torch

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from batlight.io import CURRENT, CYCLE, SURFACE_TEMPERATURE, TIME, VOLTAGE
-from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
+from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
 
 COUNTS = (14, 70, 140)
 RECIPE = """

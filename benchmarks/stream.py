@@ -19,7 +19,7 @@ from batlight.config.settings import Setting
 from batlight.inference.estimator import Estimator
 from batlight.io import TIME
 from batlight.training.experiment import Experiment
-from batlight_plugins.datamodules.simulated_drive import SimulatedDrive
+from batlight_plugins.soc.data.simulated import SimulatedDrive
 
 DAY_S, STEPS, REPEATS = 24 * 3600, 2000, 5
 TARGET_STEP_S, TARGET_DAY_S = 200e-6, 2.0

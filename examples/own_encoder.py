@@ -13,11 +13,11 @@ from torch import Tensor, nn
 
 import batlight
 from batlight.nn import Encoder, Layout
-from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
-from batlight_plugins.embeddings.linear import LinearEmbedding
-from batlight_plugins.heads.mlp import MlpHead
-from batlight_plugins.losses.mae import MaeLoss
-from batlight_plugins.tasks.soh import SohTask
+from batlight_plugins.networks.embeddings.linear import LinearEmbedding
+from batlight_plugins.networks.heads.mlp import MlpHead
+from batlight_plugins.networks.losses.mae import MaeLoss
+from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
+from batlight_plugins.soh.discharge.task import SohTask
 
 
 class GruEncoder(Encoder):

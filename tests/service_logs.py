@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from batlight_plugins.examples.drives import CAPACITY_AH, PERIOD_S, day, ocv, ohm
+from batlight_plugins.soc.examples import CAPACITY_AH, PERIOD_S, day, ocv, ohm
 from tests.helpers import cell_table
 
 __all__ = ["CAPACITY_AH", "PERIOD_S", "SMALL_BMS", "day", "ocv", "ohm", "rest"]

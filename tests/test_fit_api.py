@@ -12,7 +12,7 @@ from lightning.pytorch import Callback
 import batlight
 from batlight import BatlightError
 from batlight.data import CurveWindow
-from batlight_plugins.encoders.recurrent import GruEncoder
+from batlight_plugins.networks.encoders.recurrent import GruEncoder
 from tests.cycler_files import write_cells
 from tests.helpers import MODEL_ALONE, read_json
 from tests.processes import run_python

@@ -4,14 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from batlight import compat
-from batlight.data.batch import Batch
+from batlight.data.batch import Batch, Sample
 from batlight.data.curve_window import CurveWindow
 from batlight.data.guard import ASSUMED_CELSIUS
 from batlight.data.intervals import HeldOutErrors, Intervals
 from batlight.data.loaders import evaluation_loader, training_loader
 from batlight.data.pack import Pack
 from batlight.data.phases import REST_C_RATE, REVERSAL_SHARE, counted_ah, find_cycles, find_phases
-from batlight.data.sampler import Firmware, Sample, Sampler
+from batlight.data.sampler import Firmware, Sampler
 from batlight.data.scaling import Scaling
 from batlight.data.spec import DataSpec
 from batlight.data.splits import Split, check_disjoint, evenly_spaced

@@ -1,11 +1,18 @@
-"""What a sampler hands to a network."""
+"""What a sampler finds in a table, and what it hands to a network."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class Sample(NamedTuple):
+    """A piece of a cell table that the network reads at once."""
+
+    keys: dict[str, Any]  # columns that locate its estimate, such as the time; arrays if per step
+    data: Any  # what `Sampler.batch` needs; if per step, an array with a row for each step
 
 
 @dataclass(kw_only=True)

@@ -12,7 +12,7 @@ ASSUMED_CELSIUS = 25.0  # until a temperature is measured
 
 _VOLT_LIMITS = (0.25, 2.0)  # times the usual voltage
 _MAX_C_RATE, _MAX_UNEXPLAINED_C_RATE = 100.0, 20.0
-_CELSIUS_LIMITS = (-70.0, 150.0)
+CELSIUS_LIMITS = (-70.0, 150.0)
 # Between two samples, a larger change needs a cause.
 _JUMP_VOLT_SHARE, _JUMP_C_RATE, _JUMP_CELSIUS = 0.15, 2.0, 20.0
 _MIN_CAUSE_C_RATE = 0.1
@@ -60,7 +60,7 @@ def screen(
     volt, ampere, celsius = readings
     volt_possible = (volt > _VOLT_LIMITS[0] * usual_volt) & (volt < _VOLT_LIMITS[1] * usual_volt)
     ampere_possible = abs(ampere) < _MAX_C_RATE * one_c_ampere
-    celsius_possible = (celsius > _CELSIUS_LIMITS[0]) & (celsius < _CELSIUS_LIMITS[1])
+    celsius_possible = (celsius > CELSIUS_LIMITS[0]) & (celsius < CELSIUS_LIMITS[1])
     rise, pulse = (volt - old.volt) / usual_volt, (ampere - old.ampere) / one_c_ampere
 
     volt_jumps = (abs(rise) > _JUMP_VOLT_SHARE) & ~begins

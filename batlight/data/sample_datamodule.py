@@ -16,10 +16,10 @@ import pandas as pd
 import torch
 from torch.utils.data import DataLoader
 
-from batlight.data.batch import Batch
+from batlight.data.batch import Batch, Sample
 from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
 from batlight.data.loaders import evaluation_loader, training_loader
-from batlight.data.sampler import Sample, key_table
+from batlight.data.sampler import key_table
 from batlight.data.spec import DataSpec
 from batlight.data.splits import SPLITS, Split
 from batlight.errors import BatlightError, require_positive

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from batlight.data.batch import Batch
+from batlight.data.batch import Batch, Sample
 from batlight.data.spec import DataSpec
 from batlight.errors import BatlightError
 from batlight.io import Reading, ReadOptions, read_file
@@ -18,13 +18,6 @@ from batlight.io.table import CURRENT, TIME, numeric_columns, with_names
 Ranges = Mapping[str, Sequence[float]]  # by channel, the least and the greatest value
 
 _BATCH_SIZE, _MADE_UP_SAMPLES = 32, 8
-
-
-class Sample(NamedTuple):
-    """A piece of a cell table that the network reads at once."""
-
-    keys: dict[str, Any]  # columns that locate its estimate, such as the time; arrays if per step
-    data: Any  # what `Sampler.batch` needs; if per step, an array with a row for each step
 
 
 class Firmware(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +11,9 @@ from batlight import compat, registry
 from batlight.data.curve_window import CurveWindow
 from batlight.data.pack import Pack
 from batlight.data.scaling import Scaling
+from batlight.data.target import Target
 from batlight.errors import BatlightError
 from batlight.io.table import CURRENT
-
-if TYPE_CHECKING:
-    from batlight.data.sampler import Sampler
-    from batlight.data.target import Target
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +47,8 @@ class DataSpec:
         return cls(**data | typed)
 
     @cached_property
-    def sampler(self) -> "Sampler":
+    def sampler(self) -> Any:
+        """The `Sampler` plugin, built for this spec."""
         cls = registry.resolve("samplers", self.preprocessing)
         try:
             return cls(self, **self.options)
@@ -58,7 +56,7 @@ class DataSpec:
             raise BatlightError(f"The sampler's options do not fit: {error}.") from error
 
     @cached_property
-    def target(self) -> "Target":
+    def target(self) -> Target:
         return registry.resolve("targets", self.quantity)()
 
     @cached_property

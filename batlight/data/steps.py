@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from batlight.data.batch import Batch
+from batlight.data.batch import Batch, Sample
 from batlight.data.guard import ASSUMED_CELSIUS
-from batlight.data.sampler import Ranges, Sample, Sampler
+from batlight.data.sampler import Ranges, Sampler
 from batlight.data.spec import DataSpec
 from batlight.data.step_resampler import CONDITIONS, USED, Guard, StepResampler, Steps
 from batlight.data.target import ESTIMATE

@@ -3,20 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from batlight.data.batch import Sample
 from batlight.data.intervals import HeldOutErrors, Intervals
-from batlight.data.sampler import Sample
-from batlight.data.spec import DataSpec
 from batlight.data.splits import Split
 from batlight.errors import BatlightError
-
-if TYPE_CHECKING:
-    from batlight.data.datamodule import DataModule
 
 # A model's outputs, by name. Any others are further columns of `estimate`.
 ESTIMATE = "prediction"
@@ -93,16 +89,14 @@ class Target:
             )
         return float(value)
 
-    def change_per_ah(self, spec: DataSpec) -> float:
+    def change_per_ah(self, spec: Any) -> float:
         """How a stream's estimate follows the charge between two steps of the network."""
         return 0.0
 
-    def held_out_errors(
-        self, model: Any, data: "DataModule", split: Split
-    ) -> Iterator[HeldOutErrors]:
+    def held_out_errors(self, model: Any, data: Any, split: Split) -> Iterator[HeldOutErrors]:
         """Each cell's errors, to calibrate the intervals. A cell that was trained on gives none.
 
-        `model` is a `batlight.nn.Model`.
+        `model` is a `batlight.nn.Model`, and `data` a loaded `DataModule`.
         """
         cells, rows = data.summary().samples, data.rows(split)
         if cells[split].keys() & cells["train"].keys():

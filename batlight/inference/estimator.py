@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from batlight import compat
+from batlight.cell import CellModel
 from batlight.data import SPREAD, Estimates, StepSampler
 from batlight.data.sampler import key_table
 from batlight.errors import BatlightError, require_positive
@@ -26,6 +27,11 @@ class Estimator:
 
     def __init__(self, network: Model) -> None:
         self.network, self.sampler, self.target = network, network.spec.sampler, network.spec.target
+
+    @property
+    def cell(self) -> CellModel | None:
+        """The model of the cell, which predicts its voltage. None for a model without physics."""
+        return self.network.cell
 
     @compat.with_initial_alias
     def estimate(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from batlight import registry
+from batlight.cell import CellModel
 from batlight.data import ESTIMATE, SPREAD, Batch, DataSpec, Intervals, Split
 from batlight.data.sampler import Ranges
 from batlight.errors import BatlightError
@@ -61,6 +62,12 @@ class Model(nn.Module, ABC):
     def extras(self) -> tuple[str, ...]:
         """The names of its outputs beside the estimate."""
         return ()
+
+    @property
+    def cell(self) -> CellModel | None:
+        """The first cell model that a slot has as its attribute `cell`, if any."""
+        cells = (getattr(slot, "cell", None) for slot in self.slots.values())
+        return next((cell for cell in cells if isinstance(cell, CellModel)), None)
 
     @property
     def outlasts_gaps(self) -> bool:

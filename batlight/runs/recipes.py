@@ -18,18 +18,24 @@ _MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 100_000, 32
 
 
 def packaged_recipes() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(PACKAGED.glob("*.yaml"))}
+    """By their flat name, group after group."""
+    paths = [*sorted(PACKAGED.glob("*.yaml")), *sorted(PACKAGED.glob("*/*.yaml"))]
+    return {path.stem: path for path in paths if path.parent.name != "studies"}
 
 
-def packaged_recipe(name: str) -> Path:
-    """The packaged recipe `NAME`, which may also be written `NAME.yaml` or `recipes/NAME.yaml`."""
-    stem = Path(name).as_posix().removeprefix("recipes/").removesuffix(".yaml")
-    recipes = packaged_recipes()
-    if stem not in recipes:
-        raise BatlightError(
-            f"{name} is neither a file nor a packaged recipe. {suggest(stem, recipes)}"
-        )
-    return recipes[stem]
+def packaged_recipe(name: str, folder: Path = Path()) -> Path:
+    """The packaged recipe `NAME`. It may be written as a path, with or without its group's folder.
+
+    That path may start in `folder`, or at the top of the repository.
+    """
+    given, recipes = Path(name).expanduser(), packaged_recipes()
+    stem = given.name.removesuffix(".yaml")
+    if stem in recipes:
+        group = recipes[stem].parent.relative_to(PACKAGED)
+        in_repository = given.parent in (Path(), group, Path("recipes"), "recipes" / group)
+        if in_repository or (folder / given.parent).resolve() == PACKAGED.resolve():
+            return recipes[stem]
+    raise BatlightError(f"{name} is neither a file nor a packaged recipe. {suggest(stem, recipes)}")
 
 
 def find_recipe(name: str, extended_by: Path | None = None) -> Path:
@@ -39,7 +45,7 @@ def find_recipe(name: str, extended_by: Path | None = None) -> Path:
         # A copy may extend the packaged recipe whose name it bears.
         if path.is_file() and not (extended_by and path.samefile(extended_by)):
             return path
-    return packaged_recipe(name)
+    return packaged_recipe(name, folder)
 
 
 def packaged_studies() -> dict[str, Path]:

@@ -19,7 +19,7 @@ from batlight.cli.main import COMMANDS, main
 from batlight.runs.recipes import packaged_recipes, packaged_studies, summary_line
 
 ROOT = Path(__file__).parents[2]
-MODULES = ["nn", "ops", "data", "io", "metrics", "training", "studies", "export", "testing"]
+MODULES = ["cell", "nn", "ops", "data", "io", "metrics", "training", "studies", "export", "testing"]
 FIRST_NAMES = [
     "batlight.api.fit",
     "batlight.api.Run",

@@ -7,8 +7,8 @@ import scipy.io
 
 import batlight
 from batlight.runs.recipes import packaged_recipes, read_mapping
-from batlight_plugins.datamodules.simulated_cells import SimulatedCell
-from batlight_plugins.examples.ageing import capacities
+from batlight_plugins.life.examples import capacities
+from batlight_plugins.soh.simulated_cell import SimulatedCell
 from tests.cycler_files import cycling, plain
 from tests.helpers import experiment_of, read_json
 from tests.kollmeyer_files import write_lg

@@ -9,7 +9,7 @@ from batlight import BatlightError, registry
 from batlight.data import Batch, CurveWindow, SensorFaults
 from batlight.inference import Estimator
 from batlight.nn import Network
-from batlight_plugins.samplers.discharges import find_discharges
+from batlight_plugins.soh.discharge.sampler import find_discharges
 from tests.cycler_files import cycling
 from tests.helpers import cell_table, spec
 

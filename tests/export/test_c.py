@@ -14,7 +14,7 @@ import pytest
 import batlight
 from batlight.export import export
 from batlight.export.c.values import comment
-from batlight_plugins.datamodules.simulated_drive import SimulatedDrive
+from batlight_plugins.soc.data.simulated import SimulatedDrive
 from tests.export.models import SANITISED, STRICT, run_on_host, saved
 from tests.helpers import REPOSITORY, SENSORS, read_json
 

@@ -16,7 +16,7 @@ import batlight
 from batlight.export import export
 from batlight.export.c.toolchain import run_on_host
 from batlight.export.check_data import Drive
-from batlight_plugins.service import cases
+from batlight_plugins.soc.suites import cases
 from tests.export.models import SANITISED, STRICT
 from tests.helpers import REPOSITORY, SENSORS, read_json
 from tests.service_logs import day

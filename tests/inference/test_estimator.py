@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import batlight
-from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
+from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
 from tests.processes import run_python
 
 

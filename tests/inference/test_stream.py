@@ -10,8 +10,8 @@ import torch
 import batlight
 from batlight import BatlightError
 from batlight.inference.estimator import Estimator
-from batlight_plugins.datamodules.simulated_drive import SimulatedDrive
-from batlight_plugins.heads.observer import ObserverHead
+from batlight_plugins.soc.data.simulated import SimulatedDrive
+from batlight_plugins.soc.heads.observer.head import ObserverHead
 from tests.helpers import SENSORS, cell_table, soc_network
 
 TIME = "test_time_second"

@@ -7,10 +7,10 @@ import torch
 from batlight import BatlightError
 from batlight.nn import Encoder
 from batlight.nn.network import Network
-from batlight_plugins.embeddings.linear import LinearEmbedding
-from batlight_plugins.encoders.mamba import MambaEncoder
-from batlight_plugins.encoders.sambamixer import SambaMixerEncoder
-from batlight_plugins.heads.mlp import MlpHead
+from batlight_plugins.networks.embeddings.linear import LinearEmbedding
+from batlight_plugins.networks.encoders.mamba import MambaEncoder
+from batlight_plugins.networks.encoders.sambamixer import SambaMixerEncoder
+from batlight_plugins.networks.heads.mlp import MlpHead
 from tests.helpers import random_batch, spec
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from batlight.report.plots import chart_of, plot_chart
-from batlight_plugins.targets.soc import SocTarget
+from batlight_plugins.soc.target import SocTarget
 from tests.helpers import REPOSITORY
 
 FIXTURES = REPOSITORY / "tests/fixtures"

@@ -9,11 +9,11 @@ from lightning.pytorch import Trainer
 import batlight
 from batlight import BatlightError
 from batlight.nn import Encoder
-from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
-from batlight_plugins.embeddings.linear import LinearEmbedding
-from batlight_plugins.heads.mlp import MlpHead
-from batlight_plugins.losses.mse import MseLoss
-from batlight_plugins.tasks.soh import SohTask
+from batlight_plugins.networks.embeddings.linear import LinearEmbedding
+from batlight_plugins.networks.heads.mlp import MlpHead
+from batlight_plugins.networks.losses.mse import MseLoss
+from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
+from batlight_plugins.soh.discharge.task import SohTask
 
 
 class Scaled(Encoder):

@@ -11,7 +11,7 @@ import batlight
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.packaged_models import packaged_models
 from batlight.training.checkpoint_checks import check_network
-from batlight_plugins.datamodules.nasa import NasaCycles
+from batlight_plugins.datasets.nasa.datamodule import NasaCycles
 from tests.cycler_files import write_cells
 from tests.helpers import experiment_of, read_json
 

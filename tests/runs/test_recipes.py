@@ -8,7 +8,7 @@ from batlight.runs.recipes import PACKAGED, find_recipe, read_chain
 
 def test_a_file_wins_over_the_packaged_recipe_of_its_name():
     for name in ("demo", "demo.yaml", "recipes/demo.yaml"):
-        assert find_recipe(name) == PACKAGED / "demo.yaml"
+        assert find_recipe(name) == PACKAGED / "demos/demo.yaml"
     Path("demo.yaml").touch()
     assert find_recipe("demo.yaml") == Path("demo.yaml")
 
@@ -23,7 +23,7 @@ def test_extends_looks_beside_the_recipe_then_in_the_package():
     Path("mine/top.yaml").write_text("extends: soh_nasa.yaml")
     Path("mine/soh_nasa.yaml").write_text("extends: soh_nasa")
     assert [path for path, _ in read_chain("mine/top.yaml")] == [
-        PACKAGED / "soh_nasa.yaml",
+        PACKAGED / "benchmarks/soh_nasa.yaml",
         Path("mine/soh_nasa.yaml"),
         Path("mine/top.yaml"),
     ]

@@ -4,7 +4,8 @@ from functools import partial
 from batlight import registry
 from batlight.data import CurveWindow
 from batlight.testing import parametrize_with_checks
-from batlight_plugins.datamodules.simulated_cells import SimulatedCharges, SimulatedLives
+from batlight_plugins.life.simulated import SimulatedLives
+from batlight_plugins.soh.charge.simulated import SimulatedCharges
 from tests.helpers import soc_spec, spec
 
 OPTIONS = {

@@ -7,9 +7,9 @@ from batlight.data import Sampler, Target
 from batlight.nn import Encoder, Loss
 from batlight.testing import check_component
 from batlight.training import Task
-from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
-from batlight_plugins.samplers.discharges import DischargeSampler
-from batlight_plugins.tasks.soh import SohTask
+from batlight_plugins.soh.discharge.sampler import DischargeSampler
+from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
+from batlight_plugins.soh.discharge.task import SohTask
 from tests.helpers import spec
 
 

@@ -6,9 +6,9 @@ import pytest
 
 import batlight
 from batlight.data import HeldOutErrors, Intervals
-from batlight_plugins.datamodules.simulated_ageing import SimulatedAgeing
-from batlight_plugins.datamodules.simulated_drive import SimulatedDrive
-from batlight_plugins.targets.soc import SocIntervals
+from batlight_plugins.soc.data.simulated import SimulatedDrive
+from batlight_plugins.soc.target import SocIntervals
+from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
 from tests.helpers import TINY, read_json
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 from batlight.data import DataModule, SampleDataModule, Split
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
 from batlight.training import Task
-from batlight_plugins.datamodules.own_files import LabelledFiles
+from batlight_plugins.common.own_files.labelled import LabelledFiles
 from batlight_temperature.simulate import simulated_logs
 
 

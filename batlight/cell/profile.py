@@ -1,0 +1,45 @@
+"""The currents and temperatures that a cell model is run on."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from batlight.data import ASSUMED_CELSIUS
+from batlight.data.guard import CELSIUS_LIMITS
+from batlight.errors import BatlightError
+from batlight.io import AMBIENT_TEMPERATURE, CURRENT, SURFACE_TEMPERATURE, TIME, numeric_columns
+
+
+class Profile(NamedTuple):
+    time_s: np.ndarray
+    ampere: np.ndarray
+    celsius: np.ndarray | float
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Profile":
+        """The temperature is the surface's, else the ambient one, else 25 °C."""
+        found = numeric_columns(table, [TIME, CURRENT], [SURFACE_TEMPERATURE, AMBIENT_TEMPERATURE])
+        if found.empty:
+            raise BatlightError("The table has no rows.")
+        found = found.set_axis(table.index)
+        for name in (TIME, CURRENT):
+            _refuse(~np.isfinite(found[name]), f"{name} is not a number. Remove or fill that row.")
+        _refuse(found[TIME].diff() < 0, f"{TIME} goes backwards. Sort the table by it.")
+        celsius = pd.Series(ASSUMED_CELSIUS, table.index)
+        for name in (SURFACE_TEMPERATURE, AMBIENT_TEMPERATURE):
+            if name in found and found[name].notna().any():
+                celsius = found[name].interpolate(limit_direction="both")
+                failed = found[name].notna() & ~celsius.between(*CELSIUS_LIMITS)
+                _refuse(failed, f"{name} is no cell's temperature in degC. Correct or empty it.")
+                break
+        return cls(found[TIME].to_numpy(), found[CURRENT].to_numpy(), celsius.to_numpy())
+
+    @property
+    def step_s(self) -> np.ndarray:
+        return np.diff(self.time_s, prepend=self.time_s[0])
+
+
+def _refuse(faulty: pd.Series, message: str) -> None:
+    if faulty.any():
+        raise BatlightError(f"In row {faulty.idxmax()}, {message}")

@@ -1,0 +1,1 @@
+"""What several quantities share: a user's own files, sensor faults and counted capacities."""

@@ -1,0 +1,1 @@
+"""The base of the datamodules for a folder of cycler files."""

@@ -1,0 +1,117 @@
+"""The options that all datamodules for a user's files share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from batlight.data import DataModule, DataSummary, Split
+from batlight.io import PublicDataset, ReadOptions
+from batlight_plugins.common.capacity_counting import LabelUnit
+from batlight_plugins.common.own_files.catalogue import Catalogue, Cells, refuse_label_channels
+from batlight_plugins.common.own_files.splitting import SplitBy, Splitter
+
+
+class OwnFiles(DataModule):
+    """Cells from cycler files.
+
+    Args:
+        files: A folder, or patterns such as `cells/**/*.csv`. In Python also tables by cell name.
+        root: The folder in which `files` lie. By default the data set's, else the working folder.
+        dataset: The name under `$BATLIGHT_DATA`, and a description, of a public data set.
+        read: What the files leave open: columns, units, sign and so on.
+        cell_from: What names a file's cell: `file`, its `folder`, or the first group of a regular
+            expression on its path.
+        cell_column: The column that names each row's cell, in place of the path.
+        label_column: The column that holds the label. By default the charge is counted.
+        label_unit: The unit of that column.
+        split_by: `cell` tests on unseen cells. `time` tests on the end of every cell's record. For
+            SOC, `month` tests after the 20th of each month, and `quarter` on one quarter.
+        train_cells: By default all that are not named below.
+        val_cells: Cells that choose the checkpoint. Without any, `val_fraction` applies.
+        test_cells: Cells that are only scored. By default `test_fraction` of them, evenly spaced.
+        test_fraction: The share of the cells, or of each cell's cycles, to test on.
+        fold: The number, from 1, of the one cell or quarter to test on, in place of `test_cells`.
+        soc_channels: Accept channels whose names say SOC, such as each module's in a pack.
+    """
+
+    checks_channels = True  # False if the sampler sets them, and not the user
+
+    def __init__(
+        self,
+        *,
+        files: str | list[str],
+        root: str | Path | None = None,
+        dataset: PublicDataset | None = None,
+        read: ReadOptions | None = None,
+        cell_from: str = "file",
+        cell_column: str | None = None,
+        label_column: str | None = None,
+        label_unit: LabelUnit = "percent",
+        split_by: SplitBy = "cell",
+        train_cells: Sequence[str | int] = (),
+        val_cells: Sequence[str | int] = (),
+        test_cells: Sequence[str | int] = (),
+        test_fraction: float = 0.2,
+        fold: int | None = None,
+        soc_channels: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if self.checks_channels:
+            refuse_label_channels(self.spec.channels, label_column, soc_channels)
+        self.root, self.dataset = root, dataset
+        self.label_column, self.label_unit = label_column, label_unit
+        self.catalogue = Catalogue(files, cell_from, cell_column, read)
+        given: dict[Split, Any] = {"train": train_cells, "val": val_cells, "test": test_cells}
+        named: dict[Split, Sequence[str]] = {k: list(map(str, v)) for k, v in given.items()}
+        self.splitter = Splitter(by=split_by, named=named, test_fraction=test_fraction, fold=fold)
+
+    def use_tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        self.catalogue.tables, self.dataset = tables, None
+
+    def folder(self) -> Path:
+        root = self.dataset.locate(self.root) if self.dataset else Path(self.root or ".")
+        return root.expanduser()
+
+    def read_cells(self) -> Cells:
+        """A mistake that the files' names show is reported before they are read."""
+        named = {name for names in self.splitter.named.values() for name in names}
+        if names := self.catalogue.cells_by_path(self.folder()):
+            within_files = [name for name in named if name.rpartition("/")[0] in names]
+            self.splitter.check_named([*names, *within_files])
+            names = [] if within_files else names
+        check = partial(self.check_cells, names) if names else None
+        return self.catalogue.read_sources(self.catalogue.sources(self.folder()), named, check)
+
+    def check_cells(self, names: Sequence[str]) -> None:
+        """Called after the first file has shown that a file holds one cell."""
+        self.splitter.cells(names)
+
+    def folds(self) -> list[str]:
+        self.splitter.require_folds()
+        return self.splitter.cell_folds(list(self.read_cells()))
+
+    def choose(self, cells: Iterable[str]) -> dict[Split, Sequence[str]]:
+        self._chosen = self.splitter.cells(list(cells))
+        return self._chosen
+
+    def summary(self) -> DataSummary:
+        summary = super().summary()  # type: ignore[safe-super]
+        source = self.dataset.name if self.dataset else self.catalogue.source
+        read = self.catalogue.notes
+        return replace(
+            summary,
+            description=f"{source}, split by {self.splitter.by}",
+            notes={
+                name: notes
+                for name in {**read, **summary.notes}
+                if (notes := read.get(name, []) + summary.notes.get(name, []))
+            },
+            found_cells={split: list(names) for split, names in self._chosen.items() if names},
+            read_options=self.catalogue.options,
+            layouts=sorted(self.catalogue.layouts),
+        )

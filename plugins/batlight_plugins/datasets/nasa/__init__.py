@@ -1,0 +1,1 @@
+"""Saha and Goebel, "Battery Data Set", NASA Ames Prognostics Center of Excellence, 2007."""

@@ -1,0 +1,254 @@
+"""The base of datamodules that train on cells' lives."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader
+
+from batlight.data import (
+    Batch,
+    DataSummary,
+    LabelledSample,
+    SampleDataModule,
+    Split,
+    evenly_spaced,
+    training_loader,
+)
+from batlight.errors import BatlightError, require_fraction, require_positive
+from batlight_plugins.life.batch import LEVELS, MAX_ROWS, LifeBatch
+from batlight_plugins.life.history import MIN_ROWS, History
+from batlight_plugins.life.sampler import CHANNELS
+
+MIN_FINISHED = 4  # training cells
+AT_PERCENT = (
+    "at_percent"  # of the cell's life, in the rows; NaN if the forecast is at a fixed cycle
+)
+
+_AGES, _YOUNGEST, _OLDEST = (2, 12), 0.04, 0.98  # the forecasts that each training cell gives
+
+
+class Life(NamedTuple):
+    history: History
+    end_cycle: float | None  # None if the cell is censored: its record ends before its life
+
+
+class LifeDataModule(SampleDataModule):
+    """Forecasts from the first cycles of whole cells. A subclass implements `load_lives`.
+
+    Args:
+        rated_capacity_ah: The capacity that is 100 % SOH.
+        at_percent: Each test cell is forecast from these shares of its life.
+        at_cycle: In place of that, train and test on forecasts from this one cycle.
+        curves: Read how the discharge curves change, where the history comes from logs.
+        cutoff_volt: In logs, count each discharge down to this voltage. By default in full.
+        end_tolerance: A record counts as finished if its fade reaches the end of life within this
+            share of its cycles, as tests are often stopped just before.
+        val_fraction: Without `val_cells`, the share of the finished training cells that validate a
+            network. A head that is solved for needs none: it is validated by leaving cells out.
+        length: The parts into which a history is cut.
+        batch_size: Forecasts per step.
+    """
+
+    def __init__(
+        self,
+        *,
+        rated_capacity_ah: float,
+        at_percent: Sequence[float] = (25, 50, 75),
+        at_cycle: int | None = None,
+        curves: bool = True,
+        cutoff_volt: float | None = None,
+        end_tolerance: float = 0.02,
+        val_fraction: float = 0.2,
+        length: int = 32,
+        batch_size: int = 64,
+    ) -> None:
+        super().__init__(
+            sampler="histories",
+            target="life",
+            channels=CHANNELS,
+            length=length,
+            rated_capacity_ah=rated_capacity_ah,
+            sampler_options={
+                "end_of_life_percent": 80.0,
+                "curves": curves,
+                "cutoff_volt": cutoff_volt,
+            },
+            batch_size=batch_size,
+        )
+        require_fraction(end_tolerance=end_tolerance, val_fraction=val_fraction)
+        require_positive(at_cycle=1 if at_cycle is None else at_cycle, val_fraction=val_fraction)
+        if not at_percent or not all(0 < percent < 100 for percent in at_percent):
+            raise BatlightError("data.at_percent needs numbers between 0 and 100.")
+        self.at_percent, self.at_cycle, self.end_tolerance = at_percent, at_cycle, end_tolerance
+        self.val_fraction, self.holds_cells_out = val_fraction, False
+        self.lives: dict[str, Life] = {}
+        self._dropped: dict[str, dict[str, int]] = {}
+
+    @property
+    def end_of_life_percent(self) -> float:
+        return self.spec.options["end_of_life_percent"]
+
+    def end_life_at(self, percent: float) -> None:
+        """The task calls it, before any data is read."""
+        self.spec = replace(self.spec, options=self.spec.options | {"end_of_life_percent": percent})
+
+    @abstractmethod
+    def load_lives(self) -> dict[Split, dict[str, Life]]:
+        """The cells of each split. `life_of` finds a history's end."""
+
+    def life_of(self, history: History) -> Life:
+        end = history.first_below(self.end_of_life_percent)
+        if end is None and len(history) >= MIN_ROWS and (slope := history.slope(0.1)) < 0:
+            ahead = max(history.trend[-1] - self.end_of_life_percent, 0) / -slope
+            near = ahead < self.end_tolerance * history.last_cycle
+            end = history.last_cycle + max(ahead, 1) if near else None
+        return Life(history, end)
+
+    def load_samples(self) -> Iterator[tuple[Split, LabelledSample]]:
+        splits = self.load_lives()
+        self.lives = {name: life for cells in splits.values() for name, life in cells.items()}
+        count = int(np.clip(MAX_ROWS // len(splits["train"]), *_AGES))
+        training = {name: self._at_all_ages(name, count) for name in splits["train"]}
+        finished = [k for k, v in training.items() if v and self.lives[k].end_cycle is not None]
+        self.require_finished(len(finished), MIN_FINISHED, "training cells")
+        validating = list(splits["val"])
+        if not validating and self.holds_cells_out:
+            validating = np.array(finished)[
+                evenly_spaced(len(finished), self.val_fraction)
+            ].tolist()
+        for name, samples in training.items():
+            if name not in validating:
+                self._note_if_unused(name, samples)
+                yield from (("train", sample) for sample in samples)
+                yield from (("val", s) for s in self._scored(name) if not validating)
+        scored = {"val": validating, "test": splits["test"]}
+        for split, names in scored.items():
+            samples = [
+                sample
+                for name in names
+                for sample in self._note_if_unused(name, self._scored(name))
+            ]
+            if names and not samples:
+                raise BatlightError(f"No cell in data.{split}_cells has reached its end of life.")
+            yield from ((split, sample) for sample in samples)  # type: ignore[misc]
+
+    def require_finished(self, count: int, needed: int, what: str) -> None:
+        if count < needed:
+            lowest = min(
+                (life.history.trend.min() for life in self.lives.values() if len(life.history)),
+                default=0,
+            )
+            raise BatlightError(
+                f"At least {needed} {what} must have reached their end of life, and {count} have. "
+                f"The lowest SOH is {lowest:.1f} %, and model.end_of_life_percent is "
+                f"{self.end_of_life_percent:g}. Raise that, or add {needed - count} finished cells."
+            )
+
+    def _note_if_unused(self, name: str, samples: list[LabelledSample]) -> list[LabelledSample]:
+        if not samples:
+            censored = (
+                self.lives[name].end_cycle is None and len(self.lives[name].history) >= MIN_ROWS
+            )
+            self._dropped[name] = {
+                "not finished, so not scored" if censored else "too short a life": 1
+            }
+        return samples
+
+    def _forecast(self, name: str, cycle: float, percent: float = np.nan) -> list[LabelledSample]:
+        """One, or none if there is too little history or the cell is past its end."""
+        history, end = self.lives[name]
+        known = history.until(cycle)
+        if len(known) < MIN_ROWS or (end is not None and cycle >= end):
+            return []
+        sample = self.spec.sampler.sample(known, {AT_PERCENT: percent})
+        return [LabelledSample(name, sample, (end or history.last_cycle) - known.last_cycle)]
+
+    def _at_all_ages(self, name: str, count: int) -> list[LabelledSample]:
+        """Evenly spread, and shifted from cell to cell. A censored cell's last row is one."""
+        history, end = self.lives[name]
+        if self.at_cycle or len(history) < MIN_ROWS:
+            reached = len(history) and history.last_cycle >= (self.at_cycle or 0)
+            return self._forecast(name, self.at_cycle or 0) if reached else []
+        shift = np.random.default_rng(list(name.encode())).random()
+        shares = np.interp(np.arange(count) + shift, (0, count), (_YOUNGEST, _OLDEST))
+        cycles = (
+            shares * end
+            if end is not None
+            else np.linspace(0, history.last_cycle, count // 2 + 1)[1:]
+        )
+        rows = np.unique(np.searchsorted(history.cycles, cycles, "right") - 1)
+        return [s for row in rows[rows > 0] for s in self._forecast(name, history.cycles[row])]
+
+    def _scored(self, name: str) -> list[LabelledSample]:
+        if (end := self.lives[name].end_cycle) is None:
+            return []
+        if self.at_cycle:
+            return self._forecast(name, self.at_cycle)
+        return [s for p in self.at_percent for s in self._forecast(name, p * end / 100, p)]
+
+    def fingerprint_arrays(self, samples: Sequence[LabelledSample]) -> Iterator[Any]:
+        history, end = self.lives[samples[0].cell]
+        yield from (history.cycles, history.soh_percent, end or 0)
+
+    def is_trained_on(self, split: Split) -> bool:
+        return self._samples[split][0].cell in self.training_groups()
+
+    def testing_on(self, groups: Sequence[str]) -> Self:
+        reduced = super().testing_on(groups)
+        reduced._samples["test"] = [sample for name in groups for sample in self._scored(name)]
+        return reduced
+
+    def cross_validation(self, count: int) -> Iterator[Self]:
+        """Copies that each test on some of the finished training cells."""
+        finished = list(dict.fromkeys(sample.cell for sample in self._samples["val"]))
+        count = min(count, len(finished))
+        return (self.testing_on(finished[first::count]) for first in range(count))
+
+    def with_all_ages(self, split: Split) -> Self:
+        """A copy in which the split's cells are forecast from all through their lives."""
+        changed, names = copy.copy(self), dict.fromkeys(s.cell for s in self._samples[split])
+        samples = [sample for name in names for sample in self._at_all_ages(name, _AGES[1])]
+        changed._samples = self._samples | {split: samples}
+        return changed
+
+    def summary(self) -> DataSummary:
+        return replace(super().summary(), dropped=self._dropped)
+
+    def calibration_batches(self) -> list[Batch]:
+        """With many cells, those that are finished come first."""
+        samples = sorted(self._samples["train"], key=lambda s: self.lives[s.cell].end_cycle is None)
+        return [self._life_batch(samples[:MAX_ROWS])]
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        whole = self._life_batch(self._samples["train"])
+        return training_loader(
+            len(whole.inputs), self.batch_size, self._seed, lambda rows, _: whole.part(rows)
+        )
+
+    def _life_batch(self, samples: Sequence[LabelledSample]) -> LifeBatch:
+        plain = self.spec.sampler.batch([labelled.sample for labelled in samples])
+        return LifeBatch(
+            inputs=plain.inputs,
+            time_s=plain.time_s,
+            target=torch.tensor([labelled.label for labelled in samples], dtype=torch.float32),
+            censored=torch.tensor([self.lives[s.cell].end_cycle is None for s in samples]),
+            cells=torch.from_numpy(np.unique([s.cell for s in samples], return_inverse=True)[1]),
+            shares=torch.tensor(np.array(list(map(self._shares, samples))), dtype=torch.float32),
+        )
+
+    def _shares(self, labelled: LabelledSample) -> np.ndarray:
+        (history, end), known = self.lives[labelled.cell], labelled.sample.data.history
+        if end is None:
+            return np.full(LEVELS, np.nan)
+        ahead = (history.cycles > known.last_cycle) & (history.cycles < end)
+        now = max(known.trend[-1], self.end_of_life_percent + 0.01)
+        falling = np.minimum.accumulate([now, *history.trend[ahead]]).clip(self.end_of_life_percent)
+        levels = np.linspace(now, self.end_of_life_percent, LEVELS + 1)[1:-1]
+        cycles = [known.last_cycle, *history.cycles[ahead], end]
+        reached = np.interp(-levels, [*-falling, -self.end_of_life_percent], cycles)
+        return np.diff([known.last_cycle, *reached, end]) / (end - known.last_cycle)

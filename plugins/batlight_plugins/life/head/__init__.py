@@ -1,0 +1,1 @@
+"""The head that forecasts a cell's remaining cycles."""

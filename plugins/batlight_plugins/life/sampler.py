@@ -1,0 +1,162 @@
+"""The sampler: one sample for each cell, from all that is known of it."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from batlight.data import Batch, DataSpec, Sample, Sampler
+from batlight.errors import BatlightError
+from batlight.io import CYCLE, Reading, ReadOptions, by_cell, read_file
+from batlight_plugins.life import sources
+from batlight_plugins.life.history import MIN_ROWS, History
+from batlight_plugins.soh.capacity_table import CELL, SOH, RatedCapacities, read_capacities
+
+CHANNELS = (CYCLE, SOH, "recent_soh_percent", "curve_change_percent")
+AT_CYCLE, AT_SOH, AT_RECENT, AT_CHANGE = range(4)
+RECENT_SHARE = 1 / 8
+
+_SUBDIVISIONS = 8
+_EARLY_SHARE, _MAX_EARLY_CYCLES = 0.1, 10  # of the way to the last curve, where the early one lies
+_FRESH_SHARE, _MIN_CURVES, _AVERAGED_CURVES = 0.8, 6, 3
+
+
+class Forecast(NamedTuple):
+    """What a forecast starts from."""
+
+    history: History
+    end_of_life_percent: float
+
+
+class HistorySampler(Sampler):
+    """The trend of the SOH over the cycles so far, and how the discharge curve has changed.
+
+    Args:
+        end_of_life_percent: The SOH under which a cell has reached its end of life.
+        curves: Read the discharge curves, where the history comes from logs.
+        cutoff_volt: In logs, count each discharge down to this voltage.
+    """
+
+    unit = "cells"
+
+    def __init__(
+        self,
+        spec: DataSpec,
+        end_of_life_percent: float = 80.0,
+        curves: bool = True,
+        cutoff_volt: float | None = None,
+    ) -> None:
+        super().__init__(spec)
+        if spec.channels != CHANNELS or spec.length % 8:
+            raise BatlightError(
+                f"The sampler 'histories' reads {', '.join(CHANNELS)}, and needs a data.length "
+                "that is a multiple of 8."
+            )
+        self.end_of_life_percent, self.curves, self.cutoff_volt = (
+            end_of_life_percent,
+            curves,
+            cutoff_volt,
+        )
+
+    def read(self, path: Path, options: ReadOptions, rated_capacity_ah: float) -> Reading:
+        as_log, rated = partial(read_file, path, options), RatedCapacities(rated_capacity_ah)
+        return sources.read_history(path, as_log, rated, options) if path.is_file() else as_log()
+
+    def as_if_rated_alike(self, table: pd.DataFrame, rated_capacity_ah: float) -> pd.DataFrame:
+        if sources.is_log(table):
+            return super().as_if_rated_alike(table, rated_capacity_ah)
+        return read_capacities(table, RatedCapacities(rated_capacity_ah)).table
+
+    def find(self, table: pd.DataFrame) -> tuple[list[Sample], list[str]]:
+        """A table may hold several cells."""
+        notes, samples = [], []
+        if not sources.is_log(table):
+            reading = read_capacities(table, RatedCapacities(self.spec.rated_capacity_ah))
+            table, notes = sources.by_cycle(reading).table, list(reading.notes)
+        cells = by_cell(table)
+        for name, rows in cells.items():
+            history, left_out = self._history(rows)
+            prefix = f"Cell {name}: " if len(cells) > 1 else ""
+            notes += [f"{prefix}Cycles without a capacity: {left_out}."] * bool(left_out)
+            if len(history) >= MIN_ROWS:
+                samples.append(self.sample(history, {CELL: name or CELL}))
+            else:
+                notes.append(f"{prefix}A forecast needs the capacities of at least two cycles.")
+        if not samples:
+            raise BatlightError(" ".join(notes[-2:]) or "The table has no rows.")
+        return samples, notes
+
+    def _history(self, rows: pd.DataFrame) -> tuple[History, str]:
+        if not sources.is_log(rows):
+            return sources.history_of_table(rows), ""
+        rated_ah = self.spec.rated_capacity_ah
+        history, reasons = sources.history_of_log(rows, rated_ah, self.cutoff_volt, self.curves)
+        return history, ", ".join(f"{n} ({why})" for why, n in Counter(reasons.values()).items())
+
+    def sample(self, history: History, keys: dict[str, Any]) -> Sample:
+        return Sample(
+            keys | {CYCLE: history.last_cycle}, Forecast(history, self.end_of_life_percent)
+        )
+
+    def batch(self, samples: Sequence[Sample]) -> Batch:
+        inputs = np.array([self._inputs(sample.data.history) for sample in samples], np.float32)
+        return Batch(inputs=torch.from_numpy(inputs), time_s=torch.zeros(inputs.shape[:2]))
+
+    def _inputs(self, history: History) -> np.ndarray:
+        parts, span = self.spec.length, np.ptp(history.cycles)
+        ends = np.linspace(history.cycles[0], history.last_cycle, parts + 1)[1:]
+        inside = (np.arange(parts * _SUBDIVISIONS) + 0.5) / (parts * _SUBDIVISIONS) - 1
+        whole, recent = (
+            np.interp(history.last_cycle + inside * share * span, history.cycles, history.trend)
+            .reshape(parts, -1)
+            .mean(1)
+            for share in (1, RECENT_SHARE)
+        )
+        return np.column_stack([ends, whole, recent, curve_change(history, parts)])
+
+    def measured(self, inputs: np.ndarray) -> np.ndarray:
+        """Only the last cycle is compared with training. The head judges the rest."""
+        measured = np.full_like(inputs, np.nan).reshape(-1, self.spec.length, len(CHANNELS))
+        measured[:, -1, AT_CYCLE] = inputs.reshape(measured.shape)[:, -1, AT_CYCLE]
+        return measured.reshape(inputs.shape)
+
+    def made_up_batch(self, ranges: Mapping[str, Sequence[float]]) -> Batch:
+        ages = np.linspace(0.02, 1, 50)
+        margin = max(100 - self.end_of_life_percent, 5)
+        histories = (
+            History(
+                last * ages, self.end_of_life_percent + margin * (1 - lost * (ages + ages**3) / 2)
+            )
+            for last in np.interp((0.2, 0.4, 0.6), (0, 1), ranges[CYCLE])
+            for lost in (0.2, 0.6)
+        )
+        return self.batch([self.sample(history, {}) for history in histories])
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "end_of_life_percent": self.end_of_life_percent,
+            "curve": "Each row is one of equal parts of the cycles so far. The columns are: its "
+            "last cycle; its mean SOH, after a running median of 11 cycles; the same for the last "
+            "eighth of the cycles; and the change of the delivered charge at even, rising "
+            "voltages, from an early discharge to the last, or 0.",
+        }
+
+
+def curve_change(history: History, points: int, averaged: int = _AVERAGED_CURVES) -> np.ndarray:
+    """Q(V) of the last discharges minus that of early ones (Severson et al. 2019); or zeros."""
+    cycles = np.array(sorted(history.curves))
+    if len(cycles) < _MIN_CURVES or cycles[-1] < _FRESH_SHARE * history.last_cycle:
+        return np.zeros(points)
+    early_cycle = max(min(_EARLY_SHARE * cycles[-1], _MAX_EARLY_CYCLES), cycles[0])
+    early = cycles[np.argsort(np.abs(cycles - early_cycle), kind="stable")[:averaged]]
+    curves = [history.curves[cycle] for cycle in (*early, *cycles[-averaged:])]
+    grid = np.linspace(
+        max(volt[0] for volt, _ in curves), min(volt[-1] for volt, _ in curves), points
+    )
+    percent = np.array([np.interp(grid, *curve) for curve in curves])
+    return percent[averaged:].mean(0) - percent[:averaged].mean(0)

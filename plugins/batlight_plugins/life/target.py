@@ -1,0 +1,194 @@
+"""Remaining life: the cycles until the SOH falls under a threshold, and the curve on the way."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from batlight.data import (
+    ESTIMATE,
+    SPREAD,
+    Chart,
+    Estimates,
+    HeldOutErrors,
+    Intervals,
+    Sample,
+    Split,
+    Target,
+    Trace,
+)
+from batlight.io import CYCLE
+from batlight_plugins.life.batch import LEVELS
+from batlight_plugins.life.sampler import Forecast
+from batlight_plugins.soh.capacity_table import CELL, SOH
+
+NOVELTY = "novelty"  # under 1 for histories like those of training
+SHARES = tuple(f"share_{step}" for step in range(1, LEVELS + 1))  # as in `LifeBatch`
+EOL, EOL_BOUNDS = "eol_cycle", ("eol_lower_cycle", "eol_upper_cycle")
+SOH_BOUNDS = ("soh_lower_percent", "soh_upper_percent")
+
+_NOVEL = 1.25
+_MAX_LOG_RATIO = 3.0  # of a bound to the estimate
+_FOLDS = 5
+_CURVE_ROWS, _BEYOND_STEPS = 100, 2  # the curve goes on this many steps under the threshold
+
+
+@dataclass(frozen=True, kw_only=True)
+class LifeIntervals(Intervals):
+    @classmethod
+    def calibrate(
+        cls, held_out: Sequence[HeldOutErrors], level: float, basis: str, narrowing: bool = False
+    ) -> "LifeIntervals":
+        """One factor. Each cell counts the same, and few cells raise the level."""
+        sizes = np.abs(np.concatenate([cell.values for cell in held_out]))
+        weights = np.concatenate([np.full(len(c.values), 1 / len(c.values)) for c in held_out])
+        raised = min(level * (1 + 1 / max(len(held_out), 9) / 2), 1)
+        factor = float(np.quantile(sizes, raised, weights=weights, method="inverted_cdf"))
+        basis = held_out[0].case or basis
+        return cls(level=level, basis=basis, times_s=[0.0], half_widths=[factor])
+
+
+def outputs_of(model: Any, data: Any, split: Split) -> pd.DataFrame:
+    """The split's rows, with the estimate and its spread. Without one, that is the estimate."""
+    parts = model.run_in_order(list(data.evaluation_dataloader(split)))
+    columns = {k: np.concatenate([part[k].double() for part in parts]) for k in parts[0]}
+    return data.rows(split).assign(**{SPREAD: np.abs(columns[ESTIMATE]) + 1} | columns)
+
+
+def folds(model: Any, data: Any, split: Split) -> Iterator[tuple[Any, Any, Split]]:
+    """Models, each with data and a split that it has not seen.
+
+    Where no cell is held out to validate, a model that is solved for is solved again for each fold.
+    """
+    if not data.is_trained_on(split):
+        yield model, data, split
+        return
+    for reduced in data.cross_validation(_FOLDS):
+        again = copy.deepcopy(model)
+        again.calibrate(reduced.calibration_batches())
+        yield again, reduced, "test"
+
+
+class LifeTarget(Target):
+    """The cycle in which a cell reaches its end of life."""
+
+    name, unit = "remaining", "cycles"
+    label, symbol, error_symbol = "Remaining life", "cycles", "cycles"
+    intervals = LifeIntervals
+    tolerance = 0.5
+    about_cases = (
+        "MAE in cycles. 'at_25' is the forecast from the first 25 % of each cell's life, which the "
+        "model is not told."
+    )
+
+    def held_out_errors(self, model: Any, data: Any, split: Split) -> Iterator[HeldOutErrors]:
+        """Of forecasts from all ages. Errors are ratios, in units of the spread."""
+        crossed = data.is_trained_on(split)
+        for own, reduced, part in folds(model, data, split):
+            rows = outputs_of(own, reduced.with_all_ages(part), part)
+            estimate = rows[ESTIMATE].clip(lower=1)
+            errors = estimate * np.log(estimate / rows["target"].clip(lower=1)) / rows[SPREAD]
+            case = "the training cells, each left out in turn" if crossed else ""
+            for _, values in errors.groupby(rows[CELL]):
+                yield HeldOutErrors(values.to_numpy(), np.zeros(len(values)), case=case)
+
+    def bounds(
+        self,
+        intervals: Intervals,
+        estimates: Any,
+        elapsed_s: Any = 0.0,
+        first: Any = math.nan,
+        spread: Any = 1.0,
+    ) -> tuple[Any, Any]:
+        """The estimate divided and multiplied by one ratio, so the upper bound lies further off."""
+        size = (estimates * estimates + 1) ** 0.5
+        reach = intervals.half_widths[0] * spread / size
+        ratio = math.e ** (reach / (1 + (reach / _MAX_LOG_RATIO) ** 4) ** 0.25)
+        return estimates / ratio, estimates * ratio
+
+    def estimates(
+        self, rows: pd.DataFrame, samples: Sequence[Sample], intervals: Intervals | None
+    ) -> Estimates:
+        lines, notes, curves = [], [], []
+        for row, sample in zip(rows.to_dict("records"), samples, strict=True):
+            line, note, curve = _forecast(row, sample.data)
+            lines.append(line)
+            notes += [f"Cell {row[CELL]}: {note}" if len(rows) > 1 else note] * bool(note)
+            curves.append(curve)
+        return Estimates(pd.DataFrame(lines), notes, pd.concat(curves, ignore_index=True))
+
+    def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
+        row = table.iloc[0]
+        line = {"Last cycle": f"{row['last_cycle']:,}", "SOH": f"{row[SOH]:.1f} %"}
+        line["End of life"] = f"{row[EOL]:,}"
+        if interval:
+            bounds = "{:,} to {:,}".format(*row[list(EOL_BOUNDS)])
+            line[interval] = "reached" if row["past_end"] else bounds
+        return line | {"Remaining cycles": f"{row[self.column]:,}"}
+
+    def rank(self, table: pd.DataFrame) -> float:
+        return float((table[EOL] - table["last_cycle"]).iloc[0])
+
+    def chart(self, estimates: Estimates) -> Chart:
+        curves = estimates.curves
+        assert curves is not None
+        known, ahead = curves[~curves["forecast"]], curves[curves["forecast"]]
+        history = Trace("measured", known[CYCLE], known[SOH], dots=True)
+        bounds = tuple(ahead[name] for name in SOH_BOUNDS if name in ahead)
+        ahead = ahead if len(ahead) else known.tail(1)
+        forecast = Trace(
+            "forecast", ahead[CYCLE], ahead[SOH], bounds if len(ahead) > 1 and bounds else None
+        )
+        return Chart(
+            "cycle", "SOH / %", [history, forecast], estimates.table["eol_percent"].iloc[0]
+        )
+
+
+def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], str, pd.DataFrame]:
+    """One cell's line of the table, a note, and its curve."""
+    history, threshold = start
+    last, now, note = history.last_cycle, float(history.trend[-1]), ""
+    remaining = np.maximum([row[key] for key in (ESTIMATE, "lower", "upper") if key in row], 1)
+    ends = np.round(last + remaining)
+    curves = [pd.DataFrame({CYCLE: history.cycles, SOH: history.soh_percent, "forecast": False})]
+    if (reached := history.first_below(threshold)) is not None:
+        ends[:], note = (
+            round(reached),
+            f"It fell under {threshold:g} % in cycle {reached:.0f}, so it is past its end of life.",
+        )
+    else:
+        shares = np.array([row.get(name, 1 / LEVELS) for name in SHARES])
+        curves.append(_curve_ahead(last, max(now, threshold), threshold, ends, shares))
+        if row.get(NOVELTY, 0) > _NOVEL:
+            note = (
+                "Its history is unlike any in training: shorter, or with another level or fade. "
+                "So its interval is wide, and may still be too narrow."
+            )
+    line = {CELL: row[CELL], "last_cycle": round(last)}
+    line |= zip((EOL, *EOL_BOUNDS), map(int, ends), strict=False)
+    line |= {
+        "remaining_cycles": max(int(ends[0]) - round(last), 0),
+        "past_end": reached is not None,
+    }
+    curve = pd.concat(curves)
+    curve.insert(0, CELL, row[CELL])
+    return line | {SOH: round(now, 2), "eol_percent": threshold}, note, curve
+
+
+def _curve_ahead(
+    last: float, now: float, threshold: float, ends: np.ndarray, shares: np.ndarray
+) -> pd.DataFrame:
+    """One shape, stretched so that it meets the threshold at the estimate and at its two bounds."""
+    passed = np.cumsum([0, *shares, *[shares[-1]] * _BEYOND_STEPS]) / shares.sum()
+    levels = now - (now - threshold) * np.arange(len(passed)) / LEVELS
+    cycles = np.unique(np.r_[np.linspace(last, ends.max(), _CURVE_ROWS)[1:].round(), last, ends])
+    columns = {
+        name: np.interp((cycles - last) / max(end - last, 0.5), passed, levels)
+        for name, end in zip((SOH, *SOH_BOUNDS), ends, strict=False)
+    }
+    columns[SOH][cycles > last + passed[-1] * (ends[0] - last)] = np.nan
+    return pd.DataFrame({CYCLE: cycles, **columns, "forecast": True})

@@ -1,0 +1,1 @@
+"""Heads that serve any task, and the parts that heads share."""

@@ -1,0 +1,1 @@
+"""State of charge, at every step of a stream."""

@@ -1,0 +1,1 @@
+"""The SOC datamodules, which train on windows of long recordings."""

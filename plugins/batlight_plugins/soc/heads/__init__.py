@@ -1,0 +1,1 @@
+"""The heads that estimate SOC, and the baselines that are built as heads."""

@@ -1,0 +1,1 @@
+"""An extended Kalman filter on a cell model with two RC pairs."""

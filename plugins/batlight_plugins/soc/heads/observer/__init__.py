@@ -1,0 +1,1 @@
+"""SOC from a Coulomb count that a network keeps correcting."""

@@ -1,0 +1,1 @@
+"""The test suites that score an SOC model on changed logs."""

@@ -1,0 +1,81 @@
+"""The service suite: each log in six cases, scored at every row as it was measured."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from batlight.data import ESTIMATE
+from batlight.nn import Model
+from batlight_plugins.soc.data.stretches import Recording
+from batlight_plugins.soc.suites.cases import CASES, LABEL, runs
+from batlight_plugins.soc.suites.rows import ELAPSED_S, FIRST, SECONDS, outputs_at_rows
+
+MODEL = "model"
+Suite = dict[str, dict[str, dict[str, Any]]]  # scores by case and method
+
+_MARGIN = 0.05  # points by which a baseline must be better to be named
+
+
+def run_service_suite(models: Mapping[str, Model], logs: Sequence[Recording]) -> Suite:
+    """The means over the logs, the largest error, and under `per_cell` each log's scores."""
+    rated_ah, suite = models[MODEL].spec.rated_capacity_ah, {}
+    for case in CASES:
+        per_log: dict[str, dict[str, Any]] = {name: {} for name in models}
+        for log in logs:
+            log_runs = runs(log.table, log.soc_percent, case, rated_ah)
+            for name, model in models.items():
+                outputs = (outputs_at_rows(model, run) for run in log_runs)
+                per_log[name][log.name] = _pooled([_scores(model, r) for r in outputs if len(r)])
+        suite[case] = {k: _pooled(list(v.values())) | {"per_cell": v} for k, v in per_log.items()}
+    return suite
+
+
+def _scores(model: Model, rows: pd.DataFrame) -> dict[str, float]:
+    """Means are over time, so that they do not depend on how densely each part was logged."""
+    errors, mean = (rows[ESTIMATE] - rows[LABEL]).abs(), partial(np.average, weights=rows[SECONDS])
+    scores = {"mae": mean(errors), "max": errors.max()}
+    if model.intervals:
+        values = model.with_bounds(rows, rows[ELAPSED_S], rows[FIRST])
+        inside = rows[LABEL].between(values["lower"], values["upper"])
+        scores["coverage_percent"] = 100 * mean(inside)
+        scores["width"] = mean(values["upper"] - values["lower"])
+    return scores | {f"last_{k}": rows[k].iloc[-1] for k in model.extras if k.startswith("soh_")}
+
+
+def _pooled(scores: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Each run of a log counts the same, and so does each log."""
+    table = pd.DataFrame(scores)
+    return {k: float(table[k].max() if k == "max" else table[k].mean()) for k in table}
+
+
+def as_table(suite: Suite) -> dict[str, dict[str, Any]]:
+    further = {"max": "max", "coverage_percent": "coverage / %", "width": "width"}
+    return {
+        case: {name: scores.get("mae") for name, scores in methods.items()}
+        | {
+            f"model's {text}": methods[MODEL][k]
+            for k, text in further.items()
+            if k in methods[MODEL]
+        }
+        for case, methods in suite.items()
+    }
+
+
+def advice(suite: Suite) -> Iterator[str]:
+    """A sentence on each baseline that beats the model in some case of the validation data."""
+    errors = pd.DataFrame({c: {k: v.get("mae") for k, v in m.items()} for c, m in suite.items()})
+    model = errors.loc[MODEL]
+    for name, baseline in errors.drop(MODEL).iterrows():
+        if wins := [c for c in suite if baseline[c] < model[c] - _MARGIN]:
+            cases = ", ".join(f"{c} ({baseline[c]:.2f} against {model[c]:.2f})" for c in wins)
+            if baseline.mean() < model.mean():
+                remedy = (
+                    f"It is also better on average. Use it (--model.head {name}), or add logs "
+                    "with other loads and temperatures, with rests and charges."
+                )
+            else:
+                remedy = "The model is better on average. Keep it, unless only those cases matter."
+            yield f"On validation, the baseline {name} has the lower MAE in: {cases}. {remedy}"

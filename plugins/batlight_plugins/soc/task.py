@@ -1,0 +1,220 @@
+"""The SOC task and its scores."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from batlight.data import Batch, DataModule, Split
+from batlight.errors import BatlightError, require_positive
+from batlight.io import CURRENT
+from batlight.metrics import tracking_errors
+from batlight.nn import Model
+from batlight.training import Evaluation, Task
+from batlight_plugins.soc import cell_report
+from batlight_plugins.soc.baselines import (
+    COUNTING,
+    Baseline,
+    counting_network,
+    fitted_baselines,
+    usual_baselines,
+)
+from batlight_plugins.soc.data.datamodule import WindowDataModule
+from batlight_plugins.soc.data.simulated import SimulatedDrive
+from batlight_plugins.soc.data.stretches import Stretch
+from batlight_plugins.soc.plots import plot_drift, plot_impulse_response, plot_weights
+from batlight_plugins.soc.scoring import (
+    Method,
+    estimated_rows,
+    per_group,
+    per_recording,
+    pooled,
+    run_model,
+    with_bounds,
+)
+from batlight_plugins.soc.suites import service
+from batlight_plugins.soc.suites.cases import AGED_CAPACITY, OFFSET_C_RATE
+from batlight_plugins.soc.suites.stress import run_suite, scenarios
+
+_IN_SERVICE = ("ekf_2rc", "counting_with_reset")
+
+
+class SocTask(Task):
+    """Estimates SOC at every step, and scores it beside simple baselines.
+
+    Args:
+        baselines: By default an EKF, and Coulomb counting with and without a reset at full charge.
+            If the current has no sign, ridge and repeating the last reference, which comes a step
+            late, or as late as a fusion's.
+        service_suite: Also score each log as logged, woken, with an offset, aged, with glitches
+            and asleep. It needs a current with a sign.
+        stress: Also score with noise, offsets, wrong and cold starts, unseen profiles and drift.
+        stress_offsets_ampere: The current offsets of the stress suite; each is tried both ways.
+        choose_on_cold_starts: In the validations of a fit, start afresh twice in each recording.
+            From a full cell, a poor model can do as well as a good one.
+        choose_in_service: Also validate on each recording with an offset, and as an aged cell.
+    """
+
+    requires = frozenset({"causal"})
+
+    def __init__(
+        self,
+        *,
+        baselines: Sequence[Baseline] | None = None,
+        service_suite: bool = True,
+        stress: bool = False,
+        stress_offsets_ampere: Sequence[float] = (0.1, 0.3),
+        choose_on_cold_starts: bool = False,
+        choose_in_service: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        for offset in stress_offsets_ampere:
+            require_positive(stress_offsets_ampere=offset)
+        self.stress, self.stress_offsets_ampere = stress, stress_offsets_ampere
+        self.baselines, self.choose_on_cold_starts = baselines, choose_on_cold_starts
+        self.choose_in_service = choose_in_service
+        self.service_suite, self._counting = service_suite, dict[str, Model]()
+        self._counted_on: DataModule | None = None
+        self._row_weights: dict[Split, Tensor] = {}
+
+    def build(self, data: DataModule) -> None:
+        if not isinstance(data, WindowDataModule):
+            raise BatlightError(
+                f"The task 'soc' needs a WindowDataModule, not {type(data).__name__}."
+            )
+        if not data.spec.signed_current and COUNTING.keys() & set(self.baselines or ()):
+            raise BatlightError("model.baselines: counting charge needs a current with a sign.")
+        super().build(data)
+
+    @classmethod
+    def example_data(cls) -> dict[str, DataModule]:
+        small: dict[str, Any] = {"temperatures": [25], "period_s": 30, "score_period_s": 30}
+        small |= {"train_profiles": ["highway", "highway+aggressive"], "unseen_profiles": []}
+        small |= {"test_profiles": ["aggressive"], "length": 24, "batch_size": 4}
+        pack = metadata.entry_points(group="batlight.datamodules")["simulated_pack"].load()
+        return {"soc": SimulatedDrive(**small), "pack": pack(cells=4, **small)}
+
+    def estimate_to_choose(self, batch: Batch) -> Tensor:
+        """Of one recording, with a row for each case."""
+        estimates = self._with_cold_starts(batch) if self.choose_on_cold_starts else self(batch)
+        spec = self.network.spec
+        if not (self.choose_in_service and spec.signed_current and CURRENT in spec.channels):
+            return estimates
+        inputs, offset = batch.inputs.repeat(3, 1, 1), OFFSET_C_RATE * spec.rated_capacity_ah
+        current = inputs[..., spec.channel_index(CURRENT)]
+        current[0], current[1], current[2] = (
+            current[0] + offset,
+            current[1] - offset,
+            AGED_CAPACITY * current[2],
+        )
+        worn = (self(replace(batch, inputs=case[None])) for case in inputs)
+        return torch.cat([estimates, estimates, *worn])  # the sound case counts twice
+
+    def _with_cold_starts(self, batch: Batch) -> Tensor:
+        assert batch.target is not None
+        thirds = (tensor.chunk(3, 1) for tensor in (batch.inputs, batch.time_s, batch.target))
+        parts = (
+            replace(batch, inputs=inputs, time_s=time_s - time_s[:, :1], target=target)
+            for inputs, time_s, target in zip(*thirds, strict=True)
+        )
+        return torch.cat([self(part) for part in parts], 1)
+
+    def row_weights(self, batch: Batch) -> Tensor:
+        """Each recording counts the same, as in the reported MAE."""
+        split: Split = "test" if self.trainer.testing else "val"
+        if split not in self._row_weights:
+            names = self.trainer.datamodule.rows(split)["cell"]  # type: ignore[attr-defined]
+            self._row_weights[split] = 1 / torch.tensor(names.map(names.value_counts()).to_numpy())
+        return self._row_weights[split].to(self.device)[batch.index]
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self._row_weights = {}
+
+    def _counting_network(self, data: WindowDataModule, name: str) -> Model:
+        """It is fitted once for the validation and the test."""
+        if data is not self._counted_on:
+            self._counted_on, self._counting = data, {}
+        if name not in self._counting:
+            self._counting[name] = counting_network(name, data)
+        return self._counting[name]
+
+    def _service_suite(self, data: WindowDataModule, split: Split) -> service.Suite:
+        if not (self.service_suite and data.spec.signed_current):
+            return {}
+        models = {service.MODEL: self.network.cpu().eval()}
+        models |= {name: self._counting_network(data, name) for name in _IN_SERVICE}
+        return service.run_service_suite(models, data.logs(split))
+
+    def advice(self, data: DataModule) -> list[str]:
+        assert isinstance(data, WindowDataModule)
+        suite = self._service_suite(data, "val")
+        return list(service.advice(suite)) if suite else []
+
+    def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
+        assert isinstance(data, WindowDataModule)
+        network, branches = self.network.cpu().eval(), self.network.branches
+        names = usual_baselines(data.spec) if self.baselines is None else self.baselines
+        counting = partial(self._counting_network, data)
+        baselines = fitted_baselines(names, data, network.feedback_steps or 1, counting)
+        methods = baselines | {f"branch_{k}": partial(run_model, v) for k, v in branches.items()}
+        stretches, tables = [], []
+        for number, steps in rows.groupby("stretch", sort=False):
+            stretches.append(stretch := data.stretches(split)[number])
+            tables.append(estimated_rows(stretch, methods))
+            tables[-1].insert(4, "prediction", stretch.at_every_row(steps["prediction"].to_numpy()))
+            tables[-1] = with_bounds(tables[-1], "prediction", network, stretch)
+        rows = pd.concat(tables, ignore_index=True)
+
+        figures = {"impulse_response": plot_impulse_response(network, _typical(stretches))}
+        if branches:
+            figures["fusion_weights"] = plot_weights(network, max(stretches, key=len))
+        details: dict[str, Any] = {"all_rows": tracking_errors(rows["prediction"], rows["target"])}
+        printed: dict[str, Any] = {}
+        if cell := network.cell:
+            voltages = cell_report.simulated_rows(cell, stretches)
+            details["voltage_mae_mv"] = errors = cell_report.mae_by_recording(voltages)
+            printed["Voltage of the cell model"] = {k: {"MAE / mV": v} for k, v in errors.items()}
+            figures["cell_model"] = cell_report.plot_cell_model(cell)
+            figures["predicted_voltage"] = cell_report.plot_voltage(voltages)
+        if suite := self._service_suite(data, split):
+            details["service"], printed["MAE in service"] = suite, service.as_table(suite)
+        if self.stress:
+            stressed: dict[str, Method] = {"model": partial(run_model, network), **baselines}
+            unseen = data.stretches("unseen") if split == "test" else []
+            stresses = scenarios(stretches, unseen, self.stress_offsets_ampere)
+            details["stress"], drift = run_suite(stresses, stressed, network)
+            printed["MAE under stress"] = {
+                name: {column: scores and scores[column]["mae"] for column in stressed}
+                for name, scores in details["stress"].items()
+            }
+            if drift is not None:
+                figures["drift"] = plot_drift(drift, stressed)
+        return Evaluation(
+            rows=rows,
+            pooled=pooled(rows, "prediction"),
+            per_cell=per_recording(rows, "prediction"),
+            per_group=per_group(rows, "prediction"),
+            baselines={name: _scores(rows, name) for name in baselines},
+            branches={name: _scores(rows, f"branch_{name}") for name in branches},
+            details=details,
+            figures=figures,
+            tables=printed,
+        )
+
+
+def _scores(rows: pd.DataFrame, column: str) -> dict[str, Any]:
+    parts = {"per_cell": per_recording(rows, column), "per_group": per_group(rows, column)}
+    return (
+        pooled(rows, column) | parts | {"all_rows": tracking_errors(rows[column], rows["target"])}
+    )
+
+
+def _typical(stretches: Sequence[Stretch]) -> Stretch:
+    return sorted(stretches, key=len)[len(stretches) // 2]

@@ -1,0 +1,1 @@
+"""State of health, from discharges or from pieces of charges."""

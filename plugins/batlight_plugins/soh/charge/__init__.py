@@ -1,0 +1,1 @@
+"""SOH from any piece of a charge."""

@@ -1,0 +1,1 @@
+"""Find pieces of charges, and the rests after them, in Python and in C."""

@@ -1,0 +1,1 @@
+"""SOH from the curve of one cycle."""

@@ -1,0 +1,5 @@
+# The packaged model: soh_nasa, with intervals from four refits that each miss some cells.
+#   batlight fit --config nasa-soh
+extends: soh_nasa
+intervals:
+  refits: 4

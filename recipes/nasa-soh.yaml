@@ -1,5 +1,0 @@
-# The packaged model: soh_nasa, with intervals from four refits that each miss some cells.
-#   batlight fit --config recipes/nasa-soh.yaml
-extends: soh_nasa
-intervals:
-  refits: 4

@@ -1,7 +1,0 @@
-# Coulomb counting from a voltage look-up that is fitted to the LG HG2 training data.
-#   batlight fit --config recipes/soc_coulomb.yaml
-extends: soc_ekf
-model:
-  init_args:
-    head:
-      class_path: coulomb_counting
