@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from batlight.errors import BatlightError, suggest
-from batlight.io.parsing.units import Unit, fold, name_key, parse_unit, spellings
+from batlight.io.parsing.units import Unit, fold, name_key, parse_unit, spellings, unreadable_unit
 from batlight.io.roles import COMMON_NAMES, QUANTITIES
 
 _NONE = "none"
@@ -58,8 +58,8 @@ def _named(labels: Sequence[str], role: str, names: str) -> Iterator[Match]:
 
 
 @lru_cache(2**16)
-def _rank(label: str, role: str, names: str) -> tuple[int, Unit | None] | None:
-    """Which of the `names` the label is, and with which unit."""
+def _rank(label: str, role: str, names: str) -> tuple[float, Unit | None] | None:
+    """The place of the label among `names`, and its unit. None if it is not among them."""
     keys, quantity = _keys(names), QUANTITIES.get(role)
     if quantity in ("voltage", "current") and (unit := _whole_unit(label, quantity)):
         return len(keys), unit
@@ -72,6 +72,12 @@ def _rank(label: str, role: str, names: str) -> tuple[int, Unit | None] | None:
                 return rank, unit
             if not needs_unit and (unit_text is None or _is_plain(unit_text, role)):
                 return rank, None
+            if (
+                quantity
+                and (unreadable := unreadable_unit(label))
+                and fold(unreadable) == unit_text
+            ):
+                return rank + 0.5, None  # after a readable one; `assign_roles` refuses it by name
     return None
 
 
@@ -107,8 +113,8 @@ def look_alikes(labels: Sequence[str], role: str) -> list[int]:
     for index, label in enumerate(labels):
         words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", label)
         if len(label) < 60 and not _NO_MEASUREMENT.search(fold(words).rpartition(" ")[0] or words):
-            bracketed = re.search(r"[(\[]", label) and not unit_in(label, role)
-            named = role in fold(words).split() and not bracketed
+            other_unit = re.search(r"[(\[]", label) and not unreadable_unit(label)
+            named = role in fold(words).split() and not other_unit
             if named or unit_in(label, role):
                 found.append(index)
     return found

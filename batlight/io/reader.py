@@ -19,7 +19,7 @@ class Reader:
             fields are joined by commas. Case does not count.
         names: By role, the maker's column names, best first and between commas. They come before
             the common ones. A name that ends in `()` needs a unit. `none` leaves a role empty.
-        units: By role, the unit of a column that names none.
+        units: By role, the unit of a column that names none, or whose whole name is in `names`.
         charge_positive: Whether the format defines a positive current as charging.
         signed: False if the format gives only the size of the current, and no state.
     """

@@ -8,7 +8,6 @@ import pytest
 from batlight import BatlightError
 from batlight.io.formats import delimited
 from batlight.io.parsing.numbers import parse_number
-from batlight.io.parsing.units import parse_unit
 from tests.cycler_files import plain, states
 
 PREAMBLES = [
@@ -169,11 +168,6 @@ def test_a_comma_that_could_be_either_is_refused(reading):
     assert reading(text, decimal="comma").table.current_ampere[0] == -0.0015
 
 
-def test_a_stated_encoding(reading):
-    content = "Time (s),Voltage (V),Current (A),Заметка\n0,3.7,0,да\n".encode("cp1251")
-    assert reading(content, encoding="cp1251").table["Заметка"][0] == "да"
-
-
 @pytest.mark.parametrize(
     ("text", "decimal", "number"),
     [
@@ -186,12 +180,6 @@ def test_a_stated_encoding(reading):
 )  # fmt: skip
 def test_numbers(text, decimal, number):
     assert parse_number(text, decimal) == number
-
-
-@pytest.mark.parametrize("micro", ["µ", "\u03bc", "u", "Âµ", "¦Ì", "\ufffd", "ï¿½", "?"])
-def test_a_mangled_micro_sign(micro):
-    assert parse_unit("current", f"{micro}A").scale == 1e-6
-    assert parse_unit("current", f"{micro}A/cm2") is None
 
 
 @pytest.mark.parametrize(

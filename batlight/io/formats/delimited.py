@@ -1,40 +1,44 @@
 """Text with a row to a line, read in pieces so that memory follows the numbers and not the text."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TextIO
 
 import pyarrow as pa
-import pyarrow.csv
 
 from batlight.errors import BatlightError
 from batlight.io.formats import limits
-from batlight.io.formats.encodings import find_encoding, open_text
+from batlight.io.formats.encodings import BINARY_FILE, open_text
 from batlight.io.formats.fields import QUOTED_WHOLE, SEPARATORS, Body, Syntax
 from batlight.io.formats.header import Header, HeaderFinder, Row
 from batlight.io.formats.raw import ColumnBuilder, Part, RawTable
 
 _PIECE_CHARACTERS = 2**22
+_CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
 # Wide gaps first, as names may hold single spaces. A space before a unit or a clock is no gap.
 _GAPS = (r"[ \t]{2,}|\t", r"[ \t]+(?![ \t(\[]|\d\d?:\d\d:\d\d|[AP]M\b)")
 
 
 def read_text(path: Path, finder: HeaderFinder) -> RawTable:
-    encoding = finder.options.encoding or find_encoding(path)
-    with open_text(path, encoding) as file:
+    with path.open("rb") as content, open_text(content, finder.options.encoding) as file:
         try:
             table = read_delimited(file, finder)
         except UnicodeError as error:
-            raise BatlightError(f"It is not {encoding} ({error}). Set --encoding.") from error
-    table.container = f"text, {encoding.removesuffix('-sig')}, {table.container}"
+            raise BatlightError(
+                f"It is not {file.encoding} text ({error}). Correct --encoding, or leave it out."
+            ) from error
+    table.container = f"text, {file.encoding}, {table.container}"
     return table
 
 
 def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
     pieces = _pieces(file)
     start = next(pieces, "").removeprefix("\ufeff")
+    if len(_CONTROL_CHARACTER.findall(head := start[: 2**16])) > 0.02 * len(head):
+        raise BatlightError(BINARY_FILE)
     if not start.strip():
         raise BatlightError("It is empty. Export it again.")
     lines = start.split("\n", limits.HEADER_WITHIN_LINES)

@@ -1,46 +1,57 @@
-"""Find a text file's encoding."""
+"""Turn bytes into text."""
 
 import codecs
+import io
 import re
-from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO
+
+import charset_normalizer
 
 from batlight.errors import BatlightError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it starts
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CHINESE_FOR_VOLTAGE = "电压".encode("gb18030")
+BINARY_FILE = "It is a binary file that no reader knows. Export it as text or as a workbook."
+
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_CODE_PAGES = ["cp1252", "cp1251", "gb18030", "cp932"]  # Western, Cyrillic, Chinese, Japanese
+_UNIT_SIGN = re.compile("[\u00b5\u03bc][AVFs]|[°º][CF]|℃")
+_BLOCK_BYTES = 2**20
+_SAMPLE_BYTES = 2**14
+_SAMPLE_LINES = 100
+_REPEATS = 16  # the library gives little weight to a character that it sees only once
 
 
-def _as_windows_western(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+def open_text(file: BinaryIO, encoding: str | None = None) -> TextIO:
+    """The text of a seekable binary file. A stated encoding is strict.
+
+    Otherwise charset-normalizer finds the encoding, and a byte that does not fit becomes U+FFFD.
+    """
+    if encoding:
+        return io.TextIOWrapper(file, encoding)
+    matches = charset_normalizer.from_bytes(
+        _sample(file),
+        steps=1,
+        chunk_size=_SAMPLE_BYTES,
+        threshold=3,  # a table has so many symbols that the default rejects it
+        cp_isolation=_UNICODE + _CODE_PAGES,
+        preemptive_behaviour=False,
+        language_threshold=1,  # column names are too few words to show a language
+    )
+    if not matches:
+        raise BatlightError(BINARY_FILE)
+    # The library cannot tell code pages apart by one µA or °C, and may rank them above UTF-8.
+    best = max(matches, key=lambda m: (m.encoding == "utf_8", len(_UNIT_SIGN.findall(str(m)))))
+    file.seek(0)
+    return io.TextIOWrapper(file, codecs.lookup(best.encoding).name, errors="replace")
 
 
-codecs.register_error("batlight.cp1252", _as_windows_western)
-
-
-def find_encoding(path: Path) -> str:
-    """By a byte-order mark, else UTF-8. `open_text` takes bytes that do not fit it for cp1252."""
-    with path.open("rb") as file:
-        head = file.read(2**16)
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start::2].count(0) > 0.4 * len(head) > 10 * head[1 - start :: 2].count(0):
-            return encoding
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > 0.02 * len(head):
-        raise BatlightError(
-            "It is a binary file that no reader knows. Export it as text or as a workbook."
-        )
-    return "gb18030" if _CHINESE_FOR_VOLTAGE in head else "utf-8"
-
-
-def open_text(path: Path, encoding: str) -> TextIO:
-    return path.open(encoding=encoding, errors="batlight.cp1252")
+def _sample(file: BinaryIO) -> bytes:
+    """The first lines that are not ASCII. The library reads all that it gets into memory."""
+    head = file.read(_SAMPLE_BYTES).replace(bytes(4), b"")  # a logger may pad a file with zeros
+    if 4 * head.count(0) > len(head):  # UTF-16 and UTF-32 cannot be split into lines as bytes
+        return head
+    file.seek(0)
+    while (block := file.read(_BLOCK_BYTES) + file.readline(_BLOCK_BYTES)) and block.isascii():
+        pass
+    lines = [line for line in block.replace(b"\0", b"").splitlines(True) if not line.isascii()]
+    whole = [line for line in lines[:_SAMPLE_LINES] if line.endswith((b"\n", b"\r"))]
+    return b"".join(whole or lines) * _REPEATS

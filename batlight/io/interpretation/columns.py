@@ -13,7 +13,7 @@ from batlight.io.formats.raw import RawColumn, RawTable, decimal_marks
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.numbers import is_missing, parse_number, parse_numbers
 from batlight.io.parsing.times import is_date
-from batlight.io.parsing.units import Unit, is_format, parse_unit
+from batlight.io.parsing.units import Unit, is_format, name_key, parse_unit, unreadable_unit
 from batlight.io.reader import Reader
 from batlight.io.roles import CLOCKS, QUANTITIES
 
@@ -76,8 +76,8 @@ def assign_roles(
         if quantity := QUANTITIES.get(role):
             stated = parse_unit(quantity, options.units.get(role, ""))
             unit = stated or unit or parse_unit(quantity, column.unit_text)
-            if not unit and role in ("voltage", "current", "time"):
-                _refuse_foreign_unit(column, role)
+            if not unit:
+                _refuse_unknown_unit(column, role, reader)
             unit = unit or parse_unit(quantity, reader.units.get(role, ""))
         sources[role] = Source(column, unit, role in options.units)
     return sources
@@ -106,10 +106,19 @@ def _refuse_twin(raw: RawTable, index: int, role: str) -> None:
         )
 
 
-def _refuse_foreign_unit(column: RawColumn, role: str) -> None:
+def _refuse_unknown_unit(column: RawColumn, role: str, reader: Reader) -> None:
+    """Refuse a column that names a unit which is not known. A column without a unit passes."""
+    own_names = map(name_key, reader.names.get(role, "").split(","))
+    if role in reader.units and name_key(column.label) in own_names and not column.unit_text:
+        return  # the maker's format defines the unit of this column
+    if text := unreadable_unit(f"{column.label} {column.unit_text}"):
+        raise BatlightError(
+            f"The unit {text!r} of {column.label!r} cannot be read. State the file's encoding "
+            f"with --encoding NAME, or the unit with --unit {role}=UNIT."
+        )
     in_label = re.search(r"[(\[/].*", column.label) if role != "time" else None
     unit_text = column.unit_text or (in_label[0] if in_label else "")
-    if not is_format(unit_text):
+    if role in ("voltage", "current", "time") and not is_format(unit_text):
         raise BatlightError(
             f"{column.label!r} is in {unit_text!r}, which is not a known unit of {role}. "
             f"State one with --unit {role}=UNIT, or another column with --column {role}=NAME."

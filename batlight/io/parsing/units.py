@@ -28,16 +28,14 @@ EXAMPLES = {
     "temperature": "degC, degF or K",
 }
 
-# A micro or degree sign rarely survives a change of encoding, so its usual remains pass for one.
-_MANGLED = r"(?:[?\x80-\xff\u03bc\ufffd]|1\u20442){1,3}"
 _PREFIXES = {
     "": ("", 1.0),
     "m|milli": ("m", 1e-3),
-    f"u|micro|{_MANGLED}": ("u", 1e-6),
+    "u|micro|\u03bc": ("u", 1e-6),
     "n|nano": ("n", 1e-9),
     "k|kilo": ("k", 1e3),
 }
-_DEGREE = r"(?:deg(?:rees?)?|grad|o|[?\x80-\uffff]{1,3}|\xef\xbf1\u20442)?"
+_DEGREE = "(?:deg(?:rees?)?|grad|°|o|\u030a|度)?"  # `fold` turns º into o, and ˚ into U+030A
 
 
 def _prefixed(pattern: str, symbol: str, scale: float = 1.0) -> dict[str, Unit]:
@@ -61,13 +59,17 @@ _UNITS = {
     "charge": _prefixed("ah|ahr|amphrs?|amphours?|amperehours?", "Ah")
     | _prefixed("as", "As", 1 / 3600),
     "temperature": {
-        f"{_DEGREE}(?:c|celsius)|{_MANGLED}": Unit("degC", 1),
+        f"{_DEGREE}(?:c|celsius)": Unit("degC", 1),
         f"m{_DEGREE}c": Unit("mdegC", 1e-3),
         f"{_DEGREE}(?:f|fahrenheit)": Unit("degF", 5 / 9, -160 / 9),
         "k|kelvin": Unit("K", 1, -273.15),
     },
 }
 _CLOCK_FORMAT = re.compile(r"(?:.*\W)?d*\W*h+\]?:m(?:in|m)?:s.*|.*yy.*|utc")
+# A short unit at the end, with "?" or a character outside ASCII. Two Chinese characters are a word.
+_UNREADABLE = re.compile(
+    r"[(\[{/#_ ,-](?![\u4e00-\u9fff]{2})(m?[^ ->@-~]+(?: ?[A-Za-z])?)[)\]} ]*$"
+)
 
 
 def fold(text: str) -> str:
@@ -97,6 +99,11 @@ def spellings(label: str) -> list[tuple[str, str | None]]:
         unit = text[cut.end() :]
         ways.append((name_key(text[: cut.start()]), None if is_format(unit) else unit))
     return ways
+
+
+def unreadable_unit(text: str) -> str | None:
+    """The end of `text`, if it looks like a unit in a wrong encoding. Ask `parse_unit` first."""
+    return found[1] if (found := _UNREADABLE.search(text)) else None
 
 
 def is_format(text: str) -> bool:

@@ -41,7 +41,8 @@ class BioLogic(Reader):
     """BioLogic's text exports (.mpt and .txt), with or without their preamble."""
 
     marks: ClassVar[str | None] = r"^(ec|bt)-lab ascii file|(^|,)<?e(we|cell)>?/m?v(,|$)"
-    names = {"voltage": "ecell, ewe", "step": "ns", "state": "none"}
+    names = {"voltage": "ecell, ewe", "step": "ns", "state": "none", "temperature": "temperature c"}
+    units = {"temperature": "degC"}  # also in exports that have lost the degree sign
 
     def amend(self, columns: Mapping[str, np.ndarray], notes: list[str]) -> dict[str, np.ndarray]:
         milliampere = next((columns[k] for k in ("I/mA", "<I>/mA") if k in columns), None)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from batlight.errors import BatlightError
-from batlight.io import Reader
+from batlight.io import Reader, open_text
 
 _TABLE = re.compile(r"^(\w*CURVE\d*)\tTABLE.*\n((?:\t.*\n)+)", re.MULTILINE)
 
@@ -21,7 +21,9 @@ class Gamry(Reader):
 
     def load(self, path: Path) -> pd.DataFrame:
         curves, notes = [], []
-        for name, body in _TABLE.findall(path.read_text("latin-1") + "\n"):
+        with path.open("rb") as file:
+            text = open_text(file).read()
+        for name, body in _TABLE.findall(text + "\n"):
             names, *rows = (line[1:].split("\t") for line in body.removesuffix("\n").split("\n"))
             if not (name.startswith("CURVE") and {"T", "Vf", "Im"} <= set(names) and len(rows) > 1):
                 notes.append(f"Left out the table {name}, which has no time, voltage and current.")

@@ -1,6 +1,5 @@
 """The two forms of NASA's data: a .mat file per cell, or metadata.csv and a CSV file per test."""
 
-import codecs
 import io
 import math
 from collections.abc import Callable, Iterator
@@ -12,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from batlight.errors import BatlightError
+from batlight.io import open_text
 from batlight_plugins.datamodules.archives import File, blaming
 from batlight_plugins.readers.nasa import samples_of, start_of, tests_in
 
 
 class Test(NamedTuple):
-    """A discharge, or a charge, of which only the fact matters and `samples` is None."""
+    """A discharge or a charge. The samples of a charge are not needed, and are None."""
 
     start: datetime
     samples: pd.DataFrame | None = None
@@ -63,10 +63,8 @@ def _read_csv_tests(metadata: File, tests: pd.DataFrame) -> Iterator[Test]:
 
 
 def _read_csv(file: File, **options: Any) -> pd.DataFrame:
-    """Also takes the file as a spreadsheet saves it. The fields that matter are plain ASCII."""
-    content = file.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").lstrip()
+    """Read a CSV file, also one that a spreadsheet has saved again."""
+    text = open_text(io.BytesIO(file.read_bytes())).read().lstrip("\ufeff \t\n")
     separator = max(",;\t", key=text.partition("\n")[0].count)
     if separator != ",":
         text = text.replace(",", ".")  # a decimal comma
