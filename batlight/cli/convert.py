@@ -30,15 +30,14 @@ def run(command: str, arguments: list[str]) -> None:
     paths, options, output = expand(flags.files), read_options(flags), Path(flags.output)
 
     into_folder = output.is_dir() or not output.suffix or flags.output.endswith(("/", "\\"))
-    jobs = _one_each(paths, output, flags.format) if into_folder else {output: paths}
+    jobs = _destinations(paths, output, flags.format) if into_folder else {output: paths}
     for destination in jobs:
         check_destination(destination, paths, flags.force, BDF_SUFFIXES)
     for destination, sources in jobs.items():
-        write_table(table := _as_bdf(_read_joined(sources, options), destination), destination)
-        print(
-            f"{destination}: {len(table):,} rows"
-            + (f" from {len(sources)} files" if len(sources) > 1 else "")
-        )
+        table = _as_bdf(_read_joined(sources, options), destination)
+        write_table(table, destination)
+        origin = f" from {len(sources)} files" if len(sources) > 1 else ""
+        print(f"{destination}: {len(table):,} rows{origin}")
 
 
 def _as_bdf(table: pd.DataFrame, destination: Path) -> pd.DataFrame:
@@ -50,7 +49,7 @@ def _as_bdf(table: pd.DataFrame, destination: Path) -> pd.DataFrame:
     return table.rename(columns={"step_index": "step_id", "step_id": "step_id (as written)"})
 
 
-def _one_each(paths: list[Path], folder: Path, suffix: str) -> dict[Path, list[Path]]:
+def _destinations(paths: list[Path], folder: Path, suffix: str) -> dict[Path, list[Path]]:
     jobs: dict[Path, list[Path]] = {}
     for path in paths:
         stem = bare_name(path.name)
@@ -72,9 +71,7 @@ def _read_joined(paths: list[Path], options: ReadOptions) -> pd.DataFrame:
         tables[str(path)] = reading.table
     if len(tables) == 1:
         return reading.table
-    if (
-        len({name for table in tables.values() if CELL in table for name in table[CELL].unique()})
-        > 1
-    ):
+    cells = {name for table in tables.values() if CELL in table for name in table[CELL].unique()}
+    if len(cells) > 1:
         raise BatlightError("These files hold several cells. Give -o a folder, for a file each.")
     return join_tables(tables)

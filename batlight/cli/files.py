@@ -40,7 +40,7 @@ class FileParser(argparse.ArgumentParser):
         group.add_argument(
             "--sheet", metavar="NAME", help="a workbook's sheet, or a MATLAB variable"
         )
-        group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+        group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
         group.add_argument(
             "--reader", metavar="NAME", help="a reader that `batlight plugins` lists"
         )
@@ -64,7 +64,7 @@ def _pairs(flag: str, texts: Sequence[str]) -> dict:
 
 
 def expand(names: Sequence[str]) -> list[Path]:
-    """The files, with any pattern expanded, as Windows' shells leave that to the program."""
+    """The files, with patterns such as *.csv expanded. Windows' shells do not expand them."""
     paths: list[Path] = []
     for name in names:
         found = [] if Path(name).exists() else glob.glob(name, recursive=True)  # noqa: PTH207

@@ -15,7 +15,7 @@ def run(command: str, arguments: list[str]) -> None:
     parser.add_argument("--json", action="store_true", help="print a JSON object")
     flags = parser.parse_args(arguments)
     facts = _facts(read_file(flags.file, read_options(flags)))
-    print(json.dumps(facts, indent=2) if flags.json else _for_people(facts))
+    print(json.dumps(facts, indent=2) if flags.json else _as_text(facts))
 
 
 def _facts(reading: Reading) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def _facts(reading: Reading) -> dict[str, Any]:
     }
 
 
-def _for_people(facts: dict[str, Any]) -> str:
+def _as_text(facts: dict[str, Any]) -> str:
     width = max(map(len, facts["columns"]))
     fields = {
         "File": [facts["file"]],

@@ -1,4 +1,4 @@
-"""The cell table and the files around it. Nothing here imports torch."""
+"""Read, write and cache cell tables. Nothing here imports torch."""
 
 from batlight.io.array_store import ArrayStore
 from batlight.io.cache import cached_table, files_signature
@@ -15,9 +15,8 @@ from batlight.io.joining import (
 )
 from batlight.io.named_columns import SHEET, Wanted, read_columns
 from batlight.io.options import ReadOptions
-from batlight.io.progress_line import progress
 from batlight.io.reader import Reader
-from batlight.io.reading import Reading, read_file, read_table
+from batlight.io.reading import Reading, progress, read_file, read_table
 from batlight.io.table import (
     AMBIENT_TEMPERATURE,
     CURRENT,

@@ -26,7 +26,7 @@ class ArrayStore:
 
     Args:
         lasting: Name each file by its content, so that all processes with this data share it.
-            Otherwise it is gone when its arrays are.
+            Otherwise the file is deleted with its arrays.
     """
 
     def __init__(self, lasting: bool = False) -> None:
@@ -34,7 +34,7 @@ class ArrayStore:
         if not budget.isdecimal():
             raise BatlightError(f"BATLIGHT_MEMORY_MB must be a whole number, not {budget!r}.")
         self._bytes_left, self._lasting = int(budget) * 2**20, lasting
-        self._swept = False
+        self._cleaned = False
 
     def keep(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The same numbers, which may now be read-only."""
@@ -52,7 +52,7 @@ class ArrayStore:
         ]
 
     def keep_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Columns of text stay in memory."""
+        """Like `keep`, for the numeric columns of a table. Text stays in memory."""
         names = [k for k, t in table.dtypes.items() if isinstance(t, np.dtype) and t.kind in "fiu"]
         kept = dict(zip(names, self.keep([table[name].to_numpy() for name in names]), strict=True))
         columns = {name: kept[name] if name in kept else table[name] for name in table}
@@ -61,9 +61,9 @@ class ArrayStore:
     def _mapped(self, content: np.ndarray) -> np.ndarray:
         name = hashlib.sha256(content.data).hexdigest()[:32] if self._lasting else uuid.uuid4().hex
         path = cache_folder() / "arrays" / f"{name}.{'bin' if self._lasting else 'tmp'}"
-        if not self._swept:
-            self._swept = True
-            _sweep(path.parent)
+        if not self._cleaned:
+            self._cleaned = True
+            _remove_old_files(path.parent)
         try:
             if not (path.is_file() and np.array_equal(_map(str(path)), content)):
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -81,8 +81,8 @@ class ArrayStore:
                     path.unlink()
 
 
-def _sweep(folder: Path) -> None:
-    """Remove what earlier runs could not. On Windows, a file that is still mapped refuses."""
+def _remove_old_files(folder: Path) -> None:
+    """Remove files that earlier runs left. Windows cannot remove a file while it is mapped."""
     for path in folder.glob("*.tmp"):
         with contextlib.suppress(OSError):
             if time.time() - path.stat().st_mtime > _UNTIL_MAPPED_S:

@@ -56,7 +56,7 @@ def cached_table(key: str, build: Callable[[], pd.DataFrame], edition: str = "")
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as file:
             stored.to_parquet(file, write_page_checksum=True)
-        return _read(path, edition)  # as later runs get it: Parquet keeps no NaN's sign
+        return _read(path, edition)  # the same bits as later runs get; Parquet drops a NaN's sign
     except OSError as error:
         message = f"Cannot cache in {path.parent} ({error.strerror}); set BATLIGHT_CACHE."
         warnings.warn(message, stacklevel=2)

@@ -16,12 +16,12 @@ from batlight.io.reading import Reading, read_file
 
 
 class CachedReader:
-    """`read_file`, done anew only if the file, the options or the code that reads have changed."""
+    """Caches `read_file`. It reads again if the file, the options or the reading code change."""
 
     def __init__(self, options: ReadOptions) -> None:
         self.options, sources = options, sorted(Path(__file__).parent.rglob("*.py"))
         for plugin in registry.plugins("readers"):
-            with suppress(BatlightError, TypeError):  # the reading notes a broken one
+            with suppress(BatlightError, TypeError):  # `read_file` reports a broken plugin
                 sources.append(Path(inspect.getfile(plugin.load())))
         self._code = "".join(map(files_signature, sources)) + repr(registry.plugins("readers"))
 

@@ -1,4 +1,4 @@
-"""Tell from its name what a column stands for."""
+"""Find the role of a column from its name."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -88,7 +88,7 @@ def _keys(names: str) -> dict[str, tuple[int, bool]]:
 
 
 def _whole_unit(label: str, quantity: str) -> Unit | None:
-    """Of a label that is nothing but a unit, such as "mAmps". "U[V]" is no microvolt."""
+    """The unit, if the whole label is one, such as "mAmps". "U[V]" is not a microvolt."""
     bare = re.sub("[-.]", "", label) if quantity == "charge" else label  # as in "Amp-hr"
     return parse_unit(quantity, label) if bare.strip("()[] ").isalpha() else None
 
@@ -107,7 +107,7 @@ def unit_in(label: str, quantity: str | None) -> Unit | None:
     return next(filter(None, units), _whole_unit(label, quantity) if len(label) > 1 else None)
 
 
-def look_alikes(labels: Sequence[str], role: str) -> list[int]:
+def candidate_columns(labels: Sequence[str], role: str) -> list[int]:
     """The columns that could be the time, voltage or current, though none has a known name."""
     found = []
     for index, label in enumerate(labels):

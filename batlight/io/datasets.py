@@ -58,7 +58,8 @@ class PublicDataset:
         for pause_s in (*_PAUSES_S, None):
             try:
                 pooch.retrieve(self.url, self.sha256, staged.name, staged.parent, progressbar=True)
-                self._verify(zipfile.ZipFile(staged))
+                if lacking := sorted(set(self.holds) - _checked_names(zipfile.ZipFile(staged))):
+                    raise zipfile.BadZipFile(f"it lacks {lacking[0]}")
                 folder.mkdir(parents=True, exist_ok=True)
                 staged.replace(folder / f"{self.name}.zip")
                 return
@@ -69,11 +70,6 @@ class PublicDataset:
                 time.sleep(pause_s)
             finally:
                 staged.unlink(missing_ok=True)
-
-    def _verify(self, archive: zipfile.ZipFile) -> None:
-        """Every file's own checksum must be right, and those that are needed must be there."""
-        if lacking := sorted(set(self.holds) - _checked_names(archive)):
-            raise zipfile.BadZipFile(f"it lacks {lacking[0]}")
 
     def _missing(self, cause: str, place: Path) -> BatlightError:
         source = f" from {self.url}" if self.url else ""
@@ -88,13 +84,12 @@ def _holds_files(path: Path) -> bool:
 
 
 def _checked_names(archive: zipfile.ZipFile, depth: int = 1) -> set[str]:
-    """The names of its files without their folders, also of those in its zips."""
+    """Test the checksums. Return the file names without folders, also from inner zips."""
     with archive:
         if damaged := archive.testzip():
             raise zipfile.BadZipFile(f"{damaged} is damaged")
         names = {name.rpartition("/")[2] for name in archive.namelist()}
-        for name in (
-            n for n in archive.namelist() if depth and n.endswith(".zip") and "__MACOSX" not in n
-        ):
-            names |= _checked_names(zipfile.ZipFile(io.BytesIO(archive.read(name))), depth - 1)
+        for name in archive.namelist():
+            if depth and name.endswith(".zip") and "__MACOSX" not in name:
+                names |= _checked_names(zipfile.ZipFile(io.BytesIO(archive.read(name))), depth - 1)
     return names

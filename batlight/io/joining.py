@@ -32,7 +32,7 @@ def by_cell(table: pd.DataFrame) -> dict[str | None, pd.DataFrame]:
 
 
 def in_order(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """By date if all have dates, else as given."""
+    """The tables sorted by date if all have dates, else as given."""
     starts = {name: _date_at(table, 0) for name, table in tables.items()}
     if np.isnan(list(starts.values())).any():
         return dict(tables)
@@ -42,21 +42,23 @@ def in_order(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 def without_repeats(
     tables: Mapping[str, pd.DataFrame],
 ) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
-    """One cell's tables with each stretch of rows once, and a note by name on what was left out.
+    """One cell's tables without repeated rows, and by table a note on what was left out.
 
-    A test is often exported twice, or again after it has run on.
+    A test is often exported twice, or again after it has run further.
     """
-    kept, notes, marks = {}, {}, dict[str, np.ndarray]()
+    kept, notes, hashes = {}, {}, dict[str, np.ndarray]()
     for name, table in in_order(tables).items():
         columns = table[[UNIX_TIME if UNIX_TIME in table else TIME, VOLTAGE, CURRENT]]
         rounded = columns.astype(float).round({UNIX_TIME: 0, TIME: 2, VOLTAGE: 5, CURRENT: 5})
         own = pd.util.hash_pandas_object(rounded, index=False).to_numpy()
-        count, other = max(((_repeated_rows(v, own), k) for k, v in marks.items()), default=(0, ""))
+        count, other = max(
+            ((_repeated_rows(v, own), k) for k, v in hashes.items()), default=(0, "")
+        )
         if count:
             what = "It repeats" if count == len(table) else f"Its first {count:,} rows repeat"
             notes[name] = f"{what} rows of {other}. They are used once."
         if count < len(table):
-            kept[name], marks[name] = table.iloc[count:].reset_index(drop=True), own
+            kept[name], hashes[name] = table.iloc[count:].reset_index(drop=True), own
     return kept, notes
 
 
@@ -70,11 +72,10 @@ def _repeated_rows(earlier: np.ndarray, later: np.ndarray) -> int:
 
 
 def join_tables(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """One table, in which time and cycles run on from each named table to the next."""
+    """One table, in which time and cycles continue from each named table to the next."""
     (previous_name, first), *later = in_order(tables).items()
-    counts = all(CYCLE in t for t in tables.values()) and any(
-        t[CYCLE].nunique() > 1 for t in tables.values()
-    )
+    all_numbered = all(CYCLE in table for table in tables.values())
+    counts_cycles = all_numbered and any(table[CYCLE].nunique() > 1 for table in tables.values())
     pieces, previous = [first], first
     for name, table in later:
         pause_s = table[TIME].iloc[0] - previous[TIME].iloc[-1]
@@ -88,14 +89,14 @@ def join_tables(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
             pause_s = _UNKNOWN_PAUSE_S if np.isnan(dated_s) else max(dated_s, 0.0)
         shift_s = pieces[-1][TIME].iloc[-1] + pause_s - table[TIME].iloc[0]
         moved = {TIME: table[TIME] + shift_s}
-        if counts:
+        if counts_cycles:
             step = table[CYCLE].iloc[0] - previous[CYCLE].iloc[-1]
             step = max(step, 0 if continues and step == 0 else 1)
             moved[CYCLE] = table[CYCLE] - table[CYCLE].iloc[0] + pieces[-1][CYCLE].iloc[-1] + step
         pieces.append(table.assign(**moved))
         previous_name, previous = name, table
     joined = pd.concat(pieces, ignore_index=True)
-    numbered = all(CYCLE in t for t in pieces) and joined[CYCLE].is_monotonic_increasing
+    numbered = all_numbered and joined[CYCLE].is_monotonic_increasing
     return joined if numbered else joined.drop(columns=CYCLE, errors="ignore")
 
 

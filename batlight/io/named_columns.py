@@ -1,6 +1,5 @@
-"""Read a table that is no cycler log, such as a list of labels, by the names of its columns."""
+"""Read a table that is not a cycler log, such as a list of labels, by the names of its columns."""
 
-import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -12,7 +11,7 @@ import pandas as pd
 
 from batlight.errors import BatlightError
 from batlight.io.column_names import find_stated
-from batlight.io.formats.archives import head_of, unpacked
+from batlight.io.formats.archives import unpacked
 from batlight.io.formats.header import NamedHeaderFinder
 from batlight.io.formats.raw import RawColumn, RawTable, typed_columns
 from batlight.io.interpretation.clocks import calendar_dates
@@ -20,7 +19,7 @@ from batlight.io.interpretation.columns import Source, numbers_of
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.numbers import parse_number
 from batlight.io.parsing.units import fold, name_key, spellings
-from batlight.io.reading import Reading, load_table
+from batlight.io.reading import Reading, existing_file, load_table
 
 SHEET = "sheet"  # a column with each row's sheet, if a workbook has the table on several
 
@@ -40,15 +39,13 @@ def read_columns(
     wanted: Mapping[str, Wanted],
     options: ReadOptions | None = None,
 ) -> Reading:
-    """A table in any format that `batlight.read` takes.
+    """Read a table in any format that `batlight.read` takes.
 
     The wanted columns that it has stand under their roles, and the others under their own names.
     `Reading.columns` gives each role's unit as it is written, in lower case. Nothing is converted.
     """
     options, in_memory = options or ReadOptions(), isinstance(source, pd.DataFrame)
-    path = Path("the table") if in_memory else Path(source).expanduser()
-    if not (in_memory or path.is_file()):
-        raise BatlightError(f"{path} {'is no file' if path.exists() else 'does not exist'}.")
+    path = Path("the table") if in_memory else existing_file(source)
     try:
         raw = _raw(source if in_memory else path, wanted, options)
         found = _match(raw.labels, wanted)
@@ -71,7 +68,7 @@ def read_columns(
         container=raw.container,
         columns={k: {"source": raw.labels[v], "unit": read[k][1]} for k, v in found.items()},
         notes=raw.notes,
-        layout=hashlib.sha256(repr(raw.labels).encode()).hexdigest()[:16],
+        layout=raw.layout,
     )
 
 
@@ -84,7 +81,7 @@ def _raw(
     texts = [role for role, column in wanted.items() if column.kind == "text"]
     finder = NamedHeaderFinder(partial(_match, wanted=wanted), texts, options)
     with unpacked(source) as (content, _):
-        return load_table(content, head_of(content), finder)
+        return load_table(content, finder)
 
 
 def _match(labels: Sequence[str], wanted: Mapping[str, Wanted]) -> dict[str, int]:
@@ -103,7 +100,7 @@ def _match(labels: Sequence[str], wanted: Mapping[str, Wanted]) -> dict[str, int
 
 
 def _unit(text: str | None, column: Wanted) -> str | None:
-    """Without brackets and spaces; None if the column cannot have that unit."""
+    """The unit without brackets and spaces. None if the column cannot have that unit."""
     bare = re.sub(r"[\s()\[\]_.·*-]", "", fold(text or ""))
     return bare if not bare or re.fullmatch(column.units, bare) else None
 
@@ -115,7 +112,7 @@ def _plain(column: RawColumn) -> np.ndarray | pd.Series:
 def _values(
     column: RawColumn, wanted: Wanted, options: ReadOptions
 ) -> tuple[np.ndarray | pd.Series, str | None]:
-    """With the unit, from the name, from a row of units, or from values such as "1.9 Ah"."""
+    """The values, and the unit from the name, a row of units, or a value such as "1.9 Ah"."""
     if wanted.kind == "text":
         values = pd.Series(_plain(column))
         if values.dtype.kind == "f":

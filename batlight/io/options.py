@@ -1,6 +1,5 @@
-"""What a user can state about a file, where its content leaves it open."""
+"""What a user can state about a file if its content is ambiguous."""
 
-import codecs
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
@@ -15,7 +14,7 @@ Backwards = Literal["sort", "join", "drop"]
 
 CHOICES = {"sign": Sign, "decimal": Decimal, "date_order": DateOrder, "backwards": Backwards}
 
-# A note that is no warning.
+# This note is printed as information, and not as a warning.
 READ_AS_TRAINED = "It was read like the training files, as it has their columns."
 
 
@@ -66,7 +65,7 @@ class ReadOptions:
                     f"{key} cannot be {value!r}. {suggest(value, get_args(choices))}"
                 )
         try:
-            b"a".decode(codecs.lookup(self.encoding or "ascii").name, "ignore")
+            "a".encode(self.encoding or "ascii")
         except LookupError:
             raise BatlightError(
                 f"There is no encoding {self.encoding!r}. Use one like utf-8, cp1252 or gbk."

@@ -9,7 +9,7 @@ import pandas as pd
 
 
 class Reader:
-    """What sets one maker's files apart. For text and spreadsheets, the attributes are enough.
+    """Describes one maker's files. For text and spreadsheets, the attributes are enough.
 
     batlight finds the header, separator, decimal mark and units itself, and checks what was read.
     A reader of a binary format also implements `claims` and `load`.

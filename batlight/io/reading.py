@@ -1,15 +1,15 @@
-"""Read any cycler's file: choose a reader by content, and hand its table on to be understood."""
+"""Read a cycler's file: choose a reader by the content, load the table, and interpret it."""
 
-import hashlib
 import re
+import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
+from tqdm import tqdm
 
 from batlight import registry
 from batlight.errors import BatlightError
@@ -25,28 +25,29 @@ from batlight.io.options import ReadOptions
 from batlight.io.reader import Reader
 from batlight.io.roles import NAME_BY_ROLE, ROLES
 
+T = TypeVar("T")
 Readers = dict[str, Reader]
 
-_FALLBACK = "table"  # the reader for files of no particular make
+_FALLBACK = "table"  # the reader for files that match no maker
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """A file's cell table, and how it came about."""
+    """A file's cell table, and how it was read."""
 
     path: Path
     table: pd.DataFrame
     reader: str
     container: str
     columns: dict[str, dict[str, str | None]]  # by name in the table: its `source` and `unit`
-    notes: list[str]  # what was assumed, mended or left out
+    notes: list[str]  # what was assumed, repaired or left out
     layout: str  # a digest of the file's column names
 
 
 def read(path: str | Path, **options: Any) -> pd.DataFrame:
     """A cycler's file as a table in the names, units and sign of the Battery Data Format.
 
-    Other columns keep their own names. A warning tells what was assumed, mended or left out.
+    Other columns keep their own names. A warning lists what was assumed, repaired or left out.
     The keywords are those of `batlight.io.ReadOptions`.
     """
     reading = read_file(path, ReadOptions(**options))
@@ -57,22 +58,37 @@ def read(path: str | Path, **options: Any) -> pd.DataFrame:
 
 def read_file(path: str | Path, options: ReadOptions | None = None) -> Reading:
     """Like `read`, but it returns its notes and does not warn."""
-    path, options = Path(path).expanduser(), options or ReadOptions()
-    if not path.is_file():
-        raise BatlightError(f"{path} {'is no file' if path.exists() else 'does not exist'}.")
-    return _read(path, options, partial(_load_file, path))
+    return _read(existing_file(path), None, options or ReadOptions())
 
 
 def read_table(table: pd.DataFrame, name: str, options: ReadOptions | None = None) -> Reading:
     """Like `read_file`, for a table in memory. Its columns, units and sign are checked alike."""
-    return _read(Path(name), options or ReadOptions(), partial(_load_frame, table))
+    return _read(Path(name), table, options or ReadOptions())
 
 
-def _read(path: Path, options: ReadOptions, load: Callable[..., tuple[str, RawTable]]) -> Reading:
+def progress(items: Sequence[T], title: str, unit: str) -> Iterator[T]:
+    """Yield the items. After a second, print a line such as "Reading     3 of 24 files"."""
+    pause_s = 0.2 if sys.stdout.isatty() else 10.0  # a log file keeps every update
+    style = {"desc": title, "unit": unit, "bar_format": "{desc:<12}{n:,} of {total:,} {unit}"}
+    yield from tqdm(items, **style, file=sys.stdout, delay=1, mininterval=pause_s, miniters=1)
+
+
+def existing_file(name: str | Path) -> Path:
+    if not (path := Path(name).expanduser()).is_file():
+        raise BatlightError(f"{path} {'is no file' if path.exists() else 'does not exist'}.")
+    return path
+
+
+def _read(path: Path, frame: pd.DataFrame | None, options: ReadOptions) -> Reading:
     readers, broken = _readers(options.reader)
     notes = list(broken)
     try:
-        name, raw = load(readers, options)
+        if frame is None:
+            with unpacked(path) as (content, packings):
+                name, raw = _load_file(content, readers, options)
+            raw.container = ", ".join([*packings, raw.container])
+        else:
+            name, raw = _load_frame(frame, readers, options)
         table, sources = interpret(raw, readers[name], options, notes)
     except BatlightError as error:
         raise BatlightError(" ".join([f"{path}: {error}", *broken])) from error
@@ -87,12 +103,12 @@ def _read(path: Path, options: ReadOptions, load: Callable[..., tuple[str, RawTa
             if (source := sources.get(role))
         },
         notes=notes,
-        layout=hashlib.sha256(repr(raw.labels).encode()).hexdigest()[:16],
+        layout=raw.layout,
     )
 
 
 def _readers(only: str | None) -> tuple[Readers, list[str]]:
-    """Others' readers before the built-in ones; and a note on each that does not load."""
+    """The readers, with the built-in ones last, and a note on each that fails to load."""
     if only:
         return {only: registry.resolve("readers", only)()}, []
     readers, notes = {}, []
@@ -108,12 +124,6 @@ def _readers(only: str | None) -> tuple[Readers, list[str]]:
     return readers, notes
 
 
-def _load_file(path: Path, readers: Readers, options: ReadOptions) -> tuple[str, RawTable]:
-    with unpacked(path) as (content, packings):
-        name, raw = _load(content, readers, options)
-    return name, replace(raw, container=", ".join([*packings, raw.container]))
-
-
 def _load_frame(
     table: pd.DataFrame, readers: Readers, options: ReadOptions
 ) -> tuple[str, RawTable]:
@@ -123,18 +133,16 @@ def _load_frame(
     return _maker(raw, readers, options), raw
 
 
-def _load(path: Path, readers: Readers, options: ReadOptions) -> tuple[str, RawTable]:
+def _load_file(path: Path, readers: Readers, options: ReadOptions) -> tuple[str, RawTable]:
     head = head_of(path)
-    one_variable = options.sheet and head.startswith(b"MATLAB")  # which no reader can pick
+    one_variable = options.sheet and head.startswith(b"MATLAB")  # a reader cannot select one
     for name, reader in readers.items():
         if not one_variable and reader.claims(path, head):
             table = reader.load(path)
-            about = {"container": "binary", "notes": []} | table.attrs
+            container, notes = table.attrs.get("container", "binary"), table.attrs.get("notes", [])
             columns = typed_columns(table, options.decimal)
-            return name, RawTable(
-                columns=columns, container=about["container"], notes=about["notes"]
-            )
-    raw = load_table(path, head, HeaderFinder(_all_names(readers), options))
+            return name, RawTable(columns=columns, container=container, notes=notes)
+    raw = load_table(path, HeaderFinder(_all_names(readers), options))
     return _maker(raw, readers, options), raw
 
 
@@ -145,16 +153,14 @@ def _maker(raw: RawTable, readers: Readers, options: ReadOptions) -> str:
 
 
 def _all_names(readers: Readers) -> dict[str, str]:
-    """Until the header is found, the maker is not known."""
+    """The column names of all makers, because the maker is not known until the header is found."""
     names = {role: [r.names.get(role, "none") for r in readers.values()] for role in ROLES}
-    return {
-        role: joined
-        for role, spellings in names.items()
-        if (joined := ",".join(n for n in spellings if n != "none"))
-    }
+    joined = {role: ",".join(n for n in own if n != "none") for role, own in names.items()}
+    return {role: own for role, own in joined.items() if own}
 
 
-def load_table(path: Path, head: bytes, finder: HeaderFinder) -> RawTable:
+def load_table(path: Path, finder: HeaderFinder) -> RawTable:
+    head = head_of(path)
     if head.startswith(b"PAR1"):
         return read_parquet(path, finder.options)
     if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):

@@ -1,28 +1,19 @@
-"""What a column can stand for, and the names by which it goes in files of no particular make."""
+"""The roles that a column can have, and their common names in files."""
 
-from batlight.io.table import (
-    AMBIENT_TEMPERATURE,
-    CELL,
-    CURRENT,
-    CYCLE,
-    SURFACE_TEMPERATURE,
-    TIME,
-    UNIX_TIME,
-    VOLTAGE,
-)
+from batlight.io import table
 
 # The column of the cell table that each role becomes. The state keeps the file's own name.
 NAME_BY_ROLE = {
-    "time": TIME,
-    "voltage": VOLTAGE,
-    "current": CURRENT,
-    "date": UNIX_TIME,
-    "cycle": CYCLE,
+    "time": table.TIME,
+    "voltage": table.VOLTAGE,
+    "current": table.CURRENT,
+    "date": table.UNIX_TIME,
+    "cycle": table.CYCLE,
     "step": "step_index",
     "step_time": "step_time_second",
-    "temperature": SURFACE_TEMPERATURE,
-    "ambient_temperature": AMBIENT_TEMPERATURE,
-    "cell": CELL,
+    "temperature": table.SURFACE_TEMPERATURE,
+    "ambient_temperature": table.AMBIENT_TEMPERATURE,
+    "cell": table.CELL,
 }
 ROLE_BY_NAME = {name: role for role, name in NAME_BY_ROLE.items()}
 ROLES = (*NAME_BY_ROLE, "state")

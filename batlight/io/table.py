@@ -27,7 +27,7 @@ NAME_BY_LABEL = {
 
 
 def with_names(table: pd.DataFrame) -> pd.DataFrame:
-    """With BDF's names in place of its labels."""
+    """The table with BDF's machine-readable names in place of BDF's labels."""
     if NAME_BY_LABEL.keys().isdisjoint(table.columns.tolist()):
         return table.copy(deep=False)
     return table.rename(columns=NAME_BY_LABEL)

@@ -38,11 +38,8 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
             return
         texts = table.select_dtypes(exclude=["number", "datetime"])
         table = table.assign(**{name: _as_text(texts[name]) for name in texts})
-        header = (
-            table[:0]
-            .set_axis(_as_text(table.columns), axis=1)
-            .to_csv(index=False, lineterminator="\n")
-        )
+        names = pd.DataFrame(columns=_as_text(table.columns))
+        header = names.to_csv(index=False, lineterminator="\n")
         with gzip.open(file, "wb", 6) if path.suffix.lower() == ".gz" else nullcontext(file) as out:
             out.write(header.encode())
             rows = pa.Table.from_pandas(table, preserve_index=False)

@@ -56,6 +56,10 @@ def test_the_first_letter_outside_ascii_may_come_late(reading, monkeypatch, enco
     assert reading(text.encode(encoding)).table.Remark.iloc[-1] == "Prüfung"
 
 
+def test_a_sign_that_several_code_pages_share_is_taken_as_cp1252(reading):
+    assert "cp1252" in reading(log(f"{ENGLISH},Current (µA)").encode("cp1252")).container
+
+
 def test_a_file_may_be_cut_inside_a_character(reading):
     content = f"{CHINESE},状态,电流(A)\n0,3.7,搁置,0\n1,3.7,搁置,0\n2,3.7,搁".encode()
     assert reading(content[:-1]).notes == ["Left out line 4, which is cut off."]

@@ -8,7 +8,7 @@ import pytest
 
 from batlight.config.settings import from_overrides
 from batlight.errors import BatlightError
-from batlight.io import progress, progress_line, without_repeats
+from batlight.io import without_repeats
 from batlight.training.experiment import Experiment
 from batlight_plugins.capacities.table import match_cells, read_capacities
 from batlight_plugins.datamodules.simulated_cells import SimulatedCell
@@ -172,12 +172,3 @@ def test_a_mistake_that_needs_no_reading_is_reported_before_a_broken_file(cells,
     Path("cells/b.csv").write_text("broken")
     with pytest.raises(BatlightError, match=message):
         loaded("my_cells_soh_charge", files="cells", **options)
-
-
-def test_slow_reading_shows_its_progress(monkeypatch, capsys):
-    assert list(progress("ab", "Reading", "files")) == ["a", "b"]
-    assert capsys.readouterr().out == ""
-    clock = iter(range(0, 100, 3))
-    monkeypatch.setattr(progress_line, "time", type("Clock", (), {"monotonic": clock.__next__}))
-    list(progress("abc", "Reading", "files"))
-    assert capsys.readouterr().out == "Reading     1 of 3 files\nReading     3 of 3 files\n"

@@ -1,1 +1,1 @@
-"""Plausibility checks. Each mends what is certain and notes it, and refuses what is ambiguous."""
+"""Plausibility checks. Each repairs a certain fault with a note, and refuses an ambiguous one."""

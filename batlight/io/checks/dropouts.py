@@ -1,4 +1,4 @@
-"""Readings that no cell gives, and pauses in the log."""
+"""Find impossible readings, and pauses in the log."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ def blank_overloads(values: np.ndarray, label: str, where: Where, notes: list[st
 
 
 def blank_dropouts(voltage_v: np.ndarray, where: Where, notes: list[str]) -> np.ndarray:
-    """A voltage that leaps to zero is a lost contact. A half cell gets there gradually."""
+    """A voltage that jumps to zero is a lost contact. A half cell reaches zero gradually."""
     lost = np.abs(voltage_v) < 0.01
     if not lost.any():
         return voltage_v
@@ -26,8 +26,8 @@ def blank_dropouts(voltage_v: np.ndarray, where: Where, notes: list[str]) -> np.
         return voltage_v
     starts, stops = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2).T
     padded = np.concatenate([[np.inf], voltage_v[present], [np.inf]])
-    leaps = (padded[starts] > 1) & (padded[stops + 1] > 1)
-    lost[lost] = leaps.repeat(stops - starts)
+    jumps = (padded[starts] > 1) & (padded[stops + 1] > 1)
+    lost[lost] = jumps.repeat(stops - starts)
     return _blank(voltage_v, lost, "drop-outs of the voltage to 0", where, notes)
 
 
@@ -41,7 +41,7 @@ def _blank(
 
 
 def note_gaps(time_s: np.ndarray, current_a: np.ndarray, where: Where, notes: list[str]) -> None:
-    """Charge is counted across a pause under load, although nobody knows what flowed."""
+    """Note pauses under load. Charge is counted across them, but the current is not known."""
     steps_s = np.diff(time_s)
     if not (steps_s > _MIN_GAP_S).any():
         return

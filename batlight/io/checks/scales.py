@@ -1,4 +1,4 @@
-"""Settle the units that a file does not state, and doubt those that it does."""
+"""Find the units that a file does not state, and check those that it states."""
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def voltage_unit(values: np.ndarray, label: str, named: Unit | None, notes: list
 
 
 def temperature_unit(values: np.ndarray, label: str, notes: list[str]) -> Unit:
-    """For a column that names none."""
+    """The unit of a column that names none, from its values."""
     typical = _typical(values)
     name = "K" if 220 < typical < 400 else "mdegC" if abs(typical) > 2000 else "degC"
     if name != "degC":
@@ -52,7 +52,7 @@ def nearest_unit(quantity: str, scale: float, names: tuple[str, ...]) -> Unit | 
 
 
 def exact_time_unit(scale: float) -> Unit | None:
-    """The one of s, min and h that is this many seconds, to within a tenth."""
+    """The unit among s, min and h that is `scale` seconds long, to within 10 %."""
     units = (unit_named("time", name) for name in ("s", "min", "h"))
     return next((unit for unit in units if abs(scale / unit.scale - 1) < 0.1), None)
 
@@ -64,7 +64,7 @@ def slow_time_unit(scale: float) -> Unit | None:
 
 
 def time_unit_by_dates(times: np.ndarray, date_s: np.ndarray, min_ticks: int) -> Unit | None:
-    """The unit in which `times` keep pace with the dates, from one tick of those to the next."""
+    """The unit in which `times` agree with the dates, from one change of the date to the next."""
     steps, dated_s = np.diff(times[:_SAMPLE_ROWS]), np.diff(date_s[:_SAMPLE_ROWS])
     forward = (steps >= 0) & (dated_s >= 0)
     ticks = dated_s[forward] > 0
@@ -92,7 +92,7 @@ def counted_per_integral(times: np.ndarray, current: np.ndarray, counter_ah: np.
 
 
 def assume_amperes(current: np.ndarray, voltage_v: np.ndarray, label: str, milli: bool) -> None:
-    """Refuse a current without a unit that may be in mA, as it may be beside a voltage in mV."""
+    """Refuse a current without a unit if it may be in mA. `milli`: the voltage is in mV."""
     largest = np.nanmax(np.abs(current))
     kind = "cell" if abs(_typical(voltage_v)) < 6 else "pack"
     if largest > _MAX_PLAIN_AMPERE[kind] or (milli and largest > 10):

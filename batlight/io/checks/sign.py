@@ -12,10 +12,12 @@ from batlight.io.parsing.units import fold
 
 _DISCHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*d\W*$|dis_?ch|dch|dsg|^dis\b|entlad|d.charg|放电")
 _CHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*c\W*$|charg|chg|chrg|^cha\b|^lade|充电")
-_CLEAR = 0.8  # the share by which one answer must outweigh the other
+_CLEAR_SHARE = 0.8  # by which one sign must outweigh the other
 _MANY_STEPS = 20
-_PROBES, _PROBE_ROWS = 8, 250_000  # of a long file, so many stretches are weighed
-_MIN_STEPS_OF_PERIOD, _MAX_PERIODS = 8, 12
+_PROBES = 8  # a long file is tested in this many parts
+_PROBE_ROWS = 250_000
+_MIN_STEPS_OF_PERIOD = 8
+_MAX_PERIODS = 12
 _REMEDY = "Say which way is positive with --sign charge-positive or --sign discharge-positive."
 
 
@@ -32,27 +34,27 @@ def state_directions(states: pa.ChunkedArray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _SignTest:
-    """Whether the voltage moves as it should: 1 is wholly so, and -1 is wholly the reverse."""
+    """How the voltage follows the current. A score is 1 if it always does, and -1 if never."""
 
-    at_steps: float  # it jumps the way the current jumps
+    at_steps: float  # the score where the current jumps
     steps: int
     at_steps_by_period: list[float]
-    rise_v: float  # how far it drifts with a steady current's sign, in all
-    fall_v: float  # and against it
+    rise_v: float  # the total drift in the direction of a steady current
+    fall_v: float  # the total drift against it
     typical_v: float
 
     @property
-    def verdict(self) -> int:
-        if self.steps >= _MANY_STEPS and abs(self.at_steps) > _CLEAR:
+    def sign(self) -> int:
+        if self.steps >= _MANY_STEPS and abs(self.at_steps) > _CLEAR_SHARE:
             return int(np.sign(self.at_steps))
         lead_v = self.rise_v - self.fall_v
-        clear = abs(lead_v) > max(_CLEAR * (self.rise_v + self.fall_v), 0.05 * self.typical_v)
+        clear = abs(lead_v) > max(_CLEAR_SHARE * (self.rise_v + self.fall_v), 0.05 * self.typical_v)
         return int(np.sign(lead_v)) if clear else 0
 
     @property
     def goes_both_ways(self) -> bool:
         periods = self.at_steps_by_period
-        if max(periods, default=0) > 0.5 and min(periods, default=0) < -_CLEAR:
+        if max(periods, default=0) > 0.5 and min(periods, default=0) < -_CLEAR_SHARE:
             return True
         less_v, more_v = sorted((self.rise_v, self.fall_v))
         return less_v > max(0.3 * more_v, 0.08 * self.typical_v)
@@ -111,7 +113,7 @@ def signed_current(
         defined = defined or bool((directions * current_a > 0).any())
     test = _test_sign(time_s, voltage_v, current_a)
     if stated:
-        if test.verdict < 0:
+        if test.sign < 0:
             notes.append(f"The voltage contradicts the stated sign, {stated}. Check it.")
         return current_a
     if _one_signed(current_a) and test.goes_both_ways:
@@ -120,13 +122,13 @@ def signed_current(
             "that says charge or discharge with --column state=NAME, or take the current as it is "
             "with --sign charge-positive."
         )
-    if test.verdict < 0 and not defined:
+    if test.sign < 0 and not defined:
         notes.append("Reversed the current's sign: the voltage shows that positive was discharge.")
         return 0.0 - current_a
-    hinted = test.verdict == 0 and test.at_steps < -_CLEAR
-    if test.verdict < 0 or (hinted and not defined):
+    suspect = test.sign == 0 and test.at_steps < -_CLEAR_SHARE
+    if test.sign < 0 or (suspect and not defined):
         raise BatlightError(f"The voltage falls where the current says charge. {_REMEDY}")
-    if test.verdict == 0 and test.steps >= _MANY_STEPS and not defined:
+    if test.sign == 0 and test.steps >= _MANY_STEPS and not defined:
         notes.append(f"The voltage does not confirm that a positive current charges. {_REMEDY}")
     return current_a
 

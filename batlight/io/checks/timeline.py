@@ -12,12 +12,13 @@ _CLOCK_PERIODS_S = (3600.0, 43200.0, 86400.0)  # summer time or mm:ss; a 12 and 
 _JITTER_S = 1.0
 _DATE_RESOLUTION_S = 2.0
 _MIN_PAUSE_S = 61.0  # dates may be written without their seconds
-_MAX_DIP_ROWS, _MAX_DIPS = 5, 10_000
+_MAX_DIP_ROWS = 5
+_MAX_DIPS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Timeline:
-    """A column of times, with what could explain a fall in it."""
+    """A column of times, and the columns that could explain a fall in it."""
 
     time_s: np.ndarray
     is_step_time: bool
@@ -32,7 +33,7 @@ class Timeline:
 def run_forwards(
     line: Timeline, remedy: Backwards | None, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Times that never fall; and their rows, unless those are all the rows in their order."""
+    """Times that never fall, and their rows. The rows are None if all stay in their order."""
     time_s = line.time_s
     steps_s = np.diff(time_s)
     falls = steps_s < 0
@@ -100,7 +101,7 @@ def _with_dated_pauses(time_s: np.ndarray, line: Timeline, notes: list[str]) -> 
 def _without_dips(
     time_s: np.ndarray, line: Timeline, usual_s: float
 ) -> tuple[np.ndarray, list[int]]:
-    """A fall is no restart if the time comes back within a few rows, as if nothing had happened."""
+    """Interpolate where the time falls for a few rows and then continues. That is no restart."""
     placed, strays = time_s.copy(), []
     for row in np.flatnonzero(np.diff(time_s) < -max(_JITTER_S, 2 * usual_s))[:_MAX_DIPS]:
         later = np.arange(row + 2, min(row + 2 + _MAX_DIP_ROWS, len(time_s)))
@@ -108,8 +109,8 @@ def _without_dips(
         if line.date_s is not None:
             back = np.abs(passed_s - (line.date_s[later] - line.date_s[row])) <= _DATE_RESOLUTION_S
         else:  # a restart would have to catch up far faster than the log runs
-            leaps = time_s[later] - time_s[later - 1] > _MAX_DIP_ROWS * usual_s
-            back = leaps & (passed_s <= 2 * usual_s * (later - row))
+            jumps = time_s[later] - time_s[later - 1] > _MAX_DIP_ROWS * usual_s
+            back = jumps & (passed_s <= 2 * usual_s * (later - row))
         if (back := back & (passed_s >= 0)).any():
             ends, rows = [row, later[back.argmax()]], np.arange(row + 1, later[back.argmax()])
             at, between = (
@@ -129,10 +130,10 @@ def _repeats(line: Timeline, behind: np.ndarray) -> bool:
     kept = np.flatnonzero(~behind)
     copies = np.zeros(behind.sum(), bool)
     for side, shift in (("left", 0), ("right", -1)):
-        twins = kept[np.searchsorted(line.time_s[kept], line.time_s[behind], side) + shift]  # type: ignore[call-overload]
+        originals = kept[np.searchsorted(line.time_s[kept], line.time_s[behind], side) + shift]  # type: ignore[call-overload]
         signals = [line.time_s, line.voltage, line.current, *line.step_numbers]
         signals += [] if line.date_s is None else [line.date_s]
-        copies |= np.all([np.isclose(s[twins], s[behind], 0, 0, True) for s in signals], axis=0)
+        copies |= np.all([np.isclose(s[originals], s[behind], 0, 0, True) for s in signals], axis=0)
     return bool(copies.all()) and not line.is_step_time and np.ptp(line.voltage[behind]) > 0
 
 
@@ -141,9 +142,8 @@ def _unwrap(time_s: np.ndarray, usual_s: float, notes: list[str]) -> np.ndarray:
     added_s = np.zeros_like(steps_s)
     for period_s in _CLOCK_PERIODS_S:
         wrapped_s = steps_s + period_s
-        added_s[(steps_s < -period_s / 2) & (wrapped_s >= 0) & (wrapped_s <= 3 * usual_s)] = (
-            period_s
-        )
+        wraps = (steps_s < -period_s / 2) & (wrapped_s >= 0) & (wrapped_s <= 3 * usual_s)
+        added_s[wraps] = period_s
     if count := np.count_nonzero(added_s):
         notes.append(
             f"Continued the time in {number_of(int(count), 'places')} where the clock wrapped or "
@@ -164,7 +164,7 @@ def _without_strays(time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _join_restarts(
     time_s: np.ndarray, line: Timeline, always: bool, usual_s: float, notes: list[str]
 ) -> np.ndarray:
-    """Let time run on wherever it starts again for a reason that the file shows."""
+    """Continue the time where it restarts, if a step, the current or the dates explain it."""
     steps_s, resumed_s = np.diff(time_s), time_s[1:]
     falls = steps_s < 0
     longest_s = max(np.percentile(np.abs(steps_s[~falls]), 99) if not falls.all() else 0, usual_s)

@@ -21,6 +21,7 @@ _STREAMS: dict[bytes, tuple[str, Any]] = {
     rb"BZh\d1AY": ("bzip2", bz2.open),
     rb"\xfd7zXZ": ("xz", lzma.open),
 }
+_DAMAGE = (EOFError, OSError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
 def head_of(path: Path) -> bytes:
@@ -29,7 +30,7 @@ def head_of(path: Path) -> bytes:
 
 
 def zip_members(path: Path) -> list[zipfile.ZipInfo]:
-    """The files in a zip, less those that macOS adds. They never unpack to more than they say."""
+    """The files in a zip, without those that macOS adds. None unpacks beyond its stated size."""
     with _unpacking(), zipfile.ZipFile(path) as archive:
         members = archive.infolist()
     limits.check_size(sum(member.file_size for member in members), path.stat().st_size)
@@ -38,7 +39,7 @@ def zip_members(path: Path) -> list[zipfile.ZipInfo]:
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[tuple[Path, list[str]]]:
-    """The file itself, or a temporary one with its content; and the packings around that."""
+    """Yield the unpacked file, and the names of the compressions that were removed."""
     packed_size = path.stat().st_size
     limits.check_size(packed_size)
     packings: list[str] = []
@@ -60,7 +61,7 @@ def unpacked(path: Path) -> Iterator[tuple[Path, list[str]]]:
 
 
 def _packing(path: Path) -> tuple[str, Any] | None:
-    """A zip of several files is no packing: workbooks and some cyclers' files are such zips."""
+    """A zip of several files stays packed, because workbooks and .ndax files are such zips."""
     head = head_of(path)
     if head.startswith(ZIP) and len(members := zip_members(path)) == 1:
         return "zip", lambda archive: zipfile.Path(archive, members[0].filename).open("rb")
@@ -71,12 +72,5 @@ def _packing(path: Path) -> tuple[str, Any] | None:
 def _unpacking() -> Iterator[None]:
     try:
         yield
-    except (
-        EOFError,
-        OSError,
-        RuntimeError,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         raise BatlightError(f"It cannot be unpacked ({error}). Copy or export it again.") from error

@@ -1,4 +1,4 @@
-"""Binary formats that no reader takes. Each is refused by its name, with what to export instead."""
+"""Refuse known binary formats that have no reader, and say what to export instead."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,7 @@ _BY_SIGNATURE = {
     b"TDSm": ("a LabVIEW .tdms file", "Export its channels as CSV or Excel."),
     b"%PDF-": ("a PDF document", "Export the measurements from the cycler as CSV."),
 }
-# Only for a file that is no text.
+# Only for a file that is not text.
 _BY_SUFFIX = {
     r"\.(ccs|cex|cts)": ("a Landt {} file", _LANDT),
     r"\.\d\d\d": ("a raw Maccor {} file", "Export it as text with MacExport or MIMS Client."),
@@ -24,14 +24,9 @@ _BY_SUFFIX = {
 
 
 def refuse_known_binary(path: Path, head: bytes) -> None:
+    suffix = path.suffix.lower()
     known = [found for signature, found in _BY_SIGNATURE.items() if head.startswith(signature)]
     if re.search(rb"[\x01-\x08\x0e-\x19]", head) and b"\0\0" in head:
-        known += [
-            found
-            for suffix, found in _BY_SUFFIX.items()
-            if re.fullmatch(suffix, path.suffix.lower())
-        ]
+        known += [found for pattern, found in _BY_SUFFIX.items() if re.fullmatch(pattern, suffix)]
     for what, remedy in known:
-        raise BatlightError(
-            f"It is {what.format(path.suffix.lower())}, which batlight cannot read. {remedy}"
-        )
+        raise BatlightError(f"It is {what.format(suffix)}, which batlight cannot read. {remedy}")

@@ -1,4 +1,4 @@
-"""Text with a row to a line, read in pieces so that memory follows the numbers and not the text."""
+"""Read delimited text in pieces, so that the whole text is never in memory."""
 
 import itertools
 import re
@@ -18,7 +18,7 @@ from batlight.io.formats.raw import ColumnBuilder, Part, RawTable
 
 _PIECE_CHARACTERS = 2**22
 _CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
-# Wide gaps first, as names may hold single spaces. A space before a unit or a clock is no gap.
+# Wide gaps first, as names may hold single spaces. A space before a unit or a clock is not a gap.
 _GAPS = (r"[ \t]{2,}|\t", r"[ \t]+(?![ \t(\[]|\d\d?:\d\d:\d\d|[AP]M\b)")
 
 
@@ -54,8 +54,6 @@ def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
             converted.result()
             converted = worker.submit(_add, builders, columns)
         converted.result()
-    if header.outline_depth:
-        builders[0].column.label = "Cycle"
     commas = any(builder.decimal == "," for builder in builders)
     return RawTable(
         columns=[builder.finish() for builder in builders],
@@ -72,7 +70,7 @@ def _add(builders: list[ColumnBuilder], columns: list[pa.Array]) -> None:
 
 
 def _pieces(file: TextIO) -> Iterator[str]:
-    """Whole lines, and so far as it can be told, whole quoted fields."""
+    """Pieces that end at the end of a line, and if possible outside a quoted field."""
     while text := file.read(_PIECE_CHARACTERS):
         quotes = text.count('"') if '"' in text else 0
         for _ in range(20):
@@ -88,7 +86,7 @@ def _pieces(file: TextIO) -> Iterator[str]:
 def _long_line() -> BatlightError:
     return BatlightError(
         f"A line is longer than the limit of {limits.MAX_LINE_CHARACTERS:,} characters. "
-        "Export a table with a row to a line."
+        "Export a table with one row on each line."
     )
 
 

@@ -12,7 +12,7 @@ from batlight.errors import BatlightError
 BINARY_FILE = "It is a binary file that no reader knows. Export it as text or as a workbook."
 
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_CODE_PAGES = ["cp1252", "cp1251", "gb18030", "cp932"]  # Western, Cyrillic, Chinese, Japanese
+_ENCODINGS = [*_UNICODE, "cp1252", "cp1251", "gb18030", "cp932"]  # cp932 is Shift-JIS
 _UNIT_SIGN = re.compile("[\u00b5\u03bc][AVFs]|[°º][CF]|℃")
 _BLOCK_BYTES = 2**20
 _SAMPLE_BYTES = 2**14
@@ -32,7 +32,7 @@ def open_text(file: BinaryIO, encoding: str | None = None) -> TextIO:
         steps=1,
         chunk_size=_SAMPLE_BYTES,
         threshold=3,  # a table has so many symbols that the default rejects it
-        cp_isolation=_UNICODE + _CODE_PAGES,
+        cp_isolation=_ENCODINGS,
         preemptive_behaviour=False,
         language_threshold=1,  # column names are too few words to show a language
     )
@@ -40,8 +40,9 @@ def open_text(file: BinaryIO, encoding: str | None = None) -> TextIO:
         raise BatlightError(BINARY_FILE)
     # The library cannot tell code pages apart by one µA or °C, and may rank them above UTF-8.
     best = max(matches, key=lambda m: (m.encoding == "utf_8", len(_UNIT_SIGN.findall(str(m)))))
+    name = min(best.could_be_from_charset, key=_ENCODINGS.index)  # these give the same text
     file.seek(0)
-    return io.TextIOWrapper(file, codecs.lookup(best.encoding).name, errors="replace")
+    return io.TextIOWrapper(file, codecs.lookup(name).name, errors="replace")
 
 
 def _sample(file: BinaryIO) -> bytes:

@@ -80,7 +80,7 @@ class Body:
         return text.rpartition("\n")[0]
 
     def _parse_even(self, text: str, count: int) -> list[pa.Array] | None:
-        """The quick way, for lines that all have as many fields as the first."""
+        """Parse with PyArrow. None unless all lines have as many fields as the first."""
         fields = len(self.syntax.split(text[: text.find("\n")] if count > 1 else text))
         if self.outline or fields < self.width or f'{self.syntax.separator} "' in text[:9999]:
             return None
@@ -99,9 +99,8 @@ class Body:
             )
         except pa.ArrowInvalid:
             return None
-        if len(table) != count or any(
-            column.null_count < count for column in table.columns[self.width :]
-        ):
+        overlong = any(column.null_count < count for column in table.columns[self.width :])
+        if len(table) != count or overlong:
             return None
         return [column.combine_chunks() for column in table.columns]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from batlight.errors import BatlightError
-from batlight.io.column_names import look_alikes, match_roles
+from batlight.io.column_names import candidate_columns, match_roles
 from batlight.io.formats import limits
 from batlight.io.formats.raw import ColumnBuilder, decimal_marks
 from batlight.io.options import ReadOptions
@@ -16,7 +16,7 @@ Row = Sequence[str]
 
 _VALUE = re.compile(r"""[\s'"=(]*[-+\u2212]?[.,]?\d""")
 _SAMPLE_ROWS = 300
-_WHOLE_SCORE = 6  # two each for time, voltage and current
+_FULL_SCORE = 6  # two each for time, voltage and current
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +31,7 @@ class Header:
 
 
 class HeaderFinder:
-    """Knows a header by its names, and by the rows of values under it."""
+    """Finds a header by its names, and by the rows of values under it."""
 
     def __init__(self, known_names: Mapping[str, str], options: ReadOptions) -> None:
         self.known_names, self.options = known_names, options
@@ -54,11 +54,11 @@ class HeaderFinder:
             a: sum(holds_values[k] and _width(rows[k]) <= len(rows[a]) for k in range(a, b))
             for a, b in zip(starts, [*starts[1:], len(rows)], strict=False)
         }
-        if not sizes or (not any(holds_values) and max(scores.values()) < _WHOLE_SCORE):
+        if not sizes or (not any(holds_values) and max(scores.values()) < _FULL_SCORE):
             return None
         number = max(sizes, key=sizes.__getitem__)
         earlier = [start for start in starts if start < number and sizes[start] > 1]
-        # The same columns in other units or another order: that is refused later, with the line.
+        # If the same columns return in other units or another order, a later check refuses it.
         number = next((n for n in earlier if _names(rows[n]) == _names(rows[number])), number)
         header = _header(rows, number, (scores[number] if sizes[number] else 0, sizes[number]))
         header.notes.extend(
@@ -74,13 +74,13 @@ class HeaderFinder:
             return 0
         roles = match_roles(labels, self.known_names, {}).keys()
         found = ["voltage" in roles, "current" in roles, bool(roles & set(CLOCKS))]
-        near = [bool(look_alikes(labels, role)) for role in ("voltage", "current", "time")]
+        near = [bool(candidate_columns(labels, role)) for role in ("voltage", "current", "time")]
         stated = sum(any(key in self._stated for key, _ in spellings(label)) for label in labels)
         score = sum(2 if a else b for a, b in zip(found, near, strict=True)) + 2 * stated
         return score if score > 1 else 0
 
     def _above_values(self, rows: Sequence[Row], holds_values: list[bool]) -> Header:
-        """Without a known name: the row above the first values, or numbers in place of names."""
+        """If no name is known, take the row above the first values, or number the columns."""
         first, score = holds_values.index(True), (0, sum(holds_values))
         for number in range(max(first - 2, 0), first):
             if len(_filled(rows[number])) >= len(_filled(rows[first])) - 1:
@@ -98,22 +98,19 @@ class HeaderFinder:
     def builders(
         self, header: Header, rows: Sequence[Row], separator: str | None
     ) -> list[ColumnBuilder]:
-        """One for each column, given the first rows of data."""
+        """A builder for each column. `rows` are the first rows of data."""
         sample = [row for row in rows[:_SAMPLE_ROWS] if _holds_values(row)]
         columns = [[row[k] for row in sample if k < len(row)] for k in range(len(header.labels))]
         marks = decimal_marks(columns, self.options.decimal, separator)
         stated = {role: name for role, name in self.options.columns.items() if role == "cell"}
         cell = match_roles(header.labels, {}, stated).get("cell")  # 007 is a name, and not 7
-        return [
-            ColumnBuilder(label, mark, unit_text, text=cell is not None and cell.column == index)
-            for index, (label, mark, unit_text) in enumerate(
-                zip(header.labels, marks, header.unit_texts, strict=True)
-            )
-        ]
+        labels = ["Cycle", *header.labels[1:]] if header.outline_depth else header.labels
+        is_text = [cell is not None and cell.column == k for k in range(len(labels))]
+        return list(map(ColumnBuilder, labels, marks, header.unit_texts, is_text))
 
 
 class NamedHeaderFinder(HeaderFinder):
-    """For a table that is no log. Its header is the first row with the most of the wanted names."""
+    """For a table that is not a log. Its header is the first row with the most wanted names."""
 
     def __init__(
         self, wanted: Callable[[Row], Mapping[str, int]], texts: Sequence[str], options: ReadOptions
@@ -127,7 +124,7 @@ class NamedHeaderFinder(HeaderFinder):
         if not any(counts):
             return super().find(rows)
         number = counts.index(max(counts))
-        return _header(rows, number, (_WHOLE_SCORE + max(counts), len(rows) - number))
+        return _header(rows, number, (_FULL_SCORE + max(counts), len(rows) - number))
 
     def builders(
         self, header: Header, rows: Sequence[Row], separator: str | None
@@ -143,7 +140,7 @@ def _filled(row: Row) -> list[str]:
 
 
 def _width(row: Row) -> int:
-    return len(row) - indent(row[::-1])
+    return len(row) - _indent(row[::-1])
 
 
 def _names(row: Row) -> set[str]:
@@ -160,7 +157,7 @@ def _joined(rows: Sequence[Row]) -> str:
     return "\n".join(",".join(row) for row in rows)
 
 
-def indent(row: Row) -> int:
+def _indent(row: Row) -> int:
     return next((index for index, text in enumerate(row) if text.strip()), len(row))
 
 
@@ -184,9 +181,9 @@ def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
     if first < len(rows) and _is_unit_row(rows[first]):
         unit_texts = [*(text.strip() for text in rows[first]), *unit_texts][:width]
         first += 1
-    depth = indent(labels)
+    depth = _indent(labels)
     outline = 0 < depth <= number and all(
-        indent(rows[number - k - 1]) == depth - k - 1 for k in range(depth)
+        _indent(rows[number - k - 1]) == depth - k - 1 for k in range(depth)
     )
     outline = outline and "cycle" in match_roles(rows[number - depth], {}, {})
     return Header(
@@ -213,7 +210,7 @@ class Outline:
 
     def flatten(self, row: Row) -> Row:
         """A record gets its cycle in the first column, and a summary becomes an empty row."""
-        level = indent(row)
+        level = _indent(row)
         if level >= self.depth:
             return [self._cycle, *row[1:]] if level < len(row) else []
         if level == 0 and row:

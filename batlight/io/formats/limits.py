@@ -1,4 +1,4 @@
-"""The bounds beyond which a file is refused before it can exhaust the machine."""
+"""Limits that refuse a file before it can fill the memory or the disk."""
 
 from batlight.errors import BatlightError
 

@@ -14,22 +14,23 @@ import pandas as pd
 import scipy.io
 
 from batlight.errors import BatlightError, shortlist
-from batlight.io.column_names import look_alikes, match_roles
+from batlight.io.column_names import candidate_columns, match_roles
 from batlight.io.formats import limits
 from batlight.io.formats.raw import RawTable, typed_columns
 from batlight.io.options import ReadOptions
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES = 128
+_COMPRESSED = 15  # the type code of a compressed element
 
 
 def read_matlab(path: Path, options: ReadOptions) -> RawTable:
     try:
         limits.check_size(_unpacked_size(path), path.stat().st_size)
-        with warnings.catch_warnings(action="ignore"):  # about objects that are no tables
+        with warnings.catch_warnings(action="ignore"):  # about objects that are not tables
             variables = _load(path)
     except BatlightError:
         raise
-    except Exception as error:  # the library reports a damaged file with many types
+    except Exception as error:  # the library reports a damaged file with many exception types
         raise BatlightError(
             f"It is not a complete MATLAB file ({error!r:.100}). Save it again."
         ) from error
@@ -45,7 +46,7 @@ def _load(path: Path) -> dict[str, Any]:
     except ImportError:  # it has no wheel for some versions of Python
         is_new = h5py.is_hdf5(path)
         variables = {} if is_new else scipy.io.loadmat(path)
-        if is_new or "__function_workspace__" in variables:  # where tables and other objects lie
+        if is_new or "__function_workspace__" in variables:  # it holds tables and other objects
             raise BatlightError(
                 "MATLAB's tables and version 7.3 need mat-io: pip install mat-io, which may need a "
                 "C++ compiler. Or save plain vectors with -v7, or write the table as CSV."
@@ -128,4 +129,4 @@ def _choose(tables: dict[str, pd.DataFrame], options: ReadOptions) -> str:
 
 def _has_voltage(table: pd.DataFrame) -> bool:
     labels = list(map(str, table.columns))
-    return "voltage" in match_roles(labels, {}, {}) or bool(look_alikes(labels, "voltage"))
+    return "voltage" in match_roles(labels, {}, {}) or bool(candidate_columns(labels, "voltage"))

@@ -1,5 +1,6 @@
-"""A file's columns before they are understood."""
+"""A file's columns before they are interpreted."""
 
+import hashlib
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from batlight.io.parsing.numbers import (
 )
 from batlight.io.parsing.times import timestamp_seconds
 
-_SAMPLE = 200
+_SAMPLE_ROWS = 200
 
 
 @dataclass
@@ -32,7 +33,7 @@ class RawColumn:
     values: np.ndarray | pa.ChunkedArray
     unit_text: str = ""  # from a row of units, or from the column's type
     is_date: bool = False  # typed as such, and given as Unix time
-    odd: dict[int, str] = field(default_factory=dict)  # by row, the text among numbers
+    odd: dict[int, str] = field(default_factory=dict)  # by row, text in a numeric column
 
     def text_at(self, row: int) -> str:
         if isinstance(self.values, np.ndarray):
@@ -51,7 +52,7 @@ class Part(NamedTuple):
 @dataclass(kw_only=True)
 class RawTable:
     columns: list[RawColumn]
-    container: str  # for people
+    container: str  # the format, as `inspect` shows it
     preamble: str = ""
     parts: list[Part] = field(default_factory=lambda: [Part(0, "row", 1)])
     notes: list[str] = field(default_factory=list)
@@ -63,6 +64,10 @@ class RawTable:
     @property
     def labels(self) -> list[str]:
         return [column.label for column in self.columns]
+
+    @property
+    def layout(self) -> str:
+        return hashlib.sha256(repr(self.labels).encode()).hexdigest()[:16]
 
     def where(self, row: int) -> str:
         part = next(part for part in reversed(self.parts) if part.first_row <= row)
@@ -77,7 +82,7 @@ class ColumnBuilder:
         self.decimal = decimal
         self._numeric = False if text else None
         self._texts: list[pa.Array] = []
-        self._numbers = bytearray()  # grows in place, where joining pieces would double the memory
+        self._numbers = bytearray()  # grows in place; joining pieces would double the memory
         self._rows = 0
 
     def add(self, texts: pa.Array) -> None:
@@ -87,17 +92,15 @@ class ColumnBuilder:
             self._texts.append(texts)
         else:
             values, odd_rows = parse_numbers(texts, self.decimal)
-            odd = zip(
-                (self._rows + odd_rows).tolist(), texts.take(odd_rows).to_pylist(), strict=True
-            )
-            self.column.odd.update(odd)
+            rows, unparsed = self._rows + odd_rows, texts.take(odd_rows).to_pylist()
+            self.column.odd.update(zip(rows.tolist(), unparsed, strict=True))
             self._numbers += values.data
         self._rows += len(texts)
 
     def _mostly_numbers(self, texts: pa.Array) -> bool | None:
-        sample = texts.slice(0, _SAMPLE).drop_null().to_pylist()
+        sample = texts.slice(0, _SAMPLE_ROWS).drop_null().to_pylist()
         if all(map(is_missing, sample)):
-            sample = texts.drop_null().unique().slice(0, _SAMPLE).to_pylist()
+            sample = texts.drop_null().unique().slice(0, _SAMPLE_ROWS).to_pylist()
         numbers = [parse_number(text) is not None for text in sample if not is_missing(text)]
         return 2 * sum(numbers) >= len(numbers) if numbers else None
 
@@ -130,9 +133,8 @@ def decimal_marks(
 def typed_columns(table: pa.Table | pd.DataFrame, decimal: str | None) -> list[RawColumn]:
     """The columns of a format that knows their types."""
     if isinstance(table, pd.DataFrame):
-        table = pa.table(
-            [_to_arrow(column) for _, column in table.items()], list(map(str, table.columns))
-        )
+        arrays = [pa.array(c.astype("str") if c.dtype == object else c) for _, c in table.items()]
+        table = pa.table(arrays, list(map(str, table.columns)))
     limits.check_shape(table.num_rows, table.num_columns)
     return [
         _typed_column(label.strip(), values, decimal)
@@ -140,10 +142,6 @@ def typed_columns(table: pa.Table | pd.DataFrame, decimal: str | None) -> list[R
         if (not pa.types.is_nested(values.type) and not re.fullmatch(r"__index_level_\d+__", label))
         or pa.types.is_timestamp(values.type)
     ]
-
-
-def _to_arrow(values: pd.Series) -> pa.Array:
-    return pa.array(values.astype("str") if values.dtype == object else values)
 
 
 def _typed_column(label: str, values: pa.ChunkedArray, decimal: str | None) -> RawColumn:
@@ -157,7 +155,7 @@ def _typed_column(label: str, values: pa.ChunkedArray, decimal: str | None) -> R
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return RawColumn(label, to_floats(values))
     texts = values.cast(pa.string())
-    (mark,) = decimal_marks([texts.slice(0, _SAMPLE).drop_null().to_pylist()], decimal, None)
+    (mark,) = decimal_marks([texts.slice(0, _SAMPLE_ROWS).drop_null().to_pylist()], decimal, None)
     builder = ColumnBuilder(label, mark)
     for chunk in texts.chunks:
         builder.add(chunk)

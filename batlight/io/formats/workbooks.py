@@ -30,7 +30,7 @@ def is_workbook(path: Path, head: bytes) -> bool:
 
 
 def read_workbook(path: Path, finder: HeaderFinder) -> RawTable:
-    """The sheet with the most rows under a fitting header, and those that continue it."""
+    """Read the sheet with the most rows under a known header, and the sheets that continue it."""
     _check_limits(path)
     try:
         with path.open("rb") as file:
@@ -63,7 +63,7 @@ def read_workbook(path: Path, finder: HeaderFinder) -> RawTable:
 
 
 def _check_limits(path: Path) -> None:
-    """The library fills the rectangle around a sheet's cells, so a far cell costs gigabytes."""
+    """The library fills the rectangle around a sheet's cells, so a far cell can cost gigabytes."""
     if not zipfile.is_zipfile(path):
         return
     members = zip_members(path)
@@ -82,15 +82,14 @@ def _check_limits(path: Path) -> None:
 
 
 def _rows(sheet: CalamineSheet) -> Iterator[Row]:
-    return (
-        ([_text(cell) for cell in row] for row in sheet.iter_rows()) if sheet.height else iter(())
-    )
+    for row in sheet.iter_rows() if sheet.height else ():
+        yield [_text(cell) for cell in row]
 
 
 def _text(cell: Any) -> str:
     if type(cell) is float:
         text = repr(cell).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 is no 1234
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 is not 1234
     if isinstance(cell, date) and cell.year == 1900:  # a duration of over a day, shown as a clock
         cell = datetime.fromisoformat(cell.isoformat()) - datetime(1899, 12, 31)
     if isinstance(cell, timedelta):
@@ -113,8 +112,6 @@ def _read_sheets(sheets: list[tuple[CalamineSheet, Header]], finder: HeaderFinde
             for builder, column in zip(builders, columns, strict=False):
                 builder.add(pa.array(column[1:], pa.string()))
             count += len(piece)
-    if first.outline_depth and builders:
-        builders[0].column.label = "Cycle"
     return RawTable(
         columns=[builder.finish() for builder in builders],
         container="workbook, sheet " + " and ".join(repr(sheet.name) for sheet, _ in sheets),

@@ -28,20 +28,17 @@ _SHORT_BREAK_S = 6 * 3600.0
 @dataclass(kw_only=True)
 class Clocks:
     role: str  # of the column from which the test time comes
-    times: np.ndarray  # in that column's unit, which may still be open
+    times: np.ndarray  # in that column's unit, which may not be known yet
     is_clock: bool  # written as dates or as h:mm:ss
-    date_s: np.ndarray | None  # paces the times, even if its day and month are open
+    date_s: np.ndarray | None  # checks the times, even if day and month are ambiguous
     date_is_certain: bool
 
 
 def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[str]) -> Clocks:
-    """Moves a column to the role that its values show, as "Time" may hold dates."""
+    """Read the times and dates. A column may change its role, because "Time" may hold dates."""
     packed = _unpack_clock(sources, notes)
-    if (
-        not packed
-        and "time" in sources
-        and (sources["time"].holds_dates() or _is_epoch(sources["time"]))
-    ):
+    time = sources.get("time")
+    if not packed and time and (time.holds_dates() or _is_epoch(time)):
         sources["date"] = sources.pop("time")
     dates = _dates(sources["date"], options) if "date" in sources else {}
     if "date" in sources and not dates:
@@ -66,7 +63,7 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
         elif days_alone:
             del sources["date"]
             dates = {}
-    dates = _likeliest(dates)
+    dates = _without_jumps(dates)
     if len(dates) > 1:
         example = f"{sources['date'].label!r} ({sources['date'].texts()[0].strip()})"
         remedy = "Say which with --date-order dmy or --date-order mdy."
@@ -88,14 +85,10 @@ def _unpack_clock(sources: dict[str, Source], notes: list[str]) -> bool:
     """If the time, or a date in its place, is a packed clock, it becomes seconds."""
     role = "time" if "time" in sources else "date"
     source = sources.get(role)
-    if (
-        not source
-        or source.stated
-        or source.column.is_date
-        or not isinstance(source.column.values, np.ndarray)
-    ):
+    if not source or source.stated or source.column.is_date:
         return False
-    if not (found := unpack(source.column.values)):
+    values = source.column.values
+    if not (isinstance(values, np.ndarray) and (found := unpack(values))):
         return False
     seconds, form = found
     source.column.values = seconds - seconds[np.isfinite(seconds).argmax()]
@@ -133,13 +126,13 @@ def _durations(
     two_part_s = 60.0 if of_day or (source.unit and source.unit.name in ("h", "h:min")) else 1.0
     times = _clocks(source, two_part_s)
     if max(colons) == 1 and not (source.unit or of_day or (times % 1 > 0).any()):
-        paced = time_unit_by_dates(times, next(iter(dates.values())), 2) if dates else None
-        if not paced:
+        shown = time_unit_by_dates(times, next(iter(dates.values())), 2) if dates else None
+        if not shown:
             raise BatlightError(
                 f"{source.label!r} ({source.texts()[0].strip()}) may be hours and minutes, or "
                 f"minutes and seconds. Say which with --unit {role}=h:min or --unit {role}=min:s."
             )
-        times = paced.convert(times)
+        times = shown.convert(times)
     source.unit, source.stated = unit_named("time", "s"), True
     return times
 
@@ -151,7 +144,7 @@ def _clocks(source: Source, two_part_s: float = 1.0) -> np.ndarray:
 
 
 def step_seconds(source: Source, like: Source, options: ReadOptions) -> np.ndarray:
-    """A step time beside the test time, whose unit it has unless it names its own."""
+    """The step time in seconds. If it names no unit, it has that of the test time, `like`."""
     if any(":" in text for text in source.texts()):
         source.unit = unit_named("time", "s")
         return _clocks(source)
@@ -162,7 +155,7 @@ def step_seconds(source: Source, like: Source, options: ReadOptions) -> np.ndarr
 
 
 def _dates(source: Source, options: ReadOptions) -> dict[str, np.ndarray]:
-    """Unix time for each order of day and month that fits. Empty if these are no dates."""
+    """Unix time for each order of day and month that fits. Empty if these are not dates."""
     values = source.column.values
     if isinstance(values, pa.ChunkedArray):
         dates = parse_dates(values, options.date_order) if source.holds_dates() else {}
@@ -171,11 +164,8 @@ def _dates(source: Source, options: ReadOptions) -> dict[str, np.ndarray]:
         return {"": values}
     typical = np.median(values[np.isfinite(values)][:1000]) if np.isfinite(values).any() else 0
     if 1990e10 < typical < 2100e10:
-        stamps = pd.to_datetime(
-            pd.Series(values).round().astype("Int64").astype("str"),
-            format="%Y%m%d%H%M%S",
-            errors="coerce",
-        )
+        texts = pd.Series(values).round().astype("Int64").astype("str")
+        stamps = pd.to_datetime(texts, format="%Y%m%d%H%M%S", errors="coerce")
         return {"": timestamp_seconds(pa.array(stamps))}
     for low, high, unit_s, epoch in _SERIALS:
         fits = unit_s < DAY_S or "dat" in source.label.lower() or _steps_like_days(values)
@@ -196,8 +186,8 @@ def calendar_dates(column: RawColumn, options: ReadOptions) -> np.ndarray:
     return first
 
 
-def _likeliest(dates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A log that runs through midnight shows which part of its date is the day."""
+def _without_jumps(dates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Prefer the orders of day and month in which the dates do not jump at midnight."""
     unbroken = {
         order: s
         for order, s in dates.items()

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from batlight.errors import BatlightError, shortlist
-from batlight.io.column_names import Match, look_alikes, match_roles, unit_in
+from batlight.io.column_names import Match, candidate_columns, match_roles, unit_in
 from batlight.io.formats.raw import RawColumn, RawTable, decimal_marks
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.numbers import is_missing, parse_number, parse_numbers
@@ -54,13 +54,11 @@ def assign_roles(
     matches = match_roles(labels, reader.names, options.columns)
     for role in ("voltage", "current", "time"):
         if not matches.keys() & (CLOCKS if role == "time" else {role}):
-            matches[role] = _only_look_alike(raw, role, matches)
+            matches[role] = _only_candidate(raw, role, matches)
             notes.append(f"Took {labels[matches[role].column]!r} for the {role}.")
     if "time" not in matches and "time" not in options.columns and "step_time" in matches:
         taken = {match.column for match in matches.values()}
-        totals = [
-            k for k, label in enumerate(labels) if _TOTAL_TIME.search(label) and k not in taken
-        ]
+        totals = [k for k, name in enumerate(labels) if _TOTAL_TIME.search(name) and k not in taken]
         if len(totals) == 1:
             matches["time"] = Match(totals[0], unit_in(labels[totals[0]], "time"))
             notes.append(f"Took {labels[totals[0]]!r} for the time.")
@@ -72,7 +70,7 @@ def assign_roles(
     for role, (index, unit) in matches.items():
         column = raw.columns[index]
         if role in ("voltage", "current") and role not in options.columns:
-            _refuse_twin(raw, index, role)
+            _refuse_duplicate_name(raw, index, role)
         if quantity := QUANTITIES.get(role):
             stated = parse_unit(quantity, options.units.get(role, ""))
             unit = stated or unit or parse_unit(quantity, column.unit_text)
@@ -83,10 +81,10 @@ def assign_roles(
     return sources
 
 
-def _only_look_alike(raw: RawTable, role: str, matches: Mapping[str, Match]) -> Match:
+def _only_candidate(raw: RawTable, role: str, matches: Mapping[str, Match]) -> Match:
     labels, taken = raw.labels, {match.column for match in matches.values()}
     by_unit = [k for k, column in enumerate(raw.columns) if parse_unit(role, column.unit_text)]
-    found = [k for k in look_alikes(labels, role) or by_unit if k not in taken]
+    found = [k for k in candidate_columns(labels, role) or by_unit if k not in taken]
     if role == "time" and not found:
         found = [k for k, column in enumerate(raw.columns) if Source(column, None).holds_dates()]
     if len(found) == 1:
@@ -97,12 +95,12 @@ def _only_look_alike(raw: RawTable, role: str, matches: Mapping[str, Match]) -> 
     raise BatlightError(f"{cause} {shown}. Name it with --column {role}=NAME.")
 
 
-def _refuse_twin(raw: RawTable, index: int, role: str) -> None:
+def _refuse_duplicate_name(raw: RawTable, index: int, role: str) -> None:
     label = raw.labels[index]
-    if len(twins := [k + 1 for k, other in enumerate(raw.labels) if other == label]) > 1:
+    if len(numbers := [k + 1 for k, other in enumerate(raw.labels) if other == label]) > 1:
         raise BatlightError(
-            f"Columns {' and '.join(map(str, twins))} are all named {label!r}. "
-            f"Choose one by its number, as in --column {role}={twins[0]}."
+            f"Columns {' and '.join(map(str, numbers))} are all named {label!r}. "
+            f"Choose one by its number, as in --column {role}={numbers[0]}."
         )
 
 
@@ -126,7 +124,7 @@ def _refuse_unknown_unit(column: RawColumn, role: str, reader: Reader) -> None:
 
 
 def numbers_of(source: Source, quantity: str | None, decimal: str | None) -> np.ndarray:
-    """In `source.unit`, which values such as "3.7 V" set if it is open. Other text stays `odd`."""
+    """The values in `source.unit`. If that is not known, a value such as "3.7 V" sets it."""
     column = source.column
     if isinstance(column.values, pa.ChunkedArray):
         texts = column.values.combine_chunks()

@@ -30,7 +30,7 @@ def interpret(
     notes += raw.notes
     _amend(raw, reader, notes)
     sources = assign_roles(raw, reader, options, notes)
-    _keep_texts(raw, sources)
+    _restore_text_columns(raw, sources)
     clocks = read_clocks(sources, options, notes)
     values = {"time": clocks.times} | ({} if clocks.date_s is None else {"date": clocks.date_s})
     for role in (*SIGNALS, "cycle", "step"):
@@ -43,12 +43,11 @@ def interpret(
     values["voltage"] = dropouts.blank_dropouts(values["voltage"], rows.where, notes)
     order_rows(rows, sources.get("cell"), clocks, options.backwards, notes)
     states = sources.pop("state").column.values if "state" in sources else None
+    directions = rows.of(state_directions(states)) if isinstance(states, pa.ChunkedArray) else None
     if reader.signed:
         values["current"] = signed_current(
             *(values[role] for role in ("time", "voltage", "current")),
-            directions=rows.of(state_directions(states))
-            if isinstance(states, pa.ChunkedArray)
-            else None,
+            directions=directions,
             stated=options.sign,
             defined=reader.charge_positive,
             notes=notes,
@@ -78,8 +77,8 @@ def _amend(raw: RawTable, reader: Reader, notes: list[str]) -> None:
             raw.columns.append(RawColumn(label, amended))
 
 
-def _keep_texts(raw: RawTable, sources: dict[str, Source]) -> None:
-    """A column of words may begin with codes such as 0. A sensor's has many different numbers."""
+def _restore_text_columns(raw: RawTable, sources: dict[str, Source]) -> None:
+    """Turn a column back into text if it holds words, but began with codes such as 0."""
     numeric = [source.column for role, source in sources.items() if role not in ("state", "cell")]
     voltage = sources["voltage"].column
     for column in (c for c in raw.columns if c.odd and not any(c is own for own in numeric)):
@@ -88,14 +87,11 @@ def _keep_texts(raw: RawTable, sources: dict[str, Source]) -> None:
         numbers = np.unique(column.values[~np.isnan(column.values)])
         are_codes = len(numbers) <= _MAX_CODES and not (numbers % 1).any()
         if words and (are_codes or 2 * words > len(column.values)):
-            texts = (
-                pd.Series(column.values).map("{:.15g}".format, na_action="ignore").astype(object)
-            )
+            texts = pd.Series(column.values).map("{:.15g}".format, na_action="ignore")
+            texts = texts.astype(object)
             texts[list(column.odd)] = list(column.odd.values())
-            column.values, column.odd = (
-                pa.chunked_array([pa.array(texts, pa.string(), from_pandas=True)]),
-                {},
-            )
+            column.values = pa.chunked_array([pa.array(texts, pa.string(), from_pandas=True)])
+            column.odd = {}
 
 
 def _is_empty(column: RawColumn, row: int) -> bool:

@@ -1,4 +1,4 @@
-"""Group the rows by cell, and within each let time and cycles run forwards."""
+"""Group the rows by cell, and make the time and the cycles of each cell increase."""
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ def order_rows(
         rows.keep(np.concatenate(kept))
     values["time"] = np.concatenate(times) if len(times) > 1 else times[0]
     if "cycle" in values:
-        _count_cycles_on(rows, notes)
+        _continue_cycle_count(rows, notes)
     if cell:
         values["cell"] = cells.take(values["cell"])
 
@@ -64,7 +64,7 @@ def _timeline(rows: Rows, group: slice, clocks: Clocks) -> Timeline:
 
 
 def _refuse_restart_on_new_sheet(rows: Rows, group: slice) -> None:
-    """Sheets under one header may continue one test, or hold a cell each."""
+    """Sheets under one header may continue one test, or hold one cell each."""
     time_s = rows.values["time"][group]
     for part in rows.raw.parts[1:]:
         origins = np.arange(len(rows)) if rows.origins is None else rows.origins
@@ -76,7 +76,7 @@ def _refuse_restart_on_new_sheet(rows: Rows, group: slice) -> None:
             )
 
 
-def _count_cycles_on(rows: Rows, notes: list[str]) -> None:
+def _continue_cycle_count(rows: Rows, notes: list[str]) -> None:
     cycles = rows.values["cycle"]
     cells = rows.values.get("cell", np.zeros(len(cycles), np.int8))
     steps = np.diff(cycles, prepend=cycles[0])

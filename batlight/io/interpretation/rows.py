@@ -1,4 +1,4 @@
-"""Tell the rows of data from empty lines, remarks, repeated headers and totals."""
+"""Separate the rows of data from empty lines, remarks, repeated headers and totals."""
 
 import re
 from collections.abc import Mapping
@@ -62,10 +62,9 @@ def data_rows(
     _refuse_other_header(raw, sources)
     _refuse_unreadable(raw, sources[time_role], "time", timed, measured & ~timed)
     for role in ("voltage", "current"):
+        with_digits = [r for r, text in sources[role].column.odd.items() if re.search(r"\d", text)]
         odd = np.zeros(len(timed), bool)
-        odd[[row for row, text in sources[role].column.odd.items() if re.search(r"\d", text)]] = (
-            True
-        )
+        odd[with_digits] = True
         _refuse_unreadable(raw, sources[role], role, timed & np.isfinite(values[role]), timed & odd)
 
     if not timed.all() and (left := np.flatnonzero(~timed & _filled(raw))).size:
@@ -97,9 +96,8 @@ def _filled(raw: RawTable) -> np.ndarray:
         if isinstance(column.values, np.ndarray):
             filled |= ~np.isnan(column.values)
         else:
-            filled |= (
-                pc.not_equal(pc.utf8_trim_whitespace(column.values), "").fill_null(False).to_numpy()
-            )
+            texts = pc.utf8_trim_whitespace(column.values)
+            filled |= pc.not_equal(texts, "").fill_null(False).to_numpy()
     return filled
 
 

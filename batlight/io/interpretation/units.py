@@ -32,17 +32,17 @@ def convert_units(rows: Rows, sources: dict[str, Source], time_role: str, notes:
             assert source.unit is not None
             values[role] = source.unit.convert(values[role])
 
-    paced = None
+    found = None
     if "date" in values and time_role != "date" and not time.stated:
         ticks = _TICKS_TO_OVERRULE if time.unit else 2
-        paced = scales.time_unit_by_dates(values["time"], values["date"], ticks)
-        if paced and paced != time.unit:
-            if time.unit or paced.scale != 1:
-                notes.append(f"Read {time.label!r} as {paced.name}, as the dates show.")
-            time.unit = paced
+        found = scales.time_unit_by_dates(values["time"], values["date"], ticks)
+        if found and found != time.unit:
+            if time.unit or found.scale != 1:
+                notes.append(f"Read {time.label!r} as {found.name}, as the dates show.")
+            time.unit = found
     if not (time.unit and current.unit):
-        _ask_counters(rows, time, current, notes)
-    elif not (paced or time.stated or time_role == "date"):
+        _units_from_counters(rows, time, current, notes)
+    elif not (found or time.stated or time_role == "date"):
         _check_against_counters(rows, time, current)
     if not time.unit:
         scales.assume_seconds(values["time"], values["voltage"], time.label)
@@ -65,30 +65,26 @@ def _counters(rows: Rows) -> Iterator[tuple[str, Unit | None, float]]:
         unit = unit_in(column.label, "charge") or parse_unit("charge", column.unit_text)
         if (unit or _COUNTER.fullmatch(column.label)) and isinstance(column.values, np.ndarray):
             counter = rows.of(column.values) * (unit.scale if unit else 1)
-            yield (
-                column.label,
-                unit,
-                scales.counted_per_integral(rows.values["time"], rows.values["current"], counter),
-            )
+            time, current = rows.values["time"], rows.values["current"]
+            yield column.label, unit, scales.counted_per_integral(time, current, counter)
 
 
-def _ask_counters(rows: Rows, time: Source, current: Source, notes: list[str]) -> None:
+def _units_from_counters(rows: Rows, time: Source, current: Source, notes: list[str]) -> None:
     for label, unit, scale in _counters(rows):
-        if not unit:  # it may be in Ah or in mAh, so it tells only minutes and hours
-            if time.unit or not (paced := scales.slow_time_unit(scale)):
+        if not unit:  # it may be in Ah or in mAh, so it can show only minutes and hours
+            if time.unit or not (found := scales.slow_time_unit(scale)):
                 continue
-            time.unit = paced
-            notes.append(f"Read {time.label!r} as {paced.name}, as the counter {label!r} shows.")
+            time.unit = found
+            notes.append(f"Read {time.label!r} as {found.name}, as the counter {label!r} shows.")
             return
         if time.unit:
-            current.unit = scales.nearest_unit(
-                "current", scale / time.unit.scale, ("A", "mA", "uA")
-            )
+            names: tuple[str, ...] = ("A", "mA", "uA")
+            current.unit = scales.nearest_unit("current", scale / time.unit.scale, names)
         elif current.unit:
             names = ("ms", "s", "min", "h")
             time.unit = scales.nearest_unit("time", scale / current.unit.scale, names)
-        elif paced := scales.nearest_unit("time", scale, ("s", "min", "h")):
-            time.unit, current.unit = paced, scales.unit_named("current", "A")
+        elif found := scales.nearest_unit("time", scale, ("s", "min", "h")):
+            time.unit, current.unit = found, scales.unit_named("current", "A")
         if time.unit and current.unit:
             notes.append(
                 f"Read {time.label!r} as {time.unit.name} and {current.label!r} as "
@@ -98,18 +94,18 @@ def _ask_counters(rows: Rows, time: Source, current: Source, notes: list[str]) -
 
 
 def _check_against_counters(rows: Rows, time: Source, current: Source) -> None:
-    """Refuse a unit of time that every counter contradicts. No dates are there to decide."""
+    """Refuse a unit of time that every counter contradicts. It is for files without dates."""
     assert time.unit is not None
     assert current.unit is not None
-    shown: dict[str, Unit] = {}
+    by_counter: dict[str, Unit] = {}
     for label, unit, scale in _counters(rows):
-        paced = scales.exact_time_unit(scale / current.unit.scale) if unit else None
-        if paced and paced.scale == time.unit.scale:
+        found = scales.exact_time_unit(scale / current.unit.scale) if unit else None
+        if found and found.scale == time.unit.scale:
             return
-        shown |= {label: paced} if paced else {}
-    for label, paced in shown.items():
+        by_counter |= {label: found} if found else {}
+    for label, found in by_counter.items():
         raise BatlightError(
             f"{time.label!r} is in {time.unit.name} by the file's header or its format, "
-            f"but in {paced.name} by the counter {label!r}. "
-            f"Say which with --unit time={paced.name} or --unit time={time.unit.name}."
+            f"but in {found.name} by the counter {label!r}. "
+            f"Say which with --unit time={found.name} or --unit time={time.unit.name}."
         )

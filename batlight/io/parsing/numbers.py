@@ -19,7 +19,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 def _tidy(text: str) -> str:
-    """Without what spreadsheets put around a number, and with its sign in front."""
+    """Remove what spreadsheets put around a number, and move its sign to the front."""
     text = fold(text).replace("\u2212", "-").replace("\u2013", "-").lstrip("'=").strip('" ')
     if negative := re.fullmatch(r"\((.+)\)|(.+)-", text):
         return f"-{negative[1] or negative[2]}"
@@ -40,7 +40,7 @@ def decimal_votes(texts: Iterable[str]) -> Counter[str]:
 
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
-    """None if `text` is no number. `decimal` decides only what could be read both ways."""
+    """None if `text` is not a number. `decimal` decides only what could be read both ways."""
     text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", _tidy(text))
     if not (found := _WITH_MARK.fullmatch(text)):
         return float(text) if re.fullmatch(_PLAIN, text) else None

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-_DAY_S = 86400
+from batlight.io.parsing.times import DAY_S
+
 _MONTH_STARTS = np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])  # by month, from 1
 _FORMS = {1e6: "hhmmss", 1e8: "DDhhmmss", 1e10: "MMDDhhmmss", 1e12: "YYMMDDhhmmss"}
 _SAMPLE_ROWS = 100_000
@@ -43,8 +44,8 @@ def _seconds(values: np.ndarray, form: str) -> np.ndarray | None:
     if "Y" in form:
         months = (12 * (30 + year) + month - 1).astype(int).astype("datetime64[M]")
         day = day + months.astype("datetime64[D]").astype(int)
-    elif "MM" in form:  # it has no year: a leap day shows itself, and January follows December
+    elif "MM" in form:  # no year: 29 February marks a leap year, and January follows December
         leap = ((month == 2) & (day == 29)).any()
         years = np.cumsum(np.diff(month, prepend=month[0]) < -6)
         day = day + _MONTH_STARTS[month.astype(int)] + leap * (month > 2) + 365 * years
-    return second + 60 * minute + 3600 * hour + _DAY_S * day
+    return second + 60 * minute + 3600 * hour + DAY_S * day

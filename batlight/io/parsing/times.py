@@ -72,16 +72,15 @@ def _clock_seconds(match: re.Match[bytes], letters: np.ndarray, two_part_s: floa
         60 * minutes + number("c") + fraction if match["c"] else (minutes + fraction) * two_part_s
     )
     if match["zone"]:
-        seconds -= (3600 * number("zone") + 60 * number("zone_m")) * (
-            -1 if match["west"] == b"-" else 1
-        )
+        zone_s = 3600 * number("zone") + 60 * number("zone_m")
+        seconds += zone_s if match["west"] == b"-" else -zone_s
     return seconds + DAY_S * number("days") if match.groupdict().get("days") else seconds
 
 
 def parse_clocks(texts: pa.Array, two_part_s: float = 1.0) -> np.ndarray:
     """`h:mm:ss` with any days before it, or a time of day. NaN for anything else.
 
-    Of two parts, as in `12:30`, the second counts `two_part_s`.
+    In a value with two parts, such as `12:30`, one unit of the second part is `two_part_s`.
     """
     seconds = np.full(len(texts), np.nan)
     for rows, match, letters in _by_shape(texts, _DURATION):

@@ -107,6 +107,6 @@ def unreadable_unit(text: str) -> str | None:
 
 
 def is_format(text: str) -> bool:
-    """Whether this stands in the place of a unit, but only says how a value is written."""
+    """Whether text in the place of a unit is only a format, such as hh:mm:ss."""
     bare = fold(text).strip("()[]{} ")
     return bare in ("", "-") or bool(_CLOCK_FORMAT.fullmatch(bare))

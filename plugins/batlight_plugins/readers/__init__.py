@@ -1,1 +1,1 @@
-"""The makers of cyclers, and files of no particular make."""
+"""A reader for each maker of cyclers, and one for all other tables."""

@@ -45,19 +45,18 @@ class ArbinBinary(Arbin):
                 )
             table = pd.DataFrame(database.parse_table("Channel_Normal_Table"))
             table = table.sort_values(["Test_ID", "Data_Point"], ignore_index=True)
-            further = "Auxiliary_Table" in database.catalog and database.parse_table(
-                "Auxiliary_Table"
-            )
+            has_auxiliary = "Auxiliary_Table" in database.catalog
+            auxiliary = database.parse_table("Auxiliary_Table") if has_auxiliary else None
         except BatlightError:
             raise
-        except Exception as error:  # it reports a damaged file with many types
+        except Exception as error:  # it reports a damaged file with many exception types
             raise BatlightError(
                 f"This Arbin .res file is empty or damaged ({error!r:.100}). "
                 f"Copy it again. {_EXPORT}"
             ) from error
         if table["Test_ID"].nunique() > 1:
             table["Cell"] = table["Test_ID"].map("test {}".format)
-        if further and any(map(len, further.values())):
+        if auxiliary and any(map(len, auxiliary.values())):
             table.attrs["notes"] = [
                 "Its auxiliary channels were not read. For a temperature, export it as CSV."
             ]

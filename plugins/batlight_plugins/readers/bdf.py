@@ -7,5 +7,5 @@ class Bdf(Reader):
     """The Battery Data Format, with machine-readable column names or with labels."""
 
     marks = r"(^|,)(current_ampere|current / a)(,|$)"
-    # BDF's step_index counts the rows of a step. But batlight once wrote the step's number there.
+    # BDF's step_index counts the rows of a step. Older batlight files have the step number there.
     names = {"step": "step id, step index"}

@@ -12,7 +12,8 @@ from batlight.errors import BatlightError
 from batlight.io import Reader
 
 _EXPORT = "In EC-Lab, export it as text (.mpt)."
-_MAGIC, _FIRST_MODULE = b"BIO-LOGIC MODULAR FILE", 52
+_MAGIC = b"BIO-LOGIC MODULAR FILE"
+_FIRST_MODULE = 52  # byte offset
 _FLAGS = (1, 2, 3, 21, 31, 65)  # columns that share one byte
 # The name and the type of the columns that battery techniques write, by their number.
 _COLUMNS = {
@@ -33,7 +34,8 @@ _COLUMNS = {
 # By the data module's version: the type of the column numbers, where they begin, and the rows.
 _LAYOUTS = {0: ("u1", 5, 100), 2: ("<u2", 5, 405), 3: ("<u2", 5, 406)}
 _NEW_LAYOUT = ("<u2", 6, 1007)
-_START_AT, _SPREADSHEET_1970 = 585, 25569  # in the log module: the start, as a spreadsheet's date
+_START_AT = 585  # byte offset of the start date in the log module, as a spreadsheet's date
+_SPREADSHEET_1970 = 25569
 _PER_MAH = {"dq/mA.h": 1.0, "dQ/mA.h": 1.0, "dQ/C": 1 / 3.6}
 
 
@@ -58,27 +60,19 @@ class BioLogic(Reader):
             "fault of it. Took those voltages from 'P/W' over the current."
         )
         sign = np.sign(np.nansum(volt)) or 1  # the power has no sign in some versions
-        return {
-            "<Ewe>/V": np.where(
-                lost, sign * np.abs(1e3 * watt / np.where(lost, milliampere, 1)), volt
-            )
-        }
+        from_power = sign * np.abs(1e3 * watt / np.where(lost, milliampere, 1))
+        return {"<Ewe>/V": np.where(lost, from_power, volt)}
 
 
 def _current_from_charge(
     columns: Mapping[str, np.ndarray], notes: list[str]
 ) -> dict[str, np.ndarray]:
     name = next((name for name in _PER_MAH if name in columns), None)
-    if (
-        name is None
-        or "time/s" not in columns
-        or any(k.startswith(("I/", "<I>/")) for k in columns)
-    ):
+    has_current = any(label.startswith(("I/", "<I>/")) for label in columns)
+    if name is None or has_current or "time/s" not in columns:
         return {}
-    charge, hours = (
-        _PER_MAH[name] * columns[name],
-        np.diff(columns["time/s"], prepend=np.nan) / 3600,
-    )
+    charge = _PER_MAH[name] * columns[name]
+    hours = np.diff(columns["time/s"], prepend=np.nan) / 3600
     current = pd.Series(np.where(charge == 0, 0, charge / np.where(hours > 0, hours, np.nan)))
     notes.append(f"It has no current, so that is {name!r} over the time since the row before.")
     return {"I/mA": current.ffill().bfill().to_numpy()}
@@ -109,7 +103,7 @@ class BioLogicBinary(BioLogic):
 
 
 def _modules(content: bytes) -> Iterator[tuple[bytes, bytes, tuple[str, int, int] | None]]:
-    """Each one's name, its content, and how that is laid out if it holds the data."""
+    """Yield the name and the content of each module, and the layout for a data module."""
     at = _FIRST_MODULE
     while content[at : at + 6] == b"MODULE":
         is_new = content[at + 41 : at + 45] == b"\xff" * 4
@@ -125,14 +119,12 @@ def _records(data: bytes, layout: tuple[str, int, int] | None) -> pd.DataFrame:
         raise BatlightError(f"It is a BioLogic .mpr file of an unknown version. {_EXPORT}")
     (kind, numbers_at, rows_at), (rows, count) = layout, struct.unpack_from("<IB", data)
     numbers, fields = np.frombuffer(data, kind, count, numbers_at).tolist(), dict[str, str]()
-    known = next(
-        (n for n, number in enumerate(numbers) if number not in (*_FLAGS, *_COLUMNS)), count
-    )
+    known = next((k for k, n in enumerate(numbers) if n not in (*_FLAGS, *_COLUMNS)), count)
     for number in numbers[:known]:
         name, form = _COLUMNS.get(number, ("flags", "u1"))
-        fields[f"{name} ({len(fields)})" if name in fields and name != "flags" else name] = (
-            f"<{form}"
-        )
+        if name in fields and name != "flags":
+            name = f"{name} ({len(fields)})"
+        fields[name] = f"<{form}"
     size, spare = divmod(len(data) - rows_at, max(rows, 1))
     known_size = np.dtype(list(fields.items())).itemsize
     if rows and (spare or size < known_size or (known == count and size != known_size)):
@@ -140,9 +132,8 @@ def _records(data: bytes, layout: tuple[str, int, int] | None) -> pd.DataFrame:
     record = np.dtype(
         {"names": list(fields), "formats": list(fields.values()), "itemsize": max(size, known_size)}
     )
-    table = pd.DataFrame(np.frombuffer(data, record, rows, rows_at)).drop(
-        columns="flags", errors="ignore"
-    )
+    table = pd.DataFrame(np.frombuffer(data, record, rows, rows_at))
+    table = table.drop(columns="flags", errors="ignore")
     if known < count:  # the size of an unknown column hides where the later ones begin
         needed = (["time/s"], ["Ewe/V", "<Ewe>/V"], ["I/mA", "<I>/mA", *_PER_MAH])
         if not all(set(names) & set(table) for names in needed):

@@ -41,9 +41,8 @@ class Gamry(Reader):
             )
         table = pd.concat(curves, ignore_index=True)
         for label in table.filter(regex=r"^Temp \("):
-            if (
-                pd.to_numeric(table[label].str.replace(",", "."), errors="coerce").abs() > 200
-            ).all():
+            celsius = pd.to_numeric(table[label].str.replace(",", "."), errors="coerce")
+            if (celsius.abs() > 200).all():
                 notes.append(f"{label!r} is not a temperature, because no probe was connected.")
                 table = table.rename(columns={label: f"Unconnected {label}"})
         table.attrs = {"container": "text, Gamry's tables", "notes": notes}

@@ -31,7 +31,7 @@ class Nasa(Reader):
         try:
             names = " ".join(name for name, _, _ in scipy.io.whosmat(path))
             return bool(re.fullmatch(r"B\d{4}", names)) and "type" in tests_in(path)[0]
-        except Exception:  # SciPy reports damage with many types; the common reader explains it
+        except Exception:  # SciPy reports damage with many types; `read_matlab` reports it
             return False
 
     def load(self, path: Path) -> pd.DataFrame:
@@ -51,7 +51,7 @@ class Nasa(Reader):
 
 
 def tests_in(source: Path | BinaryIO) -> list[dict[str, Any]]:
-    """Of the one cell in a .mat file."""
+    """The tests of the one cell in a .mat file."""
     import scipy.io
 
     content = scipy.io.loadmat(source, simplify_cells=True)
@@ -61,14 +61,14 @@ def tests_in(source: Path | BinaryIO) -> list[dict[str, Any]]:
 
 
 def samples_of(data: Any) -> pd.DataFrame:
-    """From one test's fields, as a mapping or a table."""
+    """The samples of one test. `data` holds its fields, as a mapping or a table."""
     fields = {field.lower(): values for field, values in data.items()}
     columns = {name: np.ravel(fields[field]).astype(float) for field, name in _COLUMNS.items()}
     return pd.DataFrame(columns)
 
 
 def start_of(vector: Any) -> datetime:
-    """From MATLAB's date vector. Rounding in the CSV layout can make the seconds 60."""
+    """The time in a MATLAB date vector. Rounding in the CSV layout can make the seconds 60."""
     year, month, day, hours, minutes, seconds = map(float, vector)
     midnight = datetime(int(year), int(month), int(day))
     return midnight + timedelta(hours=hours, minutes=minutes, seconds=seconds)

@@ -50,12 +50,12 @@ class NewareBinary(Reader):
                 "Neware's binary files need fastnda. Install it: pip install fastnda"
             ) from None
         with tempfile.TemporaryDirectory() as folder:
-            # fastnda goes by the suffix.
+            # fastnda chooses the format by the suffix.
             copy = Path(folder, "test.ndax" if zipfile.is_zipfile(path) else "test.nda")
             shutil.copyfile(path, copy)
             try:
                 return fastnda.read(copy, cycle_mode="raw").to_pandas()
-            except Exception as error:  # it reports a damaged file with many types
+            except Exception as error:  # it reports a damaged file with many exception types
                 raise BatlightError(
                     f"fastnda cannot read it ({error!r:.100}). Export it as text."
                 ) from error

@@ -9,7 +9,7 @@ import pandas as pd
 from batlight.errors import BatlightError
 from batlight.io import CURRENT, UNIX_TIME, VOLTAGE, Reader
 
-_SIGNALS = {  # the name, and the file's units in one of ours
+_SIGNALS = {  # the name in the table, and the divisor that converts the unit
     "SoC": ("soc_percent", 1),
     "Voltage": (VOLTAGE, 1000),
     "Current": (CURRENT, 1000),

@@ -1,4 +1,4 @@
-"""Files of no particular make."""
+"""Files that match no maker."""
 
 from batlight.io import Reader
 
