@@ -54,7 +54,7 @@ def test_a_damaged_file_in_the_cache_is_written_anew(cache, monkeypatch):
 
 @pytest.mark.parametrize("recipe", ["my_cells_soh", "my_cells_soc"])
 def test_mapped_data_gives_the_same_fit(cli, cache, monkeypatch, recipe):
-    write_cells(Path("cells"), cycles=4)
+    write_cells(Path("cells"), count=3, cycles=2, period_s=120)
     flags = ["-c", recipe, "--data.files=cells", "--data.rated_capacity_ah=2.5"]
     flags += ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
     flags += ["--model.service_suite=false"] * (recipe == "my_cells_soc")

@@ -102,7 +102,9 @@ def test_another_column_does_not_replace_one_with_an_unreadable_unit(reading):
         reading(log(f"{ENGLISH},Current (?A),Fan (A)"))
 
 
-@pytest.mark.parametrize("label", ["Temp (? C)", "Temperature/\ufffdC", "T [Â°F]", "Temp (¡æ)"])
+@pytest.mark.parametrize(
+    "label", ["Temp (? C)", "Temperature/\ufffdC", "T [Â°F]", "Temp (¡æ)", "T/„1¤7C"]
+)
 def test_a_temperature_with_an_unreadable_unit_is_not_dropped(reading, label):
     text = log(f"{ENGLISH},Current (A),{label}")
     with pytest.raises(BatlightError, match=f"{re.escape(label)}' cannot.*--unit temperature="):

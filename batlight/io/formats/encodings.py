@@ -48,7 +48,7 @@ def open_text(file: BinaryIO, encoding: str | None = None) -> TextIO:
 def _sample(file: BinaryIO) -> bytes:
     """The first lines that are not ASCII. The library reads all that it gets into memory."""
     head = file.read(_SAMPLE_BYTES).replace(bytes(4), b"")  # a logger may pad a file with zeros
-    if 4 * head.count(0) > len(head):  # UTF-16 and UTF-32 cannot be split into lines as bytes
+    if 10 * head.count(0) > len(head):  # UTF-16 and UTF-32 cannot be split into lines as bytes
         return head
     file.seek(0)
     while (block := file.read(_BLOCK_BYTES) + file.readline(_BLOCK_BYTES)) and block.isascii():

@@ -66,9 +66,11 @@ _UNITS = {
     },
 }
 _CLOCK_FORMAT = re.compile(r"(?:.*\W)?d*\W*h+\]?:m(?:in|m)?:s.*|.*yy.*|utc")
-# A short unit at the end, with "?" or a character outside ASCII. Two Chinese characters are a word.
+_NOT_ASCII = "[^ ->@-~]"  # or the "?" that replaces such a character
+# A short unit at the end of a name. Two Chinese characters are a word, and not a unit.
 _UNREADABLE = re.compile(
-    r"[(\[{/#_ ,-](?![\u4e00-\u9fff]{2})(m?[^ ->@-~]+(?: ?[A-Za-z])?)[)\]} ]*$"
+    r"[(\[{/#_ ,-](?![\u4e00-\u9fff]{2})"
+    rf"(m?{_NOT_ASCII}(?:\d?{_NOT_ASCII}\d?)*+(?: ?[A-Za-z])?)[)\]}} ]*$"
 )
 
 
