@@ -9,7 +9,7 @@ import pandas as pd
 
 
 class Reader:
-    """What sets one maker's files apart. For text and spreadsheets, the attributes are enough.
+    """Describes one maker's files. For text and spreadsheets, the attributes are enough.
 
     batlight finds the header, separator, decimal mark and units itself, and checks what was read.
     A reader of a binary format also implements `claims` and `load`.
@@ -19,7 +19,7 @@ class Reader:
             fields are joined by commas. Case does not count.
         names: By role, the maker's column names, best first and between commas. They come before
             the common ones. A name that ends in `()` needs a unit. `none` leaves a role empty.
-        units: By role, the unit of a column that names none.
+        units: By role, the unit of a column that names none, or whose whole name is in `names`.
         charge_positive: Whether the format defines a positive current as charging.
         signed: False if the format gives only the size of the current, and no state.
     """

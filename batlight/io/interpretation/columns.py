@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from batlight.errors import BatlightError, shortlist
-from batlight.io.column_names import Match, look_alikes, match_roles, unit_in
+from batlight.io.column_names import Match, candidate_columns, match_roles, unit_in
 from batlight.io.formats.raw import RawColumn, RawTable, decimal_marks
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.numbers import is_missing, parse_number, parse_numbers
 from batlight.io.parsing.times import is_date
-from batlight.io.parsing.units import Unit, is_format, parse_unit
+from batlight.io.parsing.units import Unit, is_format, name_key, parse_unit, unreadable_unit
 from batlight.io.reader import Reader
 from batlight.io.roles import CLOCKS, QUANTITIES
 
@@ -54,13 +54,11 @@ def assign_roles(
     matches = match_roles(labels, reader.names, options.columns)
     for role in ("voltage", "current", "time"):
         if not matches.keys() & (CLOCKS if role == "time" else {role}):
-            matches[role] = _only_look_alike(raw, role, matches)
+            matches[role] = _only_candidate(raw, role, matches)
             notes.append(f"Took {labels[matches[role].column]!r} for the {role}.")
     if "time" not in matches and "time" not in options.columns and "step_time" in matches:
         taken = {match.column for match in matches.values()}
-        totals = [
-            k for k, label in enumerate(labels) if _TOTAL_TIME.search(label) and k not in taken
-        ]
+        totals = [k for k, name in enumerate(labels) if _TOTAL_TIME.search(name) and k not in taken]
         if len(totals) == 1:
             matches["time"] = Match(totals[0], unit_in(labels[totals[0]], "time"))
             notes.append(f"Took {labels[totals[0]]!r} for the time.")
@@ -72,21 +70,21 @@ def assign_roles(
     for role, (index, unit) in matches.items():
         column = raw.columns[index]
         if role in ("voltage", "current") and role not in options.columns:
-            _refuse_twin(raw, index, role)
+            _refuse_duplicate_name(raw, index, role)
         if quantity := QUANTITIES.get(role):
             stated = parse_unit(quantity, options.units.get(role, ""))
             unit = stated or unit or parse_unit(quantity, column.unit_text)
-            if not unit and role in ("voltage", "current", "time"):
-                _refuse_foreign_unit(column, role)
+            if not unit:
+                _refuse_unknown_unit(column, role, reader)
             unit = unit or parse_unit(quantity, reader.units.get(role, ""))
         sources[role] = Source(column, unit, role in options.units)
     return sources
 
 
-def _only_look_alike(raw: RawTable, role: str, matches: Mapping[str, Match]) -> Match:
+def _only_candidate(raw: RawTable, role: str, matches: Mapping[str, Match]) -> Match:
     labels, taken = raw.labels, {match.column for match in matches.values()}
     by_unit = [k for k, column in enumerate(raw.columns) if parse_unit(role, column.unit_text)]
-    found = [k for k in look_alikes(labels, role) or by_unit if k not in taken]
+    found = [k for k in candidate_columns(labels, role) or by_unit if k not in taken]
     if role == "time" and not found:
         found = [k for k, column in enumerate(raw.columns) if Source(column, None).holds_dates()]
     if len(found) == 1:
@@ -97,19 +95,28 @@ def _only_look_alike(raw: RawTable, role: str, matches: Mapping[str, Match]) -> 
     raise BatlightError(f"{cause} {shown}. Name it with --column {role}=NAME.")
 
 
-def _refuse_twin(raw: RawTable, index: int, role: str) -> None:
+def _refuse_duplicate_name(raw: RawTable, index: int, role: str) -> None:
     label = raw.labels[index]
-    if len(twins := [k + 1 for k, other in enumerate(raw.labels) if other == label]) > 1:
+    if len(numbers := [k + 1 for k, other in enumerate(raw.labels) if other == label]) > 1:
         raise BatlightError(
-            f"Columns {' and '.join(map(str, twins))} are all named {label!r}. "
-            f"Choose one by its number, as in --column {role}={twins[0]}."
+            f"Columns {' and '.join(map(str, numbers))} are all named {label!r}. "
+            f"Choose one by its number, as in --column {role}={numbers[0]}."
         )
 
 
-def _refuse_foreign_unit(column: RawColumn, role: str) -> None:
+def _refuse_unknown_unit(column: RawColumn, role: str, reader: Reader) -> None:
+    """Refuse a column that names a unit which is not known. A column without a unit passes."""
+    own_names = map(name_key, reader.names.get(role, "").split(","))
+    if role in reader.units and name_key(column.label) in own_names and not column.unit_text:
+        return  # the maker's format defines the unit of this column
+    if text := unreadable_unit(f"{column.label} {column.unit_text}"):
+        raise BatlightError(
+            f"The unit {text!r} of {column.label!r} cannot be read. State the file's encoding "
+            f"with --encoding NAME, or the unit with --unit {role}=UNIT."
+        )
     in_label = re.search(r"[(\[/].*", column.label) if role != "time" else None
     unit_text = column.unit_text or (in_label[0] if in_label else "")
-    if not is_format(unit_text):
+    if role in ("voltage", "current", "time") and not is_format(unit_text):
         raise BatlightError(
             f"{column.label!r} is in {unit_text!r}, which is not a known unit of {role}. "
             f"State one with --unit {role}=UNIT, or another column with --column {role}=NAME."
@@ -117,7 +124,7 @@ def _refuse_foreign_unit(column: RawColumn, role: str) -> None:
 
 
 def numbers_of(source: Source, quantity: str | None, decimal: str | None) -> np.ndarray:
-    """In `source.unit`, which values such as "3.7 V" set if it is open. Other text stays `odd`."""
+    """The values in `source.unit`. If that is not known, a value such as "3.7 V" sets it."""
     column = source.column
     if isinstance(column.values, pa.ChunkedArray):
         texts = column.values.combine_chunks()
