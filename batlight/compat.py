@@ -6,6 +6,7 @@ import pkgutil
 import re
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
@@ -63,7 +64,6 @@ _ALIASES = {
         "heads.life": "life.head.head",
         "heads.local_ridge": "soh.discharge.local_ridge",
         "heads.mlp": "networks.heads.mlp",
-        "heads.observer": "soc.heads.observer.head",
         "heads.piece": "soh.charge.head",
         "losses": "networks.losses",
         "samplers.charges": "soh.charge.sampler.sampler",
@@ -96,7 +96,8 @@ def _path_today(released: str) -> str | None:
 def resolve_alias(module: str, name: str) -> Any:
     """The `__getattr__` of a released module."""
     if not name.startswith("__") and (path := _path_today(f"{module}.{name}")):
-        return pkgutil.resolve_name(path)
+        with suppress(AttributeError):
+            return pkgutil.resolve_name(path)
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 

@@ -2,11 +2,21 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 
 class BatlightError(Exception):
     """A mistake the user can mend. The message names the file or key, the cause and the remedy."""
+
+
+@contextmanager
+def errors_about(subject: object) -> Iterator[None]:
+    """Put a file, a key or a cell at the start of the message of any `BatlightError` inside."""
+    try:
+        yield
+    except BatlightError as error:
+        raise BatlightError(f"{subject}: {error}") from error
 
 
 def require_positive(**values: float) -> None:

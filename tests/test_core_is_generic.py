@@ -20,8 +20,12 @@ QUANTITIES = re.compile(
 )
 
 
-def test_one_file_of_the_core_names_soc_or_soh():
-    files = (p for p in (REPOSITORY / "batlight").rglob("*.*") if "__pycache__" not in p.parts)
+def test_only_the_cell_model_and_one_file_of_the_core_name_soc_or_soh():
+    files = (
+        p
+        for p in (REPOSITORY / "batlight").rglob("*.*")
+        if not {"__pycache__", "cell"} & set(p.parts[-3:])
+    )
     assert [path.name for path in files if QUANTITIES.search(path.read_text("utf-8"))] == [
         "compat.py"
     ]

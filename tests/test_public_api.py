@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pkgutil
 
 import pytest
 
@@ -10,11 +11,12 @@ from batlight.cli.main import COMMANDS
 from batlight.inference import Estimator
 from batlight.inference.stream import Stream
 from batlight.runs.packaged_models import packaged_models
-from batlight.runs.recipes import packaged_recipes, packaged_studies
-from tests.helpers import REPOSITORY, read_json
+from batlight.runs.recipes import find_recipe, packaged_recipes, packaged_studies
+from tests.helpers import REPOSITORY, TINY, experiment_of, read_json
 
 MODULES = [
     "",
+    ".cell",
     ".nn",
     ".ops",
     ".data",
@@ -50,6 +52,38 @@ def surface():
         own = (plugin for plugin in registry.plugins(kind) if plugin.distribution == "batlight")
         names |= {f"{kind}: {plugin.name}": arguments(plugin.load()) for plugin in own}
     return names
+
+
+def test_every_released_class_path_gives_the_class_of_its_plugin():
+    paths = read_json(REPOSITORY / "tests/fixtures/class_paths.json")
+    assert sum(path.startswith("batlight_plugins.") for path in paths.values()) == 91
+    for key, path in paths.items():
+        cls, (module, name) = registry.resolve(*key.split(": ")), path.split(":")
+        assert getattr(importlib.import_module(module), name) is cls
+        assert pkgutil.resolve_name(f"{module}.{name}") is cls
+
+
+def test_a_recipe_may_name_a_released_class_path():
+    head, data = "heads.mlp.MlpHead", "datamodules.simulated_ageing.SimulatedAgeing"
+    flags = [f"--model.head=batlight_plugins.{head}", f"--data=batlight_plugins.{data}"]
+    recipe = experiment_of([*TINY, *flags]).recipe()
+    assert recipe["model"]["init_args"]["head"]["class_path"] == "mlp"
+    assert recipe["data"]["class_path"] == "simulated_ageing"
+
+
+def test_a_name_that_was_never_released_does_not_import():
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("batlight_plugins.heads.absent")
+    with pytest.raises(ImportError):
+        from batlight_plugins.heads.bms import Absent  # noqa: F401
+    assert not hasattr(importlib.import_module("batlight_plugins.datamodules"), "absent")
+
+
+def test_every_released_recipe_path_resolves():
+    for name, path in packaged_recipes().items():
+        released = f"recipes/{name}.yaml"
+        for given in (name, released, f"./{released}", REPOSITORY / released):
+            assert find_recipe(str(given)).samefile(path)
 
 
 def test_the_public_names_and_their_arguments_are_those_on_record():

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from batlight.cell import json_file
 from batlight.cell.profile import Profile
 from batlight.data import counted_ah
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, errors_about
 from batlight.io import TIME, VOLTAGE
 from batlight.ops import linear_recurrence
 
@@ -131,10 +131,8 @@ class CellModel(nn.Module):
     @classmethod
     def load(cls, path: str | Path) -> "CellModel":
         """Read a file that `save` wrote."""
-        try:
+        with errors_about(path):
             return json_file.read(cls, Path(path).expanduser())
-        except BatlightError as error:
-            raise BatlightError(f"{path}: {error}") from error
 
     def set_buffers(self, **buffers: Any) -> None:
         for name, values in buffers.items():

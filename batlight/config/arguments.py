@@ -16,7 +16,7 @@ import yaml
 from batlight import registry
 from batlight.config.branches import merge
 from batlight.config.settings import NO_VALUE, RECIPE, Setting, as_text, plain
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, errors_about
 from batlight.runs.recipes import read_chain, read_mapping
 
 # Left empty, as when all their lines are commented out, these count as absent.
@@ -39,14 +39,12 @@ def expand(
             merge(branches, branch[1].split(".") if branch[1] else [], value)
         elif key == RECIPE:
             for path, recipe in read_chain(text, replaced):
-                try:
+                with errors_about(path):
                     model = recipe.get("model")
                     options = model.get("init_args") if isinstance(model, dict) else None
                     if isinstance(options, dict) and "branches" in options:
                         merge(branches, [], options.pop("branches"))
                     resolved = _resolve_names([], recipe)
-                except BatlightError as error:
-                    raise BatlightError(f"{path}: {error}") from error
                 expanded.append((f"{path}: ", f"--config={json.dumps(resolved, default=str)}"))
         elif text == "null" and (option := _SLOT_OPTION.fullmatch(key)):
             # So deep down, jsonargparse would turn a null into the text "None".

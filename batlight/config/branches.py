@@ -8,7 +8,7 @@ from jsonargparse import ArgumentParser
 
 from batlight import registry
 from batlight.config.parse_errors import explain
-from batlight.errors import BatlightError, suggest
+from batlight.errors import BatlightError, errors_about, suggest
 from batlight.nn import Embedding, Encoder, Head, Layout, Spatial
 
 _TYPES = {
@@ -59,10 +59,8 @@ def factories(name: str, slots: Mapping[str, Any]) -> dict[str, Any]:
     for key, slot in slots.items():
         if key not in _TYPES:
             raise BatlightError(f"Unknown key model.branches.{name}.{key}. {suggest(key, _TYPES)}")
-        try:
+        with errors_about(f"model.branches.{name}"):
             built[key] = slot if callable(slot) else _factory(key, slot)
-        except BatlightError as error:
-            raise BatlightError(f"model.branches.{name}: {error}") from error
     return built
 
 

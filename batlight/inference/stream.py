@@ -3,9 +3,8 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,16 +65,7 @@ class Stream:
         self.failed: Counter[str] = Counter()
 
     def _restart(self, initial: float, state: State) -> None:
-        self._set_state(state)
-        self._initial, self._steps, self._at_first_step = initial, 0, 0.0
-
-    def _set_state(self, state: State) -> None:
-        self._state = state
-        vars(self).pop("_stepper", None)  # it works on the old state
-
-    @cached_property
-    def _stepper(self) -> Callable[[np.ndarray], float] | None:
-        return None if self._extras else self._network.stepper(self._state)
+        self._state, self._initial, self._steps, self._at_first_step = state, initial, 0, 0.0
 
     def step(self, sample: Mapping[str, Any]) -> float:
         """The estimate after one more sample. None counts as NaN."""
@@ -90,9 +80,6 @@ class Stream:
             self.failed.update(steps.failed_readings())
         if steps.fate[0] != USED:
             self.skipped.update(steps.skipped())
-        elif len(steps.time_s) == 1 and not steps.begins[0] and self._stepper:
-            self._steps += 1
-            self._at_last_step = self._stepper(self._sampler.inputs(steps.means[0]))
         elif len(steps.time_s):
             self._run(steps)
         estimate = self._sampler.carry_forward(self._at_last_step, steps.charge_ah[0])
@@ -146,8 +133,7 @@ class Stream:
                 self._restart(math.nan, self._network.after_gap(self._state))
             means, conditions = steps.means[None, span], steps.conditions[None, span]
             batch = self._sampler.batch_of_means(means, self._initial, self._steps, conditions)
-            outputs, state = self._network.advance_in_blocks(batch, self._state)
-            self._set_state(state)
+            outputs, self._state = self._network.advance_in_blocks(batch, self._state)
             part = {name: values[0].double().numpy() for name, values in outputs.items()}
             if steps.begins[span.start]:
                 self._at_first_step = float(part[ESTIMATE][0])

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from batlight.errors import BatlightError
+from batlight.errors import errors_about
 from batlight.io.column_names import find_stated
 from batlight.io.formats.archives import unpacked
 from batlight.io.formats.header import NamedHeaderFinder
@@ -46,15 +46,13 @@ def read_columns(
     """
     options, in_memory = options or ReadOptions(), isinstance(source, pd.DataFrame)
     path = Path("the table") if in_memory else existing_file(source)
-    try:
+    with errors_about(path):
         raw = _raw(source if in_memory else path, wanted, options)
         found = _match(raw.labels, wanted)
         stated = {k: v for k, v in options.columns.items() if k in wanted}
         found |= {k: find_stated(raw.labels, k, str(v)) for k, v in stated.items() if v != "none"}
         found = {role: index for role, index in found.items() if stated.get(role) != "none"}
         read = {k: _values(raw.columns[v], wanted[k], options) for k, v in found.items()}
-    except BatlightError as error:
-        raise BatlightError(f"{path}: {error}") from error
     others = (column for index, column in enumerate(raw.columns) if index not in found.values())
     table = {column.label: _plain(column) for column in others if column.label}
     if len(raw.parts) > 1:

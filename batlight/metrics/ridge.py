@@ -11,12 +11,13 @@ class Ridge:
     """On standardised features, with the penalty that has the least MAE on `val`."""
 
     def __init__(self, train: Examples, val: Examples) -> None:
+        from sklearn.linear_model import ridge_regression  # late, as estimates do without it
+
         features, target = np.asarray(train[0], float), np.asarray(train[1], float)
         self.mean, self.std, self.offset = features.mean(0), features.std(0), target.mean()
         self.std[self.std < 1e-9] = 1.0
-        left, singular, right = np.linalg.svd(self._scaled(features), full_matrices=False)
-        shrunk = singular / (singular**2 + PENALTIES[:, None])
-        weights = (shrunk * (left.T @ (target - self.offset))) @ right  # a row per penalty
+        targets = np.tile((target - self.offset)[:, None], len(PENALTIES))
+        weights = ridge_regression(self._scaled(features), targets, PENALTIES, solver="svd")
         errors = np.abs(weights @ self._scaled(val[0]).T + self.offset - val[1]).mean(1)
         self.weights = weights[errors.argmin()]
 

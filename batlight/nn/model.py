@@ -156,10 +156,6 @@ class Model(nn.Module, ABC):
         start = (batch.time_s.numpy(), arrays[ESTIMATE][:, :1]) if self.spec.per_step else ()
         return {name: values.ravel() for name, values in self.with_bounds(arrays, *start).items()}
 
-    def stepper(self, state: State) -> Callable[[np.ndarray], float] | None:
-        """From one step's inputs to its estimate, if there is a quicker way than `advance`."""
-        return None
-
     def figures(self, data: Any, split: Split) -> dict[str, Any]:
         """The plots that the slots offer."""
         by_slot = (slot.figures(self.eval(), data, split) for slot in self.slots.values())

@@ -164,29 +164,6 @@ class Network(Model):
         outputs[ESTIMATE] = self._in_units(outputs[ESTIMATE], batch)
         return outputs, (embedded, encoded, estimated)
 
-    def stepper(self, state: State) -> Callable[[np.ndarray], float] | None:
-        """From one step's inputs to its estimate, through the slots' steppers, if all have one."""
-        if self.spatial:
-            return None
-        steppers = []
-        for slot, slot_state in zip(self.slots.values(), state, strict=True):
-            # An inherited stepper would miss what the subclass has changed.
-            if "stepper" not in vars(type(slot)) or not (stepper := slot.stepper(slot_state)):
-                return None
-            steppers.append(stepper)
-        mean, std = self.input_scaler.mean.numpy(), self.input_scaler.std.numpy()
-        origin, unit = self.target_scaler.mean.item(), self.target_scaler.std.item()
-        origin, unit = (0, 1) if self.head.gives_percent else (origin, unit)
-        low, high = self.spec.target.limits or (-np.inf, np.inf)
-
-        def step(inputs: np.ndarray) -> float:
-            value = (inputs - mean) / std
-            for stepper in steppers:
-                value = stepper(value, inputs)
-            return min(max(origin + unit * float(value), low), high)
-
-        return step
-
     def _in_units(self, estimate: Tensor, batch: Batch) -> Tensor:
         # Half precision would round a percentage to about half a point.
         estimate = estimate.to(batch.inputs.dtype)

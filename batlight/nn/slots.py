@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 from torch import Tensor, nn
 
 from batlight.data import ESTIMATE, Batch, DataSpec, Split
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 Capability = Literal["causal", "streaming", "export"]
 State = tuple[Any, ...]  # tensors whose first axis is the batch, and further such tuples
 Outputs = dict[str, Tensor]  # ESTIMATE and the head's `extras`, all of one shape
-Stepper = Callable[[np.ndarray, np.ndarray], Any]  # a step's token and raw inputs, to its output
+Stepper = Callable[..., Any]  # released, so it stays; batlight no longer calls a slot's `stepper`
 
 
 def tensors_of(state: State) -> Iterator[Tensor]:
@@ -78,14 +77,6 @@ class Slot(nn.Module, metaclass=_RecordsArguments):
     def initial_state(self, batch_size: int) -> State:
         """What `advance` remembers before the first step. Its shapes never change."""
         return ()
-
-    def stepper(self, state: State) -> Stepper | None:
-        """Optionally, `advance` for single steps in NumPy, which updates `state` in place.
-
-        Calling torch costs far more than the arithmetic of one step. A stream uses steppers from
-        its second step on, if the class of every slot defines one itself.
-        """
-        return None
 
 
 class Embedding(Slot):

@@ -15,7 +15,7 @@ import torch
 
 from batlight import compat, registry
 from batlight.data import DataSpec
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, errors_about
 from batlight.io.atomic import atomic_write
 from batlight.nn import FusedNetwork, Model, Network
 from batlight.runs.folder import RunFolder
@@ -143,11 +143,9 @@ class Checkpoint:
 
     def check_plugins(self, network: Model) -> None:
         """Refuse it if it names a slot that is neither an installed plugin nor one of `network`."""
-        try:
+        with errors_about(self.path):
             for key, slot in self.entry["network"].items():
                 _class(key, slot["class_path"], classes_of(network))
-        except BatlightError as error:
-            raise BatlightError(f"{self.path}: {error}") from error
 
     @property
     def entry(self) -> dict[str, Any]:

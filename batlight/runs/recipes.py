@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from batlight.errors import BatlightError, suggest
+from batlight.errors import BatlightError, errors_about, suggest
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the recipes inside the package; a checkout holds them beside it.
@@ -98,10 +98,8 @@ def read_chain(
             return chain
         if not isinstance(parent, str):
             raise BatlightError(f"{path}: extends must name one recipe, not {parent!r}.")
-        try:
+        with errors_about(f"{path}: extends"):
             path = find_recipe(parent, extended_by=path)
-        except BatlightError as error:
-            raise BatlightError(f"{path}: extends: {error}") from error
 
 
 class _Loader(yaml.SafeLoader):

@@ -1,15 +1,10 @@
 """A run's loggers: always CSV files, and Weights & Biases if the recipe asks for it."""
 
-import configparser
-import netrc
 import os
 import re
-import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
@@ -43,8 +38,8 @@ def _in_folder(settings: Any, folder: RunFolder, group: str | None) -> WandbLogg
     given = {key: value for key, value in given.items() if value is not None}
     if given.get("save_dir") == ".":
         del given["save_dir"]
-    if not given.get("offline") and "experiment" not in given:
-        _require_login(given.get("mode"), given.get("anonymous"))
+    if not (given.get("offline") or given.get("anonymous") or "experiment" in given):
+        _require_login(given.get("mode"))
     usual = {
         "save_dir": given.get("dir", folder.path),
         "name": folder.path.absolute().name,
@@ -55,32 +50,18 @@ def _in_folder(settings: Any, folder: RunFolder, group: str | None) -> WandbLogg
     return WandbLogger(**usual | given)
 
 
-def _require_login(mode: str | None, anonymous: Any) -> None:
-    """W&B would fail after the run folder is claimed. On a terminal it asks for a key."""
-    stored = configparser.ConfigParser(interpolation=None)
-    own = Path(os.environ.get("WANDB_CONFIG_DIR", "~/.config/wandb")).expanduser()
-    stored.read([own / "settings", "wandb/settings", ".wandb/settings"], "utf-8")
+def _require_login(mode: str | None) -> None:
+    """Otherwise W&B would fail after the run folder is created. On a terminal it asks for a key."""
+    import wandb
 
-    def setting(name: str) -> str:
-        return os.environ.get(f"WANDB_{name.upper()}") or stored.get("default", name, fallback="")
-
-    if (mode or setting("mode")) in ("offline", "disabled", "dryrun") or anonymous:
-        return
-    host = urlsplit(setting("base_url")).netloc or "api.wandb.ai"
-    known = setting("api_key") or setting("identity_token_file") or _is_in_netrc(host)
-    if not (known or (sys.stdin and sys.stdin.isatty()) or "ipykernel" in sys.modules):
-        raise BatlightError(
-            "trainer.logger: you are not logged in to W&B. Run `wandb login`, or set "
-            "WANDB_API_KEY. To log without an account, set WANDB_MODE=offline."
-        )
-
-
-def _is_in_netrc(host: str) -> bool:
-    for name in filter(None, (os.environ.get("NETRC"), "~/.netrc", "~/_netrc")):
-        with suppress(OSError, netrc.NetrcParseError):
-            if netrc.netrc(Path(name).expanduser()).authenticators(host):
-                return True
-    return False
+    if (mode or wandb.setup().settings.mode) not in ("offline", "disabled", "dryrun"):
+        try:
+            wandb.login(verify=False)
+        except wandb.errors.Error as error:
+            raise BatlightError(
+                "trainer.logger: you are not logged in to W&B. Run `wandb login`, or set "
+                "WANDB_API_KEY. To log without an account, set WANDB_MODE=offline."
+            ) from error
 
 
 def _earlier_id(provenance: Path) -> str | None:

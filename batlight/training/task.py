@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchmetrics import MeanMetric
 
+from batlight import registry
 from batlight.config.branches import factories
 from batlight.data import ESTIMATE, SPREAD, Batch, DataModule, DataSummary, Split
 from batlight.errors import BatlightError, require_positive
@@ -64,6 +65,8 @@ class Task(LightningModule):
     """
 
     requires: frozenset[Capability] = frozenset()  # of every slot
+    datamodule_class: type = DataModule  # it refuses any other data
+    cells_count_alike = False  # in `val_mae` and `test_mae`; otherwise each label counts the same
     # Whether the conformance checks try every slot on `example_data`, or only a slot that refuses
     # the data of all other tasks.
     checks_every_slot = True
@@ -122,21 +125,30 @@ class Task(LightningModule):
         rows = rows.join(baselines).join(
             branches_and_bounds(network, rows["prediction"], data, split)
         )
+        return self.evaluation_of(rows, baselines)
 
-        def per_cell(column: str) -> dict[str, Any]:
+    def evaluation_of(self, rows: pd.DataFrame, baselines: Any, groups: Any = None) -> Evaluation:
+        """The scores of `prediction`, of the columns `baselines` and of each `branch_NAME`.
+
+        `groups` names each row's group, if groups are to be scored too.
+        """
+        keys = {"per_cell": rows["cell"]} | ({} if groups is None else {"per_group": groups})
+
+        def parts(column: str) -> dict[str, Any]:
             return {
-                cell: self.score(part, column) for cell, part in rows.groupby("cell", sort=False)
+                name: {str(k): self.score(v, column) for k, v in rows.groupby(key, sort=False)}
+                for name, key in keys.items()
             }
 
         def scores(column: str) -> dict[str, Any]:
-            return self.score(rows, column) | {"per_cell": per_cell(column)}
+            return self.score(rows, column) | parts(column)
 
         return Evaluation(
             rows=rows,
             pooled=self.score(rows, "prediction"),
-            per_cell=per_cell("prediction"),
             baselines={name: scores(name) for name in baselines},
-            branches={name: scores(f"branch_{name}") for name in network.branches},
+            branches={name: scores(f"branch_{name}") for name in self.network.branches},
+            **parts("prediction"),
         )
 
     def advice(self, data: DataModule) -> list[str]:
@@ -145,6 +157,9 @@ class Task(LightningModule):
 
     def build(self, data: DataModule) -> None:
         """Assemble the network, and refuse one that cannot be trained or saved. Reads no data."""
+        if not isinstance(data, self.datamodule_class):
+            task, wanted = registry.name_of("tasks", type(self)), self.datamodule_class.__name__
+            raise BatlightError(f"The task {task!r} needs a {wanted}, not {type(data).__name__}.")
         if self._branches or self._make_fusion:
             branches = {k: self._slots | factories(k, v) for k, v in self._branches.items()}
             self.network = FusedNetwork(data.spec, branches, self._make_fusion)
@@ -156,6 +171,7 @@ class Task(LightningModule):
 
     def setup(self, stage: str) -> None:
         require_float64(self.trainer)
+        self._row_weights: dict[Split, Tensor] = {}
         if stage != "fit" and hasattr(self, "network"):
             return
         data = getattr(self.trainer, "datamodule", None)
@@ -284,7 +300,13 @@ class Task(LightningModule):
 
     def row_weights(self, batch: Batch) -> Tensor | float:
         """How much each of the batch's labels counts in `val_mae` and `test_mae`."""
-        return 1.0
+        if not self.cells_count_alike:
+            return 1.0
+        split: Split = "test" if self.trainer.testing else "val"
+        if split not in self._row_weights:
+            names = self.trainer.datamodule.rows(split)["cell"]  # type: ignore[attr-defined]
+            self._row_weights[split] = 1 / torch.tensor(names.map(names.value_counts()).to_numpy())
+        return self._row_weights[split].to(self.device)[batch.index]
 
     def _require_finite(self, what: str, values: Tensor) -> None:
         if not values.isfinite().all():

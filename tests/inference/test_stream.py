@@ -11,7 +11,7 @@ import batlight
 from batlight import BatlightError
 from batlight.inference.estimator import Estimator
 from batlight_plugins.soc.data.simulated import SimulatedDrive
-from batlight_plugins.soc.heads.observer.head import ObserverHead
+from batlight_plugins.soc.heads.observer import ObserverHead
 from tests.helpers import SENSORS, cell_table, soc_network
 
 TIME = "test_time_second"

@@ -1,7 +1,7 @@
 import torch
 
-from batlight_plugins.soc.heads.observer.anchor import Anchor, AnchorState
-from batlight_plugins.soc.heads.observer.arithmetic import TENSORS
+from batlight_plugins.soc.heads.observer import ObserverHead
+from tests.helpers import soc_layout
 
 HOURS = torch.arange(300, dtype=torch.float64)[None] / 100
 TRUE = 100 - 20 * HOURS
@@ -9,9 +9,8 @@ TRUE = 100 - 20 * HOURS
 
 def anchored(observed, offset_points_per_hour=0.0):
     charge = torch.full_like(observed, (offset_points_per_hour - 20) / 100)
-    anchor, zeros = Anchor(1.5, step_h=0.01), torch.zeros(3, 1, 1, dtype=torch.float64)
-    state = anchor.started(observed, charge, AnchorState(*zeros))
-    return anchor.pull(TENSORS, observed, charge, state)[0]
+    head = ObserverHead(soc_layout(period_s=36.0), anchor_points=1.5)
+    return head._anchored(observed, charge, *torch.zeros(3, 1, 1, dtype=torch.float64))[0]
 
 
 def test_from_full_a_good_count_beats_a_biased_observer():

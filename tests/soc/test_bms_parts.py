@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from batlight_plugins.soc.heads.bms.identify import identify
-from batlight_plugins.soc.heads.cell_tables import Series
 
-from batlight_plugins.soc.heads.bms import circuit
+from batlight.cell import CellModel
+from batlight.cell.identify import identify
+from batlight.cell.regression import Series
 from batlight_plugins.soc.heads.bms.linear_filter import System, one_step, run_filter
+from batlight_plugins.soc.heads.bms.reading import read_soc
 from tests import service_logs
 from tests.helpers import SENSORS
 
@@ -42,7 +43,7 @@ def test_the_filter_is_the_textbook_filter(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_its_gradients_are_those_of_single_steps_in_torch(seed):
     system, *first = problem(seed)
-    inputs = [t.requires_grad_() for t in (*first, system.keep, *system[2:])]
+    inputs = [t.requires_grad_() for t in (*first, system.transition, *system[2:])]
     belief, steps = first, []
     for t in range(system.measured.shape[1]):
         steps.append(belief := one_step(System(*(s[:, t : t + 1] for s in system)), *belief))
@@ -59,13 +60,13 @@ def series(table):
 def read(fitted, table):
     volt, ampere, celsius, _ = (torch.tensor(values[None]).float() for values in series(table))
     c_rate, step_s = ampere / service_logs.CAPACITY_AH, torch.full_like(volt, service_logs.PERIOD_S)
-    history = fitted.follow(c_rate, celsius, step_s, 0 * volt, circuit.at_rest(volt))
-    return fitted(volt, c_rate, celsius, history)
+    history = fitted.follow(c_rate, celsius, step_s, 0 * volt, fitted.at_rest(volt))
+    return read_soc(fitted, fitted.tables, volt, c_rate, celsius, history)
 
 
 def fitted_to(tables):
-    fitted = circuit.Circuit()
-    identify(fitted, list(map(series, tables)), service_logs.PERIOD_S, service_logs.CAPACITY_AH)
+    fitted = CellModel(service_logs.CAPACITY_AH)
+    identify(fitted, list(map(series, tables)), service_logs.PERIOD_S)
     return fitted.eval()
 
 
@@ -97,9 +98,9 @@ def test_a_load_unlike_any_in_training_is_novel_and_its_reading_is_trusted_less(
 def test_a_gap_relaxes_the_circuit_as_a_logged_rest_does():
     c_rate, celsius = torch.tensor([[-1.0] * 30 + [0.0] * 61]), torch.full((1, 91), 10.0)
     step_s, gap_s = torch.full((1, 91), 10.0), torch.zeros(1, 91)
-    logged = circuit.Circuit().follow(c_rate, celsius, step_s, gap_s, circuit.at_rest(c_rate))
+    logged = CellModel(1).follow(c_rate, celsius, step_s, gap_s, CellModel(1).at_rest(c_rate))
     step_s[0, 30], gap_s[0, 30] = 0, 610
     parts = (values[:, :31] for values in (c_rate, celsius, step_s, gap_s))
-    slept = circuit.Circuit().follow(*parts, circuit.at_rest(c_rate))
+    slept = CellModel(1).follow(*parts, CellModel(1).at_rest(c_rate))
     torch.testing.assert_close([v[:, -1] for v in slept], [v[:, -1] for v in logged])
     assert slept.states[0, -1, 3] < -0.5  # the hysteresis stays

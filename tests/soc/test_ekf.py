@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from batlight_plugins.soc.heads.cell_tables import CELSIUS_KNOTS, SOC_KNOTS, Series
-from batlight_plugins.soc.heads.ekf.circuit import Circuit, identify
-from scipy.signal import lfilter
 
-from batlight_plugins.soc.heads.ekf import kalman
+from batlight.cell.regression import Series
+from batlight_plugins.soc.heads.ekf.filter import Ekf
+from batlight_plugins.soc.heads.ekf.identify import identify, two_pair_cell
+from batlight_plugins.soc.heads.voltage_lookup import CELSIUS_KNOTS, SOC_KNOTS
 
 DECAYS = np.exp(-4 / np.array([12.0, 300.0]))
 PERCENT_PER_AMPERE = 100 * 4 / 3600 / 3
@@ -26,14 +26,22 @@ def known_cell(rng, celsius):
     return Series(volt, ampere, np.full(900, celsius), soc)
 
 
-def test_the_filter_is_the_textbook_one():
-    soc_knots, celsius_knots = np.linspace(0, 100, SOC_KNOTS), np.linspace(-20, 40, CELSIUS_KNOTS)
-    tables = coefficients(soc_knots[:, None], celsius_knots)
-    circuit = Circuit(soc_knots, celsius_knots, tables, DECAYS, 3.0, PERCENT_PER_AMPERE)
+def tables_of(soc_knots, celsius_knots):
+    """In the cell model's order, and in volts at 1C."""
+    ocv, ohm, bend, first, second, _ = coefficients(soc_knots[:, None], celsius_knots).T
+    return np.vstack([ocv, bend, 3 * ohm, 3 * first, 3 * second, 0 * soc_knots])
+
+
+def test_the_filter_is_the_textbook_one_also_in_pieces():
+    knots = np.linspace(0, 100, SOC_KNOTS), np.linspace(-20, 40, CELSIUS_KNOTS)
+    cell = two_pair_cell(3.0, [12.0, 300.0], knots)
+    cell.set_buffers(tables=tables_of(*knots))
+    ekf = Ekf(cell, np.full((CELSIUS_KNOTS, SOC_KNOTS), 1e-4), 4.0)
     noise, series = np.array([100, 1e-3, 1e-2, 5]), known_cell(np.random.default_rng(0), 13.0)
-    belief = kalman.initial_belief(circuit, noise, 60.0)
+    belief = ekf.initial_belief(noise, 60.0)
     x, P = belief[0].copy(), belief[1:].copy()
-    estimates = kalman.run_filter(circuit, noise, belief, np.array(series[:3]))
+    pieces = np.split(np.array(series[:3]), [1, 400], 1)
+    estimates = np.hstack([ekf.run(noise, belief, ekf.steps(piece)) for piece in pieces])
 
     F, B = np.diag([1, *DECAYS]), np.r_[PERCENT_PER_AMPERE, 1 - DECAYS]
     for estimate, volt, ampere, celsius in zip(estimates, *series[:3], strict=True):
@@ -48,12 +56,15 @@ def test_the_filter_is_the_textbook_one():
 
 def test_identification_finds_a_known_circuit_and_the_filter_its_soc():
     rng = np.random.default_rng(0)
-    circuit = identify([known_cell(rng, c) for c in np.linspace(-20, 40, 13)], 4.0, 3.0)
-    np.testing.assert_allclose(circuit.decays, DECAYS)
-    truth = coefficients(circuit.soc_knots[:, None], circuit.celsius_knots)
-    np.testing.assert_allclose(circuit.tables[3:-3, :, :5], truth[3:-3, :, :5], atol=0.004)
+    cell, variance = identify([known_cell(rng, c) for c in np.linspace(-20, 40, 13)], 4.0, 3.0)
+    assert cell.time_constants_s == (12, 300)
+    truth = tables_of(cell.soc_knots.numpy(), cell.celsius_knots.numpy())
+    np.testing.assert_allclose(cell.tables[:, 3:-3], truth[:, 3:-3], atol=0.004)
 
-    unseen, noise = known_cell(rng, 7.0), np.array([400, 1e-4, 1e-4, 100])
-    belief = kalman.initial_belief(circuit, noise, 50.0)
-    estimates = kalman.run_filter(circuit, noise, belief, np.array(unseen[:3]))
+    unseen, noise, ekf = (
+        known_cell(rng, 7.0),
+        np.array([400, 1e-4, 1e-4, 100]),
+        Ekf(cell, variance, 4),
+    )
+    estimates = ekf.run(noise, ekf.initial_belief(noise, 50.0), ekf.steps(np.array(unseen[:3])))
     assert np.abs(estimates - unseen.soc_percent)[100:].max() < 0.3

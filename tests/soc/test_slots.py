@@ -12,8 +12,8 @@ from batlight_plugins.networks.encoders.attention import LocalAttention
 from batlight_plugins.networks.encoders.li_mamba import LiMambaEncoder
 from batlight_plugins.networks.losses.mae_derivative import MaeDerivativeLoss
 from batlight_plugins.soc.heads.coulomb_counting import CoulombCountingHead
-from batlight_plugins.soc.heads.observer.head import ObserverHead
-from batlight_plugins.soc.heads.observer.ocv_curve import OcvCurve
+from batlight_plugins.soc.heads.observer import ObserverHead
+from batlight_plugins.soc.heads.ocv_curve import OcvCurve
 from batlight_plugins.soc.heads.physics_residual import PhysicsResidualHead
 from tests.helpers import layout, soc_batch, soc_layout
 
@@ -62,7 +62,6 @@ def test_the_ocv_curve_against_scipy():
     table = curve.soc_percent.requires_grad_(False).add_(torch.rand(64))
     expected = make_interp_spline(np.linspace(3, 4.2, 64), table, k=1)(volt).clip(max=100)
     np.testing.assert_allclose(curve(volt), expected, atol=1e-3)
-    np.testing.assert_allclose([*map(curve.for_floats(), volt.tolist())], expected, atol=1e-3)
 
 
 def test_counting_by_hand():

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from batlight.config.settings import Overrides, Setting, as_text
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, errors_about
 from batlight.studies import jobs
 from batlight.training.experiment import Experiment
 
@@ -82,13 +82,11 @@ def plan(study: Comparison) -> list[Job]:
     """Seed by seed, so that a whole table stands early. Every variant is checked first."""
     planned: dict[tuple[str, int | None, int], Job] = {}
     for name, settings, origin in variants_of(study):
-        try:
+        with errors_about(name):
             experiment = jobs.build(settings, study.name)
             if study.split == "test" and experiment.config["trainer.limit_test_batches"] == 0:
                 raise BatlightError("trainer.limit_test_batches is 0. Use the study's split: val.")
             folds = _folds(study, experiment)
-        except BatlightError as error:
-            raise BatlightError(f"{name}: {error}") from error
         for (number, fold), seed in itertools.product(folds.items(), study.seeds):
             position = {"seed_everything": seed} | ({"data.fold": number} if number else {})
             exact = jobs.settings_of(settings, position)

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from batlight.data import Split, find_cycles
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, errors_about
 from batlight.io import CYCLE, Wanted, by_cell, join_tables, natural_key, progress, read_columns
 from batlight_plugins.common.own_files.base import OwnFiles
 from batlight_plugins.common.own_files.catalogue import Cells, with_recipe_keys
@@ -63,10 +63,8 @@ class LifeFiles(OwnFiles, LifeDataModule):
         histories, logs = self._read()
         names = table.assign(list(logs)) if table and logs else logs
         for name in progress(list(names), "Counting", "cells"):
-            try:
+            with errors_about(f"Cell {name}"):
                 histories[name] = self._from_log(name, join_tables(logs.pop(name)), table)
-            except BatlightError as error:
-                raise BatlightError(f"Cell {name}: {error}") from error
         if table:
             self.catalogue.notes[table.name] = table.notes
         ends = {cell: stated[name] for name, cell in match_cells(stated, histories).items()}

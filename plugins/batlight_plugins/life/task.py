@@ -30,6 +30,7 @@ class LifeTask(Task):
         group_by: Also score groups of cells, named by the first group of this regular expression.
     """
 
+    datamodule_class = LifeDataModule
     checks_every_slot = False
 
     def __init__(
@@ -47,12 +48,9 @@ class LifeTask(Task):
         self.end_of_life_percent = end_of_life_percent
         self._crossed: Tensor | None = None
 
-    def build(self, data: DataModule) -> None:
-        if not isinstance(data, LifeDataModule):
-            raise BatlightError(
-                f"The task 'life' needs a LifeDataModule, not {type(data).__name__}."
-            )
-        data.end_life_at(self.end_of_life_percent)
+    def build(self, data: Any) -> None:
+        if isinstance(data, self.datamodule_class):
+            data.end_life_at(self.end_of_life_percent)
         super().build(data)
         data.holds_cells_out = self.network.learns
 
@@ -110,12 +108,6 @@ class LifeTask(Task):
         rows = scored[[*rows.columns, *baselines]].assign(
             **network.with_bounds(scored[[ESTIMATE, *spread]])
         )
-
-        def by(groups: Any, column: str) -> dict[str, Any]:
-            return {
-                str(k): self.score(part, column) for k, part in rows.groupby(groups, sort=False)
-            }
-
         found = rows["cell"].map(
             lambda cell: (self.group_by.search(cell) or "  ")[1].strip() or np.nan
         )
@@ -127,18 +119,6 @@ class LifeTask(Task):
             for percent, part in rows.groupby(AT_PERCENT)
         }
         printed = {k: {name: s["life_percent"] for name, s in v.items()} for k, v in cases.items()}
-        return Evaluation(
-            rows=rows,
-            pooled=self.score(rows, ESTIMATE),
-            per_cell=by("cell", ESTIMATE),
-            per_group=by(found, ESTIMATE),
-            baselines={
-                name: self.score(rows, name)
-                | {"per_cell": by("cell", name), "per_group": by(found, name)}
-                for name in baselines
-            },
-            details={"cases": cases},
-            tables={"Mean error in % of the life, by the share of the life that was known": printed}
-            if cases
-            else {},
-        )
+        title = "Mean error in % of the life, by the share of the life that was known"
+        result = self.evaluation_of(rows, baselines, found)
+        return replace(result, details={"cases": cases}, tables={title: printed} if cases else {})

@@ -58,18 +58,9 @@ def with_bounds(
     return rows.assign(**values)
 
 
-def per_recording(rows: pd.DataFrame, column: str) -> dict[str, dict[str, Any]]:
-    recordings = rows.groupby("cell", sort=False)
-    return {name: tracking_errors(part[column], part["target"]) for name, part in recordings}
-
-
 def pooled(rows: pd.DataFrame, column: str) -> dict[str, Any]:
-    """MAE and RMSE are means over the recordings, so that each counts the same; the rest are over
-    all rows."""
-    each = per_recording(rows, column).values()
-    means = {key: float(np.mean([scores[key] for scores in each])) for key in ("mae", "rmse")}
+    """MAE and RMSE are means over the recordings, so each counts the same. The others are not."""
+    errors, recordings = rows[column] - rows["target"], rows["cell"]
+    mae, mse = (values.groupby(recordings).mean() for values in (errors.abs(), errors**2))
+    means = {"mae": float(mae.mean()), "rmse": float(np.sqrt(mse).mean())}
     return tracking_errors(rows[column], rows["target"]) | means
-
-
-def per_group(rows: pd.DataFrame, column: str) -> dict[str, dict[str, Any]]:
-    return {name: pooled(part, column) for name, part in rows.groupby("group", sort=False)}

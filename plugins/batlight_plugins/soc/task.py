@@ -31,8 +31,6 @@ from batlight_plugins.soc.plots import plot_drift, plot_impulse_response, plot_w
 from batlight_plugins.soc.scoring import (
     Method,
     estimated_rows,
-    per_group,
-    per_recording,
     pooled,
     run_model,
     with_bounds,
@@ -61,6 +59,8 @@ class SocTask(Task):
     """
 
     requires = frozenset({"causal"})
+    datamodule_class = WindowDataModule
+    cells_count_alike = True
 
     def __init__(
         self,
@@ -81,13 +81,8 @@ class SocTask(Task):
         self.choose_in_service = choose_in_service
         self.service_suite, self._counting = service_suite, dict[str, Model]()
         self._counted_on: DataModule | None = None
-        self._row_weights: dict[Split, Tensor] = {}
 
     def build(self, data: DataModule) -> None:
-        if not isinstance(data, WindowDataModule):
-            raise BatlightError(
-                f"The task 'soc' needs a WindowDataModule, not {type(data).__name__}."
-            )
         if not data.spec.signed_current and COUNTING.keys() & set(self.baselines or ()):
             raise BatlightError("model.baselines: counting charge needs a current with a sign.")
         super().build(data)
@@ -125,18 +120,6 @@ class SocTask(Task):
         )
         return torch.cat([self(part) for part in parts], 1)
 
-    def row_weights(self, batch: Batch) -> Tensor:
-        """Each recording counts the same, as in the reported MAE."""
-        split: Split = "test" if self.trainer.testing else "val"
-        if split not in self._row_weights:
-            names = self.trainer.datamodule.rows(split)["cell"]  # type: ignore[attr-defined]
-            self._row_weights[split] = 1 / torch.tensor(names.map(names.value_counts()).to_numpy())
-        return self._row_weights[split].to(self.device)[batch.index]
-
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        self._row_weights = {}
-
     def _counting_network(self, data: WindowDataModule, name: str) -> Model:
         """It is fitted once for the validation and the test."""
         if data is not self._counted_on:
@@ -151,6 +134,9 @@ class SocTask(Task):
         models = {service.MODEL: self.network.cpu().eval()}
         models |= {name: self._counting_network(data, name) for name in _IN_SERVICE}
         return service.run_service_suite(models, data.logs(split))
+
+    def score(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
+        return pooled(rows, column)
 
     def advice(self, data: DataModule) -> list[str]:
         assert isinstance(data, WindowDataModule)
@@ -196,24 +182,11 @@ class SocTask(Task):
             }
             if drift is not None:
                 figures["drift"] = plot_drift(drift, stressed)
-        return Evaluation(
-            rows=rows,
-            pooled=pooled(rows, "prediction"),
-            per_cell=per_recording(rows, "prediction"),
-            per_group=per_group(rows, "prediction"),
-            baselines={name: _scores(rows, name) for name in baselines},
-            branches={name: _scores(rows, f"branch_{name}") for name in branches},
-            details=details,
-            figures=figures,
-            tables=printed,
-        )
-
-
-def _scores(rows: pd.DataFrame, column: str) -> dict[str, Any]:
-    parts = {"per_cell": per_recording(rows, column), "per_group": per_group(rows, column)}
-    return (
-        pooled(rows, column) | parts | {"all_rows": tracking_errors(rows[column], rows["target"])}
-    )
+        result = self.evaluation_of(rows, baselines, rows["group"])
+        for prefix, scores in (("", result.baselines), ("branch_", result.branches)):
+            for name in scores:
+                scores[name]["all_rows"] = tracking_errors(rows[prefix + name], rows["target"])
+        return replace(result, details=details, figures=figures, tables=printed)
 
 
 def _typical(stretches: Sequence[Stretch]) -> Stretch:

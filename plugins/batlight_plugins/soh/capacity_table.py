@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from batlight.errors import BatlightError, require_positive, shortlist
+from batlight.errors import BatlightError, errors_about, require_positive, shortlist
 from batlight.io import (
     CYCLE,
     SHEET,
@@ -88,7 +88,7 @@ def read_capacities(
         dated = wanted["date"]._replace(names=f"{wanted['date'].names}, time")
         reading = read_columns(source, wanted | {"date": dated}, options)
     notes = list(reading.notes)
-    try:
+    with errors_about(reading.path):
         table = _places(reading)
         table, unit = _with_values(table, reading, notes)
         known = table.notna().all(axis=1)
@@ -101,8 +101,6 @@ def read_capacities(
         table = table[known].reset_index(drop=True)
         rated = table[CELL].map(rated_ah) if CELL in table else rated_ah("")
         table[SOH] = _in_percent(table[SOH], unit, rated, notes)
-    except BatlightError as error:
-        raise BatlightError(f"{reading.path}: {error}") from error
     return replace(reading, table=table, notes=notes)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from batlight.data import Split, find_cycles
-from batlight.errors import BatlightError, require_positive
+from batlight.errors import BatlightError, errors_about, require_positive
 from batlight.io import CURRENT, CYCLE, ArrayStore, join_tables
 from batlight_plugins.common.capacity_counting import count_capacities, label_percent, outliers
 from batlight_plugins.common.own_files.base import OwnFiles
@@ -86,10 +86,8 @@ class SohLabelledFiles(OwnFiles):
         files = self.read_cells()
         chosen, store = self.choose(files), ArrayStore()
         for name in (name for names in chosen.values() for name in names):
-            try:
+            with errors_about(f"Cell {name}"):
                 cell = self._label(name, join_tables(files.pop(name)))
-            except BatlightError as error:
-                raise BatlightError(f"Cell {name}: {error}") from error
             self._labelled[name] = replace(cell, table=store.keep_table(cell.table))
         if self.splitter.by == "cell":
             return chosen

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from batlight.data import LabelledSample, SampleDataModule, Split, evenly_spaced
-from batlight.errors import BatlightError, require_fraction
+from batlight.errors import BatlightError, errors_about, require_fraction
 from batlight.io import join_tables, numeric_columns
 from batlight_plugins.common.own_files.base import OwnFiles
 
@@ -37,13 +37,11 @@ class LabelledFiles(OwnFiles, SampleDataModule):
             )
             chosen["train"], chosen["val"] = names[~held].tolist(), names[held].tolist()
         for cell, split in {name: key for key in chosen for name in chosen[key]}.items():
-            try:
+            with errors_about(f"Cell {cell}"):
                 table = join_tables(files.pop(cell))
                 known = np.isfinite(numeric_columns(table, [column])[column].to_numpy())
                 samples, notes = sampler.find(table[known])
                 labels = sampler.labels(table[known], column, samples)
-            except BatlightError as error:
-                raise BatlightError(f"Cell {cell}: {error}") from error
             notes += [] if known.all() else [f"Rows without a label: {(~known).sum()}."]
             self.catalogue.notes[cell] = [*self.catalogue.notes.get(cell, []), *notes]
             for sample, label in zip(samples, labels, strict=True):

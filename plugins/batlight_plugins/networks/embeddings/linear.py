@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from batlight.data import Batch
 from batlight.errors import BatlightError, require_positive
-from batlight.nn import Embedding, Layout, State, Stepper
+from batlight.nn import Embedding, Layout
 
 
 def sinusoidal(positions: Tensor, width: int) -> Tensor:
@@ -69,7 +69,3 @@ class LinearEmbedding(Embedding):
             return tokens
         cls_token = self.cls_token.expand(len(tokens), 1, width)
         return torch.cat([tokens[:, :index], cls_token, tokens[:, index:]], dim=1)
-
-    def stepper(self, state: State) -> Stepper:
-        weight, bias = (tensor.detach().numpy() for tensor in self.projection.parameters())
-        return lambda scaled, _: weight @ scaled + bias

@@ -3,13 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import numba
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from batlight.errors import require_positive
-from batlight.nn import Layout, RecurrentEncoder, State, Stepper
+from batlight.nn import Layout, RecurrentEncoder, State
 
 
 class Lstm(nn.LSTM):
@@ -55,37 +53,6 @@ class LstmEncoder(_StackedLayers):
         hidden, cell = map(torch.stack, zip(*state, strict=True))
         tokens, (hidden, cell) = self.lstm(tokens, (hidden, cell))
         return tokens, tuple(zip(hidden, cell, strict=True))
-
-    def stepper(self, state: State) -> Stepper:
-        layers = [
-            [tensor.detach().numpy() for tensor in (hidden[0], cell[0], *weights)]
-            for (hidden, cell), weights in zip(state, self.lstm.all_weights, strict=True)
-        ]
-
-        def step(token: np.ndarray, _: np.ndarray) -> np.ndarray:
-            for arrays in layers:
-                token = _lstm_cell(token, *arrays)
-            return token
-
-        return step
-
-
-@numba.njit(cache=True)
-def _lstm_cell(
-    token: np.ndarray,
-    hidden: np.ndarray,
-    cell: np.ndarray,
-    token_weight: np.ndarray,
-    hidden_weight: np.ndarray,
-    token_bias: np.ndarray,
-    hidden_bias: np.ndarray,
-) -> np.ndarray:
-    sums = token_weight @ token + hidden_weight @ hidden + token_bias + hidden_bias
-    for unit in range(len(cell)):
-        admit, keep, candidate, emit = sums[unit :: len(cell)]
-        cell[unit] = cell[unit] / (1 + np.exp(-keep)) + np.tanh(candidate) / (1 + np.exp(-admit))
-        hidden[unit] = np.tanh(cell[unit]) / (1 + np.exp(-emit))
-    return hidden
 
 
 class GruEncoder(_StackedLayers):

@@ -30,7 +30,7 @@ from batlight.data import (
     evaluation_loader,
     training_loader,
 )
-from batlight.errors import BatlightError, require_positive
+from batlight.errors import BatlightError, errors_about, require_positive
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE, ArrayStore, numeric_columns
 from batlight_plugins.common.sensor_faults import SensorFaults
 from batlight_plugins.soc.data.load_scaling import LoadScaling, open_circuit_curve
@@ -198,10 +198,8 @@ class WindowDataModule(DataModule):
         self._stretches = stretches
 
     def _resample(self, recording: Recording) -> list[Stretch]:
-        try:
+        with errors_about(recording.name):
             stretches, dropped = find_stretches(recording, self.spec, self.rows_per_step)
-        except BatlightError as error:
-            raise BatlightError(f"{recording.name}: {error}") from error
         if not stretches:
             raise BatlightError(
                 f"{recording.name} has no two steps without a gap; dropped: {dropped}. "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from batlight.data import evenly_spaced, find_cycles
-from batlight.errors import BatlightError, require_fraction, require_positive
+from batlight.errors import BatlightError, errors_about, require_fraction, require_positive
 from batlight.io import CYCLE, ArrayStore, in_order, join_tables
 from batlight_plugins.common.capacity_counting import label_percent
 from batlight_plugins.common.own_files.base import OwnFiles
@@ -117,15 +117,13 @@ class SocFiles(OwnFiles, WindowDataModule):
     def _label(self, cell: str, name: str, table: pd.DataFrame, full_volt: float) -> _File:
         rated_ah = self.spec.rated_capacity_ah
         cycles = find_cycles(table, rated_ah)
-        try:
+        with errors_about(name):
             if self.label_column:
                 percent = label_percent(table, self.label_column, self.label_unit, rated_ah)
                 soc_percent = percent.to_numpy(float)
             else:
                 soc_percent = self._count(table.assign(**{CYCLE: cycles}), name, full_volt)
             self._check(soc_percent[np.isfinite(soc_percent)])
-        except BatlightError as error:
-            raise BatlightError(f"{name}: {error}") from error
         cycles, soc_percent = self._interim.keep([cycles, soc_percent])
         return _File(cell=cell, name=name, table=table, pieces=cycles, soc_percent=soc_percent)
 

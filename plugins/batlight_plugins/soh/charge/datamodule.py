@@ -17,7 +17,7 @@ from batlight.data import (
     Split,
     training_loader,
 )
-from batlight.errors import BatlightError, require_fraction, require_positive
+from batlight.errors import BatlightError, errors_about, require_fraction, require_positive
 from batlight.io import AMBIENT_TEMPERATURE, CYCLE, SURFACE_TEMPERATURE
 from batlight_plugins.soh.cells import Cell, CellDataModule
 from batlight_plugins.soh.charge import cases
@@ -109,10 +109,8 @@ class ChargeDataModule(CellDataModule):
     ) -> list[LabelledSample]:
         """Each labelled charge with the piece that is scored. A shorter one only trains."""
         cell = self.load_cell(name)
-        try:
+        with errors_about(f"Cell {name}"):
             samples, self._notes[name] = self.find_charges(name, cell)
-        except BatlightError as error:
-            raise BatlightError(f"Cell {name}: {error}") from error
         charges = [s.data.charge for s in samples if s.keys[CYCLE] in cell.soh_percent]
         if not charges:
             raise BatlightError(f"Cell {name} has no charge in a cycle with a label.")

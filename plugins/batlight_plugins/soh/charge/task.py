@@ -4,11 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
-import torch
-from torch import Tensor
 
-from batlight.data import ESTIMATE, SPREAD, Batch, DataModule, Split
-from batlight.errors import BatlightError
+from batlight.data import ESTIMATE, SPREAD, DataModule, Split
 from batlight.io import CYCLE
 from batlight.metrics import coverage
 from batlight.training import Evaluation, Task
@@ -24,31 +21,14 @@ _TRACKED_AS = dict(zip((TRACKED, *TRACKED_BOUNDS), (ESTIMATE, "lower", "upper"),
 class SohChargeTask(Task):
     """Estimates SOH from a piece of a charge, and scores it beside ridge and boosted trees."""
 
+    datamodule_class = ChargeDataModule
+    cells_count_alike = True
     checks_every_slot = False
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._baselines: tuple[DataModule, Baselines] | None = None
-        self._row_weights: dict[Split, Tensor] = {}
-
-    def build(self, data: DataModule) -> None:
-        if not isinstance(data, ChargeDataModule):
-            raise BatlightError(
-                f"The task 'soh_charge' needs a ChargeDataModule, not {type(data).__name__}."
-            )
-        super().build(data)
+    _baselines: tuple[DataModule, Baselines] | None = None
 
     @classmethod
     def example_data(cls) -> dict[str, DataModule]:
         return {"charges": SimulatedCharges(cells=4, cycles=12, length=8, batch_size=8)}
-
-    def row_weights(self, batch: Batch) -> Tensor:
-        """Each cell counts the same, as in the reported MAE."""
-        split: Split = "test" if self.trainer.testing else "val"
-        if split not in self._row_weights:
-            names = self.trainer.datamodule.rows(split)["cell"]  # type: ignore[attr-defined]
-            self._row_weights[split] = 1 / torch.tensor(names.map(names.value_counts()).to_numpy())
-        return self._row_weights[split].to(self.device)[batch.index]
 
     def _fitted_baselines(self, data: Any) -> Baselines:
         if not self._baselines or self._baselines[0] is not data:

@@ -14,7 +14,7 @@ from batlight.data import (
     Split,
     check_disjoint,
 )
-from batlight.errors import BatlightError, require_fraction, require_positive, suggest
+from batlight.errors import BatlightError, errors_about, require_fraction, require_positive, suggest
 from batlight.io import CURRENT, CYCLE, SURFACE_TEMPERATURE, TIME, VOLTAGE, ArrayStore
 from batlight_plugins.common.channels import REST_VOLTAGE
 from batlight_plugins.common.sensor_faults import SensorFaults
@@ -119,10 +119,8 @@ class CycleDataModule(CellDataModule):
 
     def _usable_cycles(self, name: str) -> list[LabelledSample]:
         cell = self.load_cell(name)
-        try:
+        with errors_about(f"Cell {name}"):
             discharges, unusable = find_discharges(cell.table, self.spec, [SURFACE_TEMPERATURE])
-        except BatlightError as error:
-            raise BatlightError(f"Cell {name}: {error}") from error
         labels, discharges = cell.soh_percent, self._kept(discharges)
         if bad := [cycle for cycle, label in labels.items() if not 0 < label < np.inf]:
             raise BatlightError(f"Cell {name}, cycle {bad[0]}: SOH must be positive and finite.")

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from batlight.data import DataModule, Split
-from batlight.errors import BatlightError, require_positive
+from batlight.errors import require_positive
 from batlight.io import CURRENT, CYCLE, SURFACE_TEMPERATURE, VOLTAGE
 from batlight.metrics import regression_errors
 from batlight.training import Evaluation, Task
@@ -25,17 +25,12 @@ class SohTask(Task):
         end_of_life_percent: The SOH below which a cell has reached its end of life.
     """
 
+    datamodule_class = CycleDataModule
+
     def __init__(self, *, end_of_life_percent: float = 70.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         require_positive(end_of_life_percent=end_of_life_percent)
         self.threshold = end_of_life_percent
-
-    def build(self, data: DataModule) -> None:
-        if not isinstance(data, CycleDataModule):
-            raise BatlightError(
-                f"The task 'soh' needs a CycleDataModule, not {type(data).__name__}."
-            )
-        super().build(data)
 
     @classmethod
     def example_data(cls) -> dict[str, DataModule]:

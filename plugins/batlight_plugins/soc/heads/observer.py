@@ -4,22 +4,23 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from batlight.data import Batch
 from batlight.errors import require_positive
 from batlight.io import VOLTAGE
-from batlight.nn import Layout, RecurrentHead, State, Stepper
-from batlight_plugins.soc.heads.observer.anchor import Anchor, AnchorState
-from batlight_plugins.soc.heads.observer.arithmetic import FLOATS, TENSORS, Arithmetic
-from batlight_plugins.soc.heads.observer.ocv_curve import OcvCurve
+from batlight.nn import Layout, RecurrentHead, State
+from batlight.ops import linear_recurrence
+from batlight_plugins.soc.heads.ocv_curve import OcvCurve
 from batlight_plugins.soc.target import INITIAL_SOC
 
 _MAX_LOG_CONFIDENCE = 12.0
-# What one unit of the readout is worth.
-_CORRECTION_VOLT, _FIRST_LOG_CONFIDENCE = 0.2, 4.0
+_CORRECTION_VOLT = 0.2  # for one unit of the readout
+_FIRST_LOG_CONFIDENCE = 4.0  # the same
+_FULL_PERCENT = 99.5
+_FIRST_ANCHOR_SHARE = 0.25  # of `anchor_points`
+_ANCHOR_GROWTH_H = 1.5  # that share grows more slowly than a faulty sensor's count drifts
 
 
 class Sums(NamedTuple):
@@ -68,7 +69,7 @@ class ObserverHead(RecurrentHead):
         self.voltage = inputs.data.channel_index(VOLTAGE)
         self.curve = OcvCurve(inputs.data) if ocv_curve else None
         require_positive(anchor_points=1 if anchor_points is None else anchor_points)
-        self.anchor = Anchor(anchor_points, self.step_h) if anchor_points else None
+        self.anchor_points = anchor_points or 0.0
         # The third output adds to the confidence of the first step, when a cell is often at rest.
         self.readout = nn.Linear(inputs.width, 3)
         self.log_fading = nn.Parameter(torch.tensor(math.log(self.period_s / memory_s)))
@@ -82,7 +83,7 @@ class ObserverHead(RecurrentHead):
 
     def initial_state(self, batch_size: int) -> State:
         # Double precision, as a step's correction can be under float32's resolution near 100.
-        count = self._sums + (len(AnchorState._fields) if self.anchor else 0)
+        count = self._sums + (3 if self.anchor_points else 0)  # the state of `_anchored`
         zeros = self.log_fading.new_zeros
         return tuple(zeros(batch_size, 1, dtype=torch.float64) for _ in range(count))
 
@@ -92,40 +93,13 @@ class ObserverHead(RecurrentHead):
         output, log_confidence, if_first = self.readout(tokens).double().unbind(-1)
         first = (sums.weight == 0) & (torch.arange(tokens.shape[1], device=tokens.device) == 0)
         log_confidence = log_confidence + torch.where(first, _FIRST_LOG_CONFIDENCE * if_first, 0.0)
-        reading = _reading(self.curve, batch.inputs[..., self.voltage], output)
+        volt = batch.inputs[..., self.voltage]
+        reading = self.curve(volt + _CORRECTION_VOLT * output) if self.curve else 50 + 50 * output
         sums = self._with_initial_soc(sums, batch.context[INITIAL_SOC][:, None], charge)
-        estimate, sums = self._observe(
-            TENSORS, self._rates(), sums, reading, log_confidence, charge
-        )
-        if self.anchor and not self.training:
-            anchored = self.anchor.started(estimate, charge, AnchorState(*anchored))
-            estimate, anchored = self.anchor.pull(TENSORS, estimate, charge, anchored)
+        estimate, sums = self._observe(sums, reading, log_confidence, charge)
+        if self.anchor_points and not self.training:
+            estimate, anchored = self._anchored(estimate, charge, *anchored)
         return estimate, tuple(values[:, -1:] for values in (*sums[: self._sums], *anchored))
-
-    def stepper(self, state: State) -> Stepper:
-        weight, bias = (tensor.detach().numpy() for tensor in self.readout.parameters())
-        arrays, rates = [tensor[0].numpy() for tensor in state], [r.item() for r in self._rates()]
-        curve = self.curve.for_floats() if self.curve else None
-
-        def step(token: np.ndarray, inputs: np.ndarray) -> float:
-            values = [array.item() for array in arrays]
-            sums, anchored = Sums(*values[: self._sums]), tuple(values[self._sums :])
-            charge = self.percent_per_ampere * inputs.item(self.current)
-            output, log_confidence, _ = (weight @ token + bias).tolist()
-            reading = _reading(curve, inputs.item(self.voltage), output)
-            estimate, sums = self._observe(FLOATS, rates, sums, reading, log_confidence, charge)
-            if anchor := self.anchor:
-                estimate, anchored = anchor.pull(FLOATS, estimate, charge, AnchorState(*anchored))
-            for array, value in zip(arrays, (*sums[: self._sums], *anchored), strict=True):
-                array[0] = value
-            return estimate
-
-        return step
-
-    def _rates(self) -> list[Tensor]:
-        """How the weights fade in a step, and how firmly the trend is held at zero."""
-        fading = (-self.log_fading.double().exp()).exp()
-        return [fading, self.log_stiffness.exp() if self.track_offset else fading.new_zeros(())]
 
     def _with_initial_soc(self, sums: Sums, given: Tensor, charge: Tensor) -> Sums:
         counts = (sums.weight == 0) & (given == given)
@@ -134,28 +108,36 @@ class ObserverHead(RecurrentHead):
             mean=torch.where(counts, given - charge[:, :1], sums.mean),
         )
 
+    def _anchored(
+        self, observed: Tensor, charge: Tensor, steps: Tensor, count: Tensor, started_full: Tensor
+    ) -> tuple[Tensor, State]:
+        """After a start from full, use the plain count while it is close to the observer."""
+        begins, is_full = steps == 0, (observed[:, :1] >= _FULL_PERCENT).to(count)
+        started_full = torch.where(begins, is_full, started_full)
+        count = torch.where(begins, observed[:, :1] - charge[:, :1], count) + charge.cumsum(1)
+        steps = steps + torch.ones_like(charge).cumsum(1)
+        share = (_FIRST_ANCHOR_SHARE + self.step_h / _ANCHOR_GROWTH_H * steps).clamp(max=1)
+        square = ((count - observed) / (self.anchor_points * share)).square()
+        pull = started_full / (1 + square * square * square)
+        return observed + pull * (count - observed), (steps, count, started_full)
+
     def _observe(
-        self, ops: Arithmetic, rates: Any, old: Sums, reading: Any, log_confidence: Any, charge: Any
-    ) -> tuple[Any, Sums]:
+        self, old: Sums, reading: Tensor, log_confidence: Tensor, charge: Tensor
+    ) -> tuple[Tensor, Sums]:
         """The estimate and the sums after each step."""
-        fading, stiffness = rates
-        confidence = ops.exp(ops.clamp(log_confidence, -_MAX_LOG_CONFIDENCE, _MAX_LOG_CONFIDENCE))
-        weight = ops.recurrence(fading, confidence, old.weight)
+        fading = (-self.log_fading.double().exp()).exp()
+        confidence = log_confidence.clamp(-_MAX_LOG_CONFIDENCE, _MAX_LOG_CONFIDENCE).exp()
+        weight = linear_recurrence(fading, confidence, old.weight)
         gain = confidence / weight
-        keep = 1 - gain
-        mean = ops.recurrence(keep, ops.lerp(charge, reading, gain), old.mean)
+        decay = 1 - gain
+        mean = linear_recurrence(decay, torch.lerp(charge, reading, gain), old.mean)
         if not self.track_offset:
             return mean, Sums(weight, mean)
 
         # Welford's updates for a weighted regression of the carried readings on their age.
-        age_h = ops.recurrence(keep, keep * self.step_h, old.age_h)
-        lever = confidence * (ops.previous(old.age_h, age_h) + self.step_h)
-        spread = ops.recurrence(fading, lever * age_h, old.spread)
-        covariance = ops.recurrence(fading, lever * (reading - mean), old.covariance)
-        estimate = ops.addcdiv(mean, age_h * covariance, spread + stiffness)
+        age_h = linear_recurrence(decay, decay * self.step_h, old.age_h)
+        lever = confidence * (torch.cat([old.age_h, age_h[:, :-1]], 1) + self.step_h)
+        spread = linear_recurrence(fading, lever * age_h, old.spread)
+        covariance = linear_recurrence(fading, lever * (reading - mean), old.covariance)
+        estimate = torch.addcdiv(mean, age_h * covariance, spread + self.log_stiffness.exp())
         return estimate, Sums(weight, mean, age_h, spread, covariance)
-
-
-def _reading(curve: Any, volt: Any, output: Any) -> Any:
-    """In percent."""
-    return curve(volt + _CORRECTION_VOLT * output) if curve else 50 + 50 * output

@@ -1,15 +1,12 @@
 """A learned curve from the open-circuit voltage to the SOC."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from batlight.data import Batch, DataSpec
-from batlight_plugins.soc.heads.observer.arithmetic import FLOATS, TENSORS, Arithmetic
 from batlight_plugins.soc.heads.voltage_lookup import VoltageLookup
 
 _KNOTS = 64
@@ -34,14 +31,7 @@ class OcvCurve(nn.Module):
         self.soc_percent.copy_(torch.tensor(np.interp(self.volt, lookup.volt, lookup.soc_percent)))
 
     def forward(self, volt: Tensor) -> Tensor:
-        return _look_up(TENSORS, self.soc_percent.to(volt.dtype), self.volt[0], self.volt[-1], volt)
-
-    def for_floats(self) -> Callable[[float], float]:
-        """`forward` for one voltage at a time, without torch."""
-        return partial(_look_up, FLOATS, self.soc_percent.tolist(), *self.volt[[0, -1]].tolist())
-
-
-def _look_up(ops: Arithmetic, table: Any, low_volt: Any, high_volt: Any, volt: Any) -> Any:
-    position = (volt - low_volt) * ((_KNOTS - 1) / (high_volt - low_volt))
-    below = ops.index(position, _KNOTS - 2)
-    return ops.clamp(ops.lerp(table[below], table[below + 1], position - below), None, 100)
+        position = (volt - self.volt[0]) * ((_KNOTS - 1) / (self.volt[-1] - self.volt[0]))
+        below = position.detach().nan_to_num().clamp(0, _KNOTS - 2).long()
+        table = self.soc_percent.to(volt.dtype)
+        return torch.lerp(table[below], table[below + 1], position - below).clamp(max=100)

@@ -1,1 +1,0 @@
-"""SOC from a Coulomb count that a network keeps correcting."""
