@@ -22,7 +22,7 @@ from batlight.io import ArrayStore
 from batlight.runs.folder import RunFolder
 from tests.cycler_files import cycling, plain
 from tests.helpers import REPOSITORY, TINY, experiment_of
-from tests.processes import free_port, run_python
+from tests.processes import Worker, free_port, run_python
 
 
 def test_output_in_cp1252_escapes_what_that_lacks(monkeypatch):
@@ -115,14 +115,12 @@ def test_the_compiler_s_command_is_split_by_the_system_s_rules(text, windows, wo
     assert split_command(text, windows) == words
 
 
-def test_wandb_without_a_login_is_refused_before_the_run_folder_is_made(cli, monkeypatch, tmp_path):
+def test_wandb_without_a_login_is_refused_before_the_run_folder_is_made(tmp_path):
     """If the check fails, W&B finds only a closed port of this machine."""
-    for name in ("WANDB_MODE", "WANDB_API_KEY", "NETRC"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{free_port()}")
-    result = cli("fit", *TINY, "--trainer.logger=wandb", "--run_dir=run")
-    assert "wandb login" in result.err
+    variables = {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}"}
+    variables |= {"WANDB_MODE": "online", "WANDB_API_KEY": "", "NETRC": str(tmp_path / "netrc")}
+    worker = Worker("fit", *TINY, "--trainer.logger=wandb", "--run_dir=run", **variables)
+    assert "wandb login" in worker.finish(2)
     assert not Path("run").exists()
 
 

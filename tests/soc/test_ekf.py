@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from batlight.cell.regression import Series
 from batlight_plugins.soc.heads.ekf.filter import Ekf
