@@ -11,17 +11,20 @@ from numba.extending import overload, register_jitable
 ASSUMED_CELSIUS = 25.0  # until a temperature is measured
 
 _VOLT_LIMITS = (0.25, 2.0)  # times the usual voltage
-_MAX_C_RATE, _MAX_UNEXPLAINED_C_RATE = 100.0, 20.0
+_MAX_C_RATE = 100.0
+_MAX_UNEXPLAINED_C_RATE = 20.0  # above it, a repeated reading still needs a change of the voltage
 CELSIUS_LIMITS = (-70.0, 150.0)
 # Between two samples, a larger change needs a cause.
-_JUMP_VOLT_SHARE, _JUMP_C_RATE, _JUMP_CELSIUS = 0.15, 2.0, 20.0
+_JUMP_VOLT_SHARE = 0.15
+_JUMP_C_RATE = 2.0
+_JUMP_CELSIUS = 20.0
 _MIN_CAUSE_C_RATE = 0.1
 _MIN_RESPONSE = 0.001  # of the usual voltage, for each C of a pulse; real cells give 0.005 or more
 _HOLD_S = 5.0  # a failed current keeps its last value this long, and then counts as zero
 
 
 class Memory(NamedTuple):
-    """It starts at zero."""
+    """What the guard remembers. All fields start at zero."""
 
     volt: Any  # the values in use: the last readings that were accepted
     ampere: Any

@@ -5,15 +5,16 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Sampler
 
 from batlight.data.batch import Batch
 
-_BURST, _BURST_BYTES = 64, 2**23
+_BURST = 64  # batches
+_BURST_BYTES = 2**23
 
 
 class _BurstLoader(DataLoader[Any]):
-    """Builds batches in bursts. One at a time, each would find the caches emptied by a step."""
+    """Builds several batches in a row, as each training step empties the processor's caches."""
 
     def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
         return _in_bursts(super().__iter__())
@@ -25,19 +26,8 @@ def _in_bursts(batches: Iterator[Batch]) -> Iterator[Batch]:
         yield from [first, *islice(batches, count)]
 
 
-class _Indices(Dataset[int]):
-    def __init__(self, count: int) -> None:
-        self.count = count
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, index: int) -> int:
-        return index
-
-
 class _EpochShuffle(Sampler[int]):
-    """Order and augmentation follow from seed and epoch alone, so a resumed fit repeats them."""
+    """The seed and the epoch set the order and the augmentation, so a resumed fit repeats them."""
 
     def __init__(self, count: int, seed: int) -> None:
         self.count, self.seed, self.epoch = count, seed, 0
@@ -58,15 +48,11 @@ def training_loader(
     count: int, batch_size: int, seed: int, build: Callable[[list[int], np.random.Generator], Batch]
 ) -> DataLoader[Any]:
     shuffle = _EpochShuffle(count, seed)
-    return _BurstLoader(
-        _Indices(count),
-        batch_size=batch_size,
-        sampler=shuffle,
-        collate_fn=lambda i: build(i, shuffle.rng),
-    )
+    options: Any = {"sampler": shuffle, "collate_fn": lambda indices: build(indices, shuffle.rng)}
+    return _BurstLoader(range(count), batch_size, **options)  # type: ignore[arg-type]
 
 
 def evaluation_loader(
     count: int, batch_size: int, build: Callable[[list[int]], Batch]
 ) -> DataLoader[Any]:
-    return DataLoader(_Indices(count), batch_size=batch_size, collate_fn=build)
+    return DataLoader(range(count), batch_size, collate_fn=build)  # type: ignore[arg-type]

@@ -17,7 +17,8 @@ from batlight.io.table import CURRENT, TIME, numeric_columns, with_names
 
 Ranges = Mapping[str, Sequence[float]]  # by channel, the least and the greatest value
 
-_BATCH_SIZE, _MADE_UP_SAMPLES = 32, 8
+_BATCH_SIZE = 32
+_MADE_UP_SAMPLES = 8
 
 
 class Firmware(NamedTuple):

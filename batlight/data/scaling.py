@@ -27,13 +27,11 @@ class Scaler(nn.Module):
 
     def fit(self, values: Tensor) -> None:
         values = values.double().reshape(-1, len(self.mean))
+        low, high = values.aminmax(dim=0)
         if self.scaling == "min_max":
-            origin, spread = values.amin(0), values.amax(0) - values.amin(0)
+            origin, spread = low, high - low
         elif self.scaling == "symmetric":
-            origin, spread = (
-                (values.amax(0) + values.amin(0)) / 2,
-                (values.amax(0) - values.amin(0)) / 2,
-            )
+            origin, spread = (high + low) / 2, (high - low) / 2
         else:
             spread, origin = torch.std_mean(values, 0, correction=0)
         constant = spread <= 1e-6 * origin.abs()

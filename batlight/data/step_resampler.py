@@ -18,7 +18,8 @@ _SENSORS = ("voltage", "current", "temperature")
 # What is known of a step beside its signals. A model finds these in `Batch.context`.
 GAP_S = "gap_second"  # the length of the gap before the step; 0 if there is none
 GAP_CHARGE_AH = "gap_charge_ah"  # counted before that gap, in a step that was never completed
-VOLTAGE_FAILED, CURRENT_FAILED = "voltage_failed", "current_failed"  # as shares of the step
+VOLTAGE_FAILED = "voltage_failed"  # the share of the step in which that sensor failed
+CURRENT_FAILED = "current_failed"
 CONDITIONS = (GAP_S, GAP_CHARGE_AH, VOLTAGE_FAILED, CURRENT_FAILED)
 
 _CURRENT = 1  # voltage and current, the first two signals, must be in every sample
@@ -184,7 +185,7 @@ def _advance(
     area: np.ndarray, steps: np.ndarray, count: int, signals: int,
 ) -> int:  # fmt: skip
     """Complete the steps that end before the sample. Gives the new number of `steps`."""
-    # Ends come from a count, so they do not drift; the margin forgives a rounded clock.
+    # Ends come from a count, so they do not drift; the margin allows for a rounded clock.
     while state[_STEPS] + 1 <= (time_s - state[_ORIGIN_S]) / period_s + 1e-5:
         state[_STEPS] += 1
         steps[count, 0] = end_s = state[_ORIGIN_S] + state[_STEPS] * period_s
@@ -199,7 +200,7 @@ def _advance(
 
 @numba.njit(inline="always")
 def _column(signal: int, signals: int) -> int:
-    """Of an averaged value, in a row of steps."""
+    """The column of an averaged value in a row of steps."""
     return 2 + signal if signal < signals else 4 + signal
 
 
@@ -232,7 +233,7 @@ def _screen(
 def _admit(
     time_s: float, max_gap_s: float, state: np.ndarray, last: np.ndarray, values: np.ndarray
 ) -> int:
-    """Decide a sample's fate, and fill in its missing `values`."""
+    """Decide whether a sample is used, and fill in its missing `values`."""
     complete = abs(time_s) < OVERLOAD
     for signal in range(len(values)):
         if not abs(values[signal]) < OVERLOAD:

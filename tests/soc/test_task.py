@@ -6,11 +6,10 @@ import pytest
 import torch
 from sklearn.metrics import r2_score
 
-from batlight.data import SensorFaults
 from batlight_plugins.soc.data.simulated import SimulatedDrive
 from batlight_plugins.soc.plots import pulse_response
 from batlight_plugins.soc.scoring import run_model
-from batlight_plugins.soc.suites.stress import Scenario, run_suite, scenarios
+from batlight_plugins.soc.suites.stress import cases, run_suite
 from tests.helpers import TINY, TINY_SOC, experiment_of, read_json, soc_batch, soc_network
 
 
@@ -66,15 +65,15 @@ def test_the_suite_on_a_counter_whose_errors_are_known(simulated):
     counter, (urban, _) = soc_network("identity", "coulomb_counting"), simulated.stretches("test")
     counter.head.lookup.volt -= 1
     methods = {"model": partial(run_model, counter)}
-    scores, _ = run_suite(scenarios([urban], [], [0.03]), methods, counter)
+    scores, _ = run_suite(cases([urban], [], [0.03]), methods, counter)
     mae = {name: own and own["model"]["mae"] for name, own in scores.items()}
     assert mae["unseen_profile"] is None
     assert mae["noise_high"] < 0.1
     assert mae["offset_+0.03A"] == pytest.approx(len(urban) / 3600 / 2, abs=0.03)
     assert mae["drift_3h"] == pytest.approx(2.75, abs=0.03)
     assert mae["cold_start"] == pytest.approx(100 - urban.soc_percent[len(urban) * 2 // 5], abs=0.1)
-    wrong = Scenario([urban[:1000]], SensorFaults(), wrong_start=True).run(methods, counter)
-    np.testing.assert_allclose(wrong.target - wrong.model, 20, atol=0.03)
+    wrong = run_suite(cases([urban[:1000]], [], []), methods, counter)[0]["wrong_start"]["model"]
+    assert (wrong["mae"], wrong["max"]) == pytest.approx((20, 20), abs=0.03)
 
 
 def test_a_counter_answers_a_pulse_with_a_step(simulated):

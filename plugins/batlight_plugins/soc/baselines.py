@@ -1,14 +1,14 @@
 """The simple methods that every SOC result stands beside."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from batlight.data import DataSpec
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
 from batlight.metrics import Ridge
 from batlight.nn import Model, Network
@@ -28,25 +28,18 @@ COUNTING = {
     "counting_with_reset": CountingWithResetHead,
     "ekf_2rc": EkfHead,
 }
-
-
-def usual_baselines(spec: DataSpec) -> list[Baseline]:
-    if not spec.signed_current:
-        return ["ridge", "last_reference"]
-    return ["coulomb_counting", "counting_with_reset", "ekf_2rc"]
+_FITTED = WeakKeyDictionary[WindowDataModule, dict[str, Model]]()  # for validation and test
 
 
 def fitted_baselines(
-    names: Sequence[Baseline],
-    data: WindowDataModule,
-    delay_steps: int,
-    counting: Callable[[str], Model],
+    names: Sequence[Baseline] | None, data: WindowDataModule, delay_steps: int
 ) -> dict[str, Method]:
-    """`counting` gives the `counting_network` of a name."""
+    """Without names, those that suit the data."""
+    usual = COUNTING if data.spec.signed_current else ("ridge", "last_reference")
     methods: dict[str, Method] = {}
-    for name in names:
+    for name in usual if names is None else names:
         if name in COUNTING:
-            methods[name] = partial(_run_counting, counting(name))
+            methods[name] = partial(_run_counting, counting_network(name, data))
         elif name == "ridge":
             methods[name] = _ridge(data)
         else:
@@ -59,12 +52,14 @@ def counting_network(name: str, data: WindowDataModule) -> Model:
 
     It has the guard against failed readings, also where the model has none.
     """
+    if name in (fitted := _FITTED.setdefault(data, {})):
+        return fitted[name]
     channels = [VOLTAGE, CURRENT, *{SURFACE_TEMPERATURE} & set(data.spec.channels)]
     stretches = [s.with_channels(channels).row_by_row() for s in data.fitted_stretches("train")]
     spec = replace(stretches[0].spec, options={"guard": True})
     network = Network(spec, IdentityEmbedding, IdentityEncoder, COUNTING[name]).eval()
     network.calibrate([stretch.labelled_batch() for stretch in stretches])
-    return network
+    return fitted.setdefault(name, network)
 
 
 def _run_counting(network: Model, stretch: Stretch, initial: float) -> np.ndarray:
@@ -72,14 +67,14 @@ def _run_counting(network: Model, stretch: Stretch, initial: float) -> np.ndarra
 
 
 def _ridge(data: WindowDataModule) -> Method:
-    """On the model's inputs at one step."""
+    """Ridge regression on the model's inputs at one step."""
     ridge = Ridge(data.steps("train"), data.steps("val"))
     return lambda stretch, _: stretch.at_every_row(ridge(stretch.batch().inputs[0].numpy()))
 
 
 def _last_reference(delay_steps: int, stretch: Stretch, initial: float) -> np.ndarray:
-    """It reads the label, late. Until then it gives the initial SOC, else the first label."""
+    """The label, after a delay. Before that, the initial SOC, or else the first label."""
     labels = stretch.soc_percent[stretch.step_ends]
     start = np.full(delay_steps, labels[0] if math.isnan(initial) else initial)
     late = np.concatenate([start, labels])[: len(labels)]
-    return late[np.arange(len(stretch)) // stretch.rows_per_step]
+    return late[stretch.row_steps]

@@ -8,7 +8,8 @@ import pandas as pd
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
 from batlight_plugins.common.formula_cell import FormulaCell
 
-CAPACITY_AH, PERIOD_S = 2.0, 2.0
+CAPACITY_AH = 2.0
+PERIOD_S = 2.0
 
 
 def ocv(soc_percent: np.ndarray) -> np.ndarray:

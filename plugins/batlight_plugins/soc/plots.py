@@ -1,6 +1,6 @@
 """How an SOC model answers a pulse, how it drifts over hours, and how it weighs its branches."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
+from batlight.io import TIME
 from batlight.nn import Mamba, Model
 from batlight_plugins.soc.data.stretches import Stretch
 
@@ -49,7 +50,7 @@ def scan_kernels(network: Model, stretch: Stretch, step: int) -> list[np.ndarray
 
 
 def plot_impulse_response(network: Model, stretch: Stretch) -> Figure:
-    """Around the operating points of a real stretch, as the network is not linear."""
+    """The network is not linear, so the pulses are added to a real stretch."""
     period_s, steps = stretch.spec.period_s, len(stretch.time_s[stretch.step_ends])
     assert period_s is not None
     kernels = scan_kernels(network, stretch, steps // 2)
@@ -75,15 +76,16 @@ def plot_impulse_response(network: Model, stretch: Stretch) -> Figure:
     return figure
 
 
-def plot_drift(rows: pd.DataFrame, columns: Iterable[str]) -> Figure:
+def plot_drift(drives: Sequence[pd.DataFrame], columns: Iterable[str]) -> Figure:
     figure = Figure(figsize=(8, 4), dpi=110, layout="constrained")
     axis = figure.subplots()
     axis.axhline(0, color="0.7", linewidth=1)
-    restarts = (rows["elapsed_s"] == 0).cumsum()
     for number, column in enumerate(columns):
-        for _, drive in rows.groupby(restarts):
+        for drive in drives:
             errors = drive[column] - drive["target"]
-            (line,) = axis.plot(drive["elapsed_s"] / 3600, errors, f"C{number}", linewidth=0.9)
+            (line,) = axis.plot(
+                (drive[TIME] - drive[TIME][0]) / 3600, errors, f"C{number}", linewidth=0.9
+            )
             line.set_zorder(10 - number)
         line.set_label(column)
     axis.set(xlabel="time / h", ylabel="error / points", title="Drift with a current offset")

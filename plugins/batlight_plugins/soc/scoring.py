@@ -18,44 +18,25 @@ Method = Callable[[Stretch, float], np.ndarray]  # from an initial SOC or NaN, t
 
 
 def run_model(model: Model, stretch: Stretch, initial_soc_percent: float) -> np.ndarray:
-    """From a reset state. The labels reach nothing but a fusion with feedback, and that late."""
+    """From a reset state. Only a fusion with feedback gets the labels, after its delay."""
     batch = stretch.labelled_batch(initial_soc_percent)
     with torch.inference_mode():
         return stretch.at_every_row(model(batch)[0].numpy())
 
 
-def estimated_rows(
-    stretch: Stretch, methods: Mapping[str, Method], initial_soc_percent: float = math.nan
-) -> pd.DataFrame:
-    """The stretch's rows with a column per method."""
-    columns = {name: method(stretch, initial_soc_percent) for name, method in methods.items()}
-    return pd.DataFrame(
-        {
-            "cell": stretch.recording,
-            "group": stretch.group,
-            TIME: stretch.time_s,
-            "target": stretch.soc_percent,
-            **columns,
-        }
-    )
-
-
 @torch.inference_mode()
-def with_bounds(
-    rows: pd.DataFrame,
-    column: str,
-    model: Model,
-    stretch: Stretch,
-    initial_soc_percent: float = math.nan,
+def estimated_rows(
+    model: Model, stretch: Stretch, methods: Mapping[str, Method], initial: float = math.nan
 ) -> pd.DataFrame:
-    """The stretch's rows, with the model's bounds and further columns if it has any."""
-    outputs = model.outputs(stretch.batch(initial_soc_percent)) if model.extras else {}
-    step = np.arange(len(stretch)) // stretch.rows_per_step
-    values = {name: at_steps[0].double().numpy()[step] for name, at_steps in outputs.items()}
-    percent, elapsed_s = rows[column].to_numpy(), stretch.time_s - stretch.time_s[0]
+    """A column for each method. The first is `model`, whose bounds and other outputs follow."""
+    keys = {"cell": stretch.recording, "group": stretch.group, TIME: stretch.time_s}
+    columns = {name: method(stretch, initial) for name, method in methods.items()}
+    outputs = model.outputs(stretch.batch(initial)) if model.extras else {}
+    values = {name: steps[0].double().numpy()[stretch.row_steps] for name, steps in outputs.items()}
+    percent, elapsed_s = next(iter(columns.values())), stretch.time_s - stretch.time_s[0]
     values = model.with_bounds(values | {ESTIMATE: percent}, elapsed_s, percent[0])
     del values[ESTIMATE]
-    return rows.assign(**values)
+    return pd.DataFrame(keys | {"target": stretch.soc_percent} | columns | values)
 
 
 def pooled(rows: pd.DataFrame, column: str) -> dict[str, Any]:

@@ -24,7 +24,7 @@ _STARTS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.75)  # how far into each held-out record
 
 @dataclass(frozen=True, kw_only=True)
 class SocIntervals(Intervals):
-    """They narrow after a cold start. A start from a full cell has other widths."""
+    """Intervals that narrow after a cold start. A start from a full cell has other widths."""
 
     full_times_s: list[float] = field(default_factory=list)
     full_half_widths: list[float] = field(default_factory=list)

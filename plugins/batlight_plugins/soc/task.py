@@ -14,7 +14,6 @@ from batlight.data import Batch, DataModule, Split
 from batlight.errors import BatlightError, require_positive
 from batlight.io import CURRENT
 from batlight.metrics import tracking_errors
-from batlight.nn import Model
 from batlight.training import Evaluation, Task
 from batlight_plugins.soc import cell_report
 from batlight_plugins.soc.baselines import (
@@ -22,7 +21,6 @@ from batlight_plugins.soc.baselines import (
     Baseline,
     counting_network,
     fitted_baselines,
-    usual_baselines,
 )
 from batlight_plugins.soc.data.datamodule import WindowDataModule
 from batlight_plugins.soc.data.simulated import SimulatedDrive
@@ -33,11 +31,9 @@ from batlight_plugins.soc.scoring import (
     estimated_rows,
     pooled,
     run_model,
-    with_bounds,
 )
-from batlight_plugins.soc.suites import service
+from batlight_plugins.soc.suites import service, stress
 from batlight_plugins.soc.suites.cases import AGED_CAPACITY, OFFSET_C_RATE
-from batlight_plugins.soc.suites.stress import run_suite, scenarios
 
 _IN_SERVICE = ("ekf_2rc", "counting_with_reset")
 
@@ -78,9 +74,7 @@ class SocTask(Task):
             require_positive(stress_offsets_ampere=offset)
         self.stress, self.stress_offsets_ampere = stress, stress_offsets_ampere
         self.baselines, self.choose_on_cold_starts = baselines, choose_on_cold_starts
-        self.choose_in_service = choose_in_service
-        self.service_suite, self._counting = service_suite, dict[str, Model]()
-        self._counted_on: DataModule | None = None
+        self.choose_in_service, self.service_suite = choose_in_service, service_suite
 
     def build(self, data: DataModule) -> None:
         if not data.spec.signed_current and COUNTING.keys() & set(self.baselines or ()):
@@ -96,20 +90,18 @@ class SocTask(Task):
         return {"soc": SimulatedDrive(**small), "pack": pack(cells=4, **small)}
 
     def estimate_to_choose(self, batch: Batch) -> Tensor:
-        """Of one recording, with a row for each case."""
+        """The estimates on one recording, with a row for each case."""
         estimates = self._with_cold_starts(batch) if self.choose_on_cold_starts else self(batch)
         spec = self.network.spec
         if not (self.choose_in_service and spec.signed_current and CURRENT in spec.channels):
             return estimates
         inputs, offset = batch.inputs.repeat(3, 1, 1), OFFSET_C_RATE * spec.rated_capacity_ah
         current = inputs[..., spec.channel_index(CURRENT)]
-        current[0], current[1], current[2] = (
-            current[0] + offset,
-            current[1] - offset,
-            AGED_CAPACITY * current[2],
-        )
-        worn = (self(replace(batch, inputs=case[None])) for case in inputs)
-        return torch.cat([estimates, estimates, *worn])  # the sound case counts twice
+        current[0] += offset
+        current[1] -= offset
+        current[2] *= AGED_CAPACITY
+        changed = (self(replace(batch, inputs=case[None])) for case in inputs)
+        return torch.cat([estimates, estimates, *changed])  # the unchanged case counts twice
 
     def _with_cold_starts(self, batch: Batch) -> Tensor:
         assert batch.target is not None
@@ -120,45 +112,33 @@ class SocTask(Task):
         )
         return torch.cat([self(part) for part in parts], 1)
 
-    def _counting_network(self, data: WindowDataModule, name: str) -> Model:
-        """It is fitted once for the validation and the test."""
-        if data is not self._counted_on:
-            self._counted_on, self._counting = data, {}
-        if name not in self._counting:
-            self._counting[name] = counting_network(name, data)
-        return self._counting[name]
-
     def _service_suite(self, data: WindowDataModule, split: Split) -> service.Suite:
         if not (self.service_suite and data.spec.signed_current):
             return {}
         models = {service.MODEL: self.network.cpu().eval()}
-        models |= {name: self._counting_network(data, name) for name in _IN_SERVICE}
+        models |= {name: counting_network(name, data) for name in _IN_SERVICE}
         return service.run_service_suite(models, data.logs(split))
 
     def score(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
         return pooled(rows, column)
 
-    def advice(self, data: DataModule) -> list[str]:
-        assert isinstance(data, WindowDataModule)
+    def advice(self, data: Any) -> list[str]:
         suite = self._service_suite(data, "val")
         return list(service.advice(suite)) if suite else []
 
-    def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
-        assert isinstance(data, WindowDataModule)
+    def evaluate(self, rows: pd.DataFrame, data: Any, split: Split) -> Evaluation:
         network, branches = self.network.cpu().eval(), self.network.branches
-        names = usual_baselines(data.spec) if self.baselines is None else self.baselines
-        counting = partial(self._counting_network, data)
-        baselines = fitted_baselines(names, data, network.feedback_steps or 1, counting)
+        baselines = fitted_baselines(self.baselines, data, network.feedback_steps or 1)
         methods = baselines | {f"branch_{k}": partial(run_model, v) for k, v in branches.items()}
         stretches, tables = [], []
         for number, steps in rows.groupby("stretch", sort=False):
             stretches.append(stretch := data.stretches(split)[number])
-            tables.append(estimated_rows(stretch, methods))
-            tables[-1].insert(4, "prediction", stretch.at_every_row(steps["prediction"].to_numpy()))
-            tables[-1] = with_bounds(tables[-1], "prediction", network, stretch)
+            own = {"prediction": partial(_at_every_row, steps["prediction"].to_numpy())}
+            tables.append(estimated_rows(network, stretch, own | methods))
         rows = pd.concat(tables, ignore_index=True)
 
-        figures = {"impulse_response": plot_impulse_response(network, _typical(stretches))}
+        typical = sorted(stretches, key=len)[len(stretches) // 2]
+        figures = {"impulse_response": plot_impulse_response(network, typical)}
         if branches:
             figures["fusion_weights"] = plot_weights(network, max(stretches, key=len))
         details: dict[str, Any] = {"all_rows": tracking_errors(rows["prediction"], rows["target"])}
@@ -174,13 +154,13 @@ class SocTask(Task):
         if self.stress:
             stressed: dict[str, Method] = {"model": partial(run_model, network), **baselines}
             unseen = data.stretches("unseen") if split == "test" else []
-            stresses = scenarios(stretches, unseen, self.stress_offsets_ampere)
-            details["stress"], drift = run_suite(stresses, stressed, network)
+            cases = stress.cases(stretches, unseen, self.stress_offsets_ampere)
+            details["stress"], drift = stress.run_suite(cases, stressed, network)
             printed["MAE under stress"] = {
                 name: {column: scores and scores[column]["mae"] for column in stressed}
                 for name, scores in details["stress"].items()
             }
-            if drift is not None:
+            if drift:
                 figures["drift"] = plot_drift(drift, stressed)
         result = self.evaluation_of(rows, baselines, rows["group"])
         for prefix, scores in (("", result.baselines), ("branch_", result.branches)):
@@ -189,5 +169,5 @@ class SocTask(Task):
         return replace(result, details=details, figures=figures, tables=printed)
 
 
-def _typical(stretches: Sequence[Stretch]) -> Stretch:
-    return sorted(stretches, key=len)[len(stretches) // 2]
+def _at_every_row(step_estimates: Any, stretch: Stretch, initial: float) -> Any:
+    return stretch.at_every_row(step_estimates)

@@ -8,7 +8,8 @@ import pandas as pd
 from batlight.errors import BatlightError
 from batlight.io import UNIX_TIME
 
-_LAST_TRAINING_DAY, _LAST_SEEN_DAY = 16, 20  # of a month, in the split by month
+_LAST_TRAINING_DAY = 16  # of each month, in the split by month
+_LAST_SEEN_DAY = 20  # the days up to this one validate, and the later ones test
 _LAST_TRAINING_DAY_OF_QUARTERS = 24  # either way, a fifth of what is seen validates
 _MIN_DAYS = 7  # of a quarter that is a fold
 

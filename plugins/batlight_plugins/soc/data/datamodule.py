@@ -206,7 +206,7 @@ class WindowDataModule(DataModule):
                 "Raise data.max_gap_s above the time between its samples, or lower data.period_s."
             )
         self.dropped[recording.name].update(dropped)
-        # Of the rows as measured, so that it does not change with the period or the channels.
+        # The fingerprint uses the measured rows, so the period and the channels do not change it.
         self._fingerprints.add(recording.name, [recording.soc_percent, recording.voltage_volt])
         keys = ("time_s", "signals", "soc_percent")
         arrays = iter(self._store.keep([getattr(s, key) for s in stretches for key in keys]))
@@ -227,7 +227,7 @@ class WindowDataModule(DataModule):
         return self._logs[split]
 
     def fitted_stretches(self, split: Split) -> list[Stretch]:
-        """Those for whatever is fitted at once, and so must fit in memory: all, up to a limit."""
+        """The stretches for what is fitted in memory: all of them, up to a limit of rows."""
         stretches = self._stretches[split]
         return stretches[:: math.ceil(sum(map(len, stretches)) / _MAX_FITTED_ROWS)]
 

@@ -22,8 +22,12 @@ MADE_UP = {
 }
 _MADE_UP_S = 1800
 
-_MASS_KG, _DRAG_N_PER_MPS2, _ROLLING_N = 1600.0, 0.4, 150.0
-_EFFICIENCY, _RECOVERED_SHARE, _AUXILIARY_WATT = 0.88, 0.6, 400.0
+_MASS_KG = 1600.0
+_DRAG_N_PER_MPS2 = 0.4
+_ROLLING_N = 150.0
+_EFFICIENCY = 0.88
+_RECOVERED_SHARE = 0.6  # of the braking power
+_AUXILIARY_WATT = 400.0
 
 
 def speeds(name: str, rng: np.random.Generator, root: str | Path | None) -> np.ndarray:

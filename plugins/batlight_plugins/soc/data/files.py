@@ -18,7 +18,8 @@ from batlight_plugins.soc.data import calendar, soc_labels
 from batlight_plugins.soc.data.datamodule import WindowDataModule
 from batlight_plugins.soc.data.stretches import Recording, Role
 
-_MIN_PIECES, _SLICES = 3, 10
+_MIN_PIECES = 3  # with fewer cycles, each file is cut by time...
+_SLICES = 10  # ...into this many pieces
 _PLAUSIBLE_PERCENT = (-25.0, 125.0)
 
 
@@ -151,7 +152,7 @@ class SocFiles(OwnFiles, WindowDataModule):
     def _split(
         self, files: Sequence[_File], role: Role, validates: bool, tests: bool = False
     ) -> Iterator[Recording]:
-        """Hands out the pieces of these files: the last to the test, some others to validation."""
+        """Split the pieces of these files. The last ones test, and some others validate."""
         if (validates or tests) and len(_pieces(files)) < _MIN_PIECES:
             for file in files:
                 file.pieces = np.arange(len(file.table)) * _SLICES // len(file.table)
@@ -170,7 +171,7 @@ class SocFiles(OwnFiles, WindowDataModule):
 
 
 def _pieces(files: Sequence[_File]) -> list[tuple[int, int]]:
-    """Those that have labels, each by the number of its file and its own."""
+    """The pieces that have labels, each as the number of its file and its own number."""
     return [
         (number, piece)
         for number, file in enumerate(files)
@@ -179,7 +180,7 @@ def _pieces(files: Sequence[_File]) -> list[tuple[int, int]]:
 
 
 def _recordings(file: _File, by_row: pd.Series) -> Iterator[Recording]:
-    """One for each run of rows with the same role."""
+    """A recording for each run of rows with the same role."""
     runs = by_row.ne(by_row.shift()).cumsum()
     name = file.name if file.cell in file.name else f"{file.cell}: {file.name}"
     for number, rows in by_row.groupby(runs).indices.items():

@@ -16,8 +16,10 @@ from batlight.errors import BatlightError
 from batlight.io import SURFACE_TEMPERATURE
 from batlight_plugins.soc.data.stretches import Stretch
 
-_KNOTS, _WARMEST_SHARE = 30, 0.3
-_FITTED_LAGS_S, _SLOW_S = (30.0, 250.0), 120.0
+_KNOTS = 30  # of the OCV curve
+_WARMEST_SHARE = 0.3  # of the stretches; the curve is fitted to these
+_FITTED_LAGS_S = (30.0, 250.0)
+_SLOW_S = 120.0  # the time constant of the overpotential's slow part
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,11 +12,13 @@ from batlight_plugins.soc.suites.cases import SLEEP_C_RATE
 _MIN_AWAKE_S = 30.0
 _MAX_EXTRA_RESISTANCE = 0.15
 _BUSY_C_RATE = 0.25
-_ACTIVITY_S, _MISFIT_KNOTS, _MISFIT_AT_REST = 600.0, 6, 0.4
+_ACTIVITY_S = 600.0  # the misfit follows the mean load over this time
+_MISFIT_KNOTS = 6  # over the SOC
+_MISFIT_AT_REST = 0.4  # the share of it that remains without load
 
 
 def window_share(stretch: Stretch) -> float:
-    """A slow test or a long rest lasts for many windows, but teaches a network little."""
+    """The share of its windows to train on. A slow test or a long rest adds little."""
     c_rate = np.abs(stretch.signals[:, 1]).mean() / stretch.spec.rated_capacity_ah
     return float(np.clip(c_rate / _BUSY_C_RATE, 0.1, 1))
 
@@ -67,7 +69,7 @@ class ServiceConditions:
             rests = edges.reshape(-1, 2)
             start, stop = rests[np.diff(rests).argmax()]
             start += 1 + int(rng.uniform(1, 4) * _MIN_AWAKE_S / period_s)
-            if start < stop - 1:  # mostly the load wakes it
+            if start < stop - 1:  # usually it wakes when the load begins
                 wake = min(rng.integers(start + 1, 3 * stop - 2 * start), stop - 1)
                 kept[start:wake], gap_s[wake] = False, (wake - start + 1) * period_s
         return kept, gap_s[kept]
@@ -78,9 +80,9 @@ class ServiceConditions:
         """What to add to the voltage of each step."""
         if not (self.misfit_share and rng.random() < self.misfit_share):
             return 0.0
-        keep = np.exp(-period_s / _ACTIVITY_S)
+        decay = np.exp(-period_s / _ACTIVITY_S)
         load = np.tanh(np.abs(c_rate) / _BUSY_C_RATE)
-        activity, _ = signal.lfilter([1 - keep], [1, -keep], load, zi=[keep * load[:20].mean()])
+        activity, _ = signal.lfilter([1 - decay], [1, -decay], load, zi=[decay * load[:20].mean()])
         level, *knots = rng.normal(0, self.misfit_volt / np.sqrt(2), 1 + _MISFIT_KNOTS)
         shape = level + np.interp(soc_percent, np.linspace(0, 100, _MISFIT_KNOTS), knots)
         return shape * (_MISFIT_AT_REST + (1 - _MISFIT_AT_REST) * activity)

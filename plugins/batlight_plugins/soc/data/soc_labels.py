@@ -19,7 +19,7 @@ _MAX_LOGGED_S = 3600.0  # a longer pause in the log is taken for a pause of the 
 
 
 def with_current_from(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """The reader has settled the sign of one current, and the other follows it."""
+    """The table with this column as its current. It gets the sign of the reader's current."""
     if column not in table or table[column].dtype.kind != "f":
         raise BatlightError(f"There is no column of numbers {column!r}. {suggest(column, table)}")
     sign = np.sign((table[column] * table[CURRENT]).sum())

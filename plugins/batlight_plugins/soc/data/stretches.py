@@ -17,7 +17,7 @@ Role = Literal[Split, "unseen"]  # `unseen`: other kinds of load, for the stress
 
 @dataclass(frozen=True, kw_only=True)
 class Recording:
-    """One file or cycle as a data set provides it. Its errors are scored as one."""
+    """One file or cycle as a data set provides it. It gets one set of scores."""
 
     name: str
     role: Role
@@ -63,8 +63,13 @@ class Stretch:
         return slice(None, None, self.rows_per_step)
 
     @property
+    def row_steps(self) -> np.ndarray:
+        """For each row, the latest step that is complete."""
+        return np.arange(len(self)) // self.rows_per_step
+
+    @property
     def step_hours(self) -> np.ndarray:
-        """When each step ends, from the first."""
+        """The time from the end of the first step to the end of each step."""
         return (self.time_s[self.step_ends] - self.time_s[0]) / 3600
 
     def step_means(self) -> np.ndarray:
@@ -80,7 +85,7 @@ class Stretch:
         return replace(self.batch(initial_soc_percent), target=target)
 
     def with_channels(self, channels: Sequence[str]) -> "Stretch":
-        """With other inputs, out of voltage, current and those that it has."""
+        """A copy with other inputs. They may be voltage, current or its own channels."""
         spec = replace(self.spec, channels=tuple(channels), pack=None, zeroed_channels=())
         kept = [self.sampler.signals.index(name) for name in StepSampler(spec).signals]
         return replace(self, spec=spec, signals=self.signals[:, kept])
@@ -92,16 +97,15 @@ class Stretch:
 
     def at_every_row(self, step_estimates: np.ndarray) -> np.ndarray:
         """What a stream gives at each row, from the network's estimate at each step."""
-        step = np.arange(len(self)) // self.rows_per_step
         row_h = self.sampler.period_s / self.rows_per_step / 3600
         charge_ah = row_h * self.signals[:, 1].cumsum(dtype=np.float64)
-        since_ah = charge_ah - charge_ah[self.step_ends][step]
-        return self.sampler.carry_forward(step_estimates[step], since_ah)
+        since_ah = charge_ah - charge_ah[self.step_ends][self.row_steps]
+        return self.sampler.carry_forward(step_estimates[self.row_steps], since_ah)
 
 
 @numba.njit(cache=True, nogil=True)
 def _step_means(signals: np.ndarray, size: int) -> np.ndarray:
-    """NumPy's mean along so short an axis would take longer than a training step's other data."""
+    """NumPy's mean is slow along so short an axis, and training calls this for each window."""
     means = np.zeros((min(len(signals), 1 + (len(signals) - 1) // size), signals.shape[1]))
     means[:1] = signals[:1]
     for step in range(1, len(means)):

@@ -61,7 +61,7 @@ def counts_from_start(
 ) -> list[np.ndarray]:
     """At each step of each stretch, the Coulomb count from a voltage look-up at its first step.
 
-    A counting head has just that in use. The labels serve only to fit the look-up.
+    In use, a counting head has only this count. The labels serve only to fit the look-up.
     """
     counter = CoulombCountingHead(Layout(data=spec, length=spec.length, width=1))
     counter.calibrate(training_data)

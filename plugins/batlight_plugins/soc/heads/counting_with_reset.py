@@ -13,8 +13,10 @@ from batlight.ops import linear_recurrence
 from batlight_plugins.soc.heads.sensors import labelled_series, sensor_channels
 from batlight_plugins.soc.heads.voltage_lookup import VoltageLookup
 
-_FULL_PERCENT, _FULL_MARGIN = 99.0, 0.01  # the margin is a share of the voltage
-_TAPER_C_RATE, _SMOOTHING_S = 1 / 20, 30.0
+_FULL_PERCENT = 99.0
+_FULL_MARGIN = 0.01  # a share of the voltage
+_TAPER_C_RATE = 1 / 20  # a charge ends under this current
+_SMOOTHING_S = 30.0
 
 
 class CountingWithResetHead(RecurrentHead):
@@ -51,8 +53,8 @@ class CountingWithResetHead(RecurrentHead):
         c_rate = batch.inputs[..., self.current] / self.spec.rated_capacity_ah
         gap_s, gap_ah = (batch.context.get(k, 0 * c_rate) for k in (GAP_S, GAP_CHARGE_AH))
         recent = torch.where(begun > 0, recent, c_rate[:, :1].abs())
-        keep = torch.exp(-(gap_s + self.period_s) / _SMOOTHING_S)
-        recent = linear_recurrence(keep, (1 - keep) * c_rate.abs(), recent)
+        decay = torch.exp(-(gap_s + self.period_s) / _SMOOTHING_S)
+        recent = linear_recurrence(decay, (1 - decay) * c_rate.abs(), recent)
         full = (batch.inputs[..., self.voltage] >= self.full_volt) & (recent < _TAPER_C_RATE)
         share = torch.where(
             gap_s > 0, gap_ah / self.spec.rated_capacity_ah, c_rate * self.period_s / 3600

@@ -41,7 +41,7 @@ class KalmanHead(RecurrentHead):
             change = self.percent_per_ampere * batch.inputs[..., self.current].double()
         steps, previous = state
         steps = steps + torch.arange(tokens.shape[1], device=tokens.device)
-        keep = (-self.steady_gain_logit.double()).sigmoid()
-        gain = (1 - keep) * (1 + keep ** (2 * steps + 1)) / (1 - keep ** (2 * steps + 2))
+        decay = (-self.steady_gain_logit.double()).sigmoid()
+        gain = (1 - decay) * (1 + decay ** (2 * steps + 1)) / (1 - decay ** (2 * steps + 2))
         estimate = linear_recurrence(1 - gain, torch.lerp(change, reading, gain), previous)
         return estimate, (steps[:, -1:] + 1, estimate[:, -1:])

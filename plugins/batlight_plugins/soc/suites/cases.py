@@ -8,11 +8,14 @@ import pandas as pd
 from batlight.io import CURRENT, TIME, VOLTAGE
 
 LABEL = "target"
-_WAKES, _WOKEN_S = 8, 3600.0
-OFFSET_C_RATE, AGED_CAPACITY = 1 / 30, 0.8
+_WAKES = 8
+_WOKEN_S = 3600.0
+OFFSET_C_RATE = 1 / 30
+AGED_CAPACITY = 0.8
 _ROWS_PER_GLITCH = 2000
 _GLITCHES = ((CURRENT, 655.35), (VOLTAGE, 0.0), (VOLTAGE, 65.535), ("_celsius", -127.0))
-SLEEP_C_RATE, _AWAKE_S = 1 / 300, 60.0
+SLEEP_C_RATE = 1 / 300  # a smaller current is a rest
+_AWAKE_S = 60.0  # at the start of each rest
 
 # From a log and the rated capacity, the runs that each start from a reset state.
 Case = Callable[[pd.DataFrame, float], list[pd.DataFrame]]
@@ -21,7 +24,7 @@ Case = Callable[[pd.DataFrame, float], list[pd.DataFrame]]
 def woken(log: pd.DataFrame, rated_ah: float) -> list[pd.DataFrame]:
     """In a log of under two hours, each start is followed for half of the log.
 
-    No start is the log's own, as a log mostly begins with a rested, full cell, which is easy.
+    The log's own start is not used. It usually has a rested, full cell, which is easy.
     """
     time_s = log[TIME]
     span_s = min(_WOKEN_S, (time_s.max() - time_s.min()) / 2)
@@ -42,9 +45,8 @@ def glitches(log: pd.DataFrame, rated_ah: float) -> list[pd.DataFrame]:
     rng, log = np.random.default_rng(0), log.copy()  # every model meets the same ones
     rows = rng.choice(len(log), -(-len(log) // _ROWS_PER_GLITCH), replace=False)
     for number, (ending, value) in enumerate(_GLITCHES):
-        log.iloc[
-            rows[number :: len(_GLITCHES)], log.columns.str.endswith(ending).nonzero()[0][:1]
-        ] = value
+        column = log.columns.str.endswith(ending).nonzero()[0][:1]
+        log.iloc[rows[number :: len(_GLITCHES)], column] = value
     return [log]
 
 

@@ -8,14 +8,15 @@ from batlight.data import ESTIMATE, Sample, StepSampler
 from batlight.nn import Model
 from batlight_plugins.soc.suites.cases import LABEL
 
-ELAPSED_S, FIRST = "elapsed_s", "first"  # what `Model.with_bounds` needs
+ELAPSED_S = "elapsed_s"  # since the stream began
+FIRST = "first"  # the estimate at that start; `Model.with_bounds` needs both
 SECONDS = "seconds"  # the time that a row stands for; none if it follows a gap
 
 
 def outputs_at_rows(model: Model, run: pd.DataFrame) -> pd.DataFrame:
     """What a stream gives after each row, also for a model that cannot stream.
 
-    The labels reach nothing but a fusion with feedback, and that late.
+    Only a fusion with feedback gets the labels, after its delay.
     """
     sampler: StepSampler = model.spec.sampler
     steps = sampler.resample(raw := sampler.raw_samples(run), model.input_ranges)

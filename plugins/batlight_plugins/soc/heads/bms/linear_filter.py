@@ -41,10 +41,8 @@ def one_step(system: System, mean: Tensor, covariance: Tensor) -> tuple[Tensor, 
         coupled = (rows * system.coupling[..., None, :]).sum(-1, keepdim=True)
         return rows * system.transition[..., None, :] + identity[0] * coupled
 
-    mean, covariance = (
-        moved(mean[..., None, :])[..., 0, :] + system.drive,
-        moved(moved(covariance).mT),
-    )
+    mean = moved(mean[..., None, :])[..., 0, :] + system.drive
+    covariance = moved(moved(covariance).mT)
     # In single precision, rounding would otherwise let it drift away from symmetry.
     covariance = (covariance + covariance.mT) / 2 + identity * system.process_variance[..., None]
     cross = (covariance * system.observation[..., None, :]).sum(-1)
@@ -165,11 +163,8 @@ def _backward(
     transition, coupling, drive, process_variance, observation, measured, measured_variance = system
     size = means.shape[2]
     prior_mean, cross, grad_cross = np.empty(size), np.empty(size), np.empty(size)
-    moved, prior, grad_prior = (
-        np.empty((size, size)),
-        np.empty((size, size)),
-        np.empty((size, size)),
-    )
+    moved = np.empty((size, size))
+    prior, grad_prior = np.empty_like(moved), np.empty_like(moved)
     for b in range(measured.shape[0]):
         grad_mean, grad_covariance = grad_first_means[b, 0], grad_first_covariances[b, 0]
         for t in range(measured.shape[1] - 1, -1, -1):
@@ -177,10 +172,8 @@ def _backward(
             step = k, c, drive[b, t], process_variance[b, t]
             _predict(means[b, t], covariances[b, t], step, prior_mean, moved, prior)
             expected, variance = _observe(prior_mean, prior, h, cross)
-            inverse, innovation = (
-                1 / (variance + measured_variance[b, t]),
-                measured[b, t] - expected,
-            )
+            inverse = 1 / (variance + measured_variance[b, t])
+            innovation = measured[b, t] - expected
 
             # The update.
             grad_innovation = grad_variance = 0.0
