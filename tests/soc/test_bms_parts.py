@@ -72,7 +72,10 @@ def fitted_to(tables):
 
 def test_the_circuit_finds_a_known_cell_and_reads_it_at_another_temperature():
     fitted = fitted_to([service_logs.day(1, 0), service_logs.day(2, 30)])
-    assert np.abs(fitted.tables[0] - service_logs.ocv(fitted.soc_knots.numpy()))[2:].max() < 0.01
+    assert (
+        np.abs(fitted.ocv(socs := fitted.soc_knots[2:].numpy()) - service_logs.ocv(socs)).max()
+        < 0.01
+    )
     log = service_logs.day(3, 15)
     errors = read(fitted, log).soc_percent[0].numpy() - log.soc_percent
     assert errors.abs().mean() < 1

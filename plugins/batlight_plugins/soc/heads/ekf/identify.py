@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
+import torch
 
 from batlight.cell.model import CellModel
 from batlight.cell.regression import Regression, Series, least_squares, roughness
@@ -16,7 +16,6 @@ from batlight_plugins.soc.heads.voltage_lookup import CELSIUS_KNOTS, SOC_KNOTS, 
 _TIME_CONSTANTS_S = ((4.0, 12.0, 36.0), (100.0, 300.0, 900.0))  # candidates for each pair
 _MAX_ROWS = 40_000
 _SMOOTHING = 1e-5
-_HELD_AT_ZERO = 1e9  # the penalty on the hysteresis
 
 
 def two_pair_cell(
@@ -42,15 +41,17 @@ def identify(
     # Smoothness fills the corners that no data reaches, such as a cold, empty cell.
     rough = np.kron(np.eye(CELSIUS_KNOTS), roughness(SOC_KNOTS, 2))
     rough += np.kron(roughness(CELSIUS_KNOTS, 1), np.eye(SOC_KNOTS))
-    smoothing = _SMOOTHING * np.kron(np.diag([1, capacity_ah**2, 1, 1, 1]), rough)
-    penalty = linalg.block_diag(smoothing, _HELD_AT_ZERO * np.eye(SOC_KNOTS))
+    penalty = _SMOOTHING * np.kron(np.diag([1] + [capacity_ah**2] * 4), rough)
+    # The unknowns are the OCV and K in volts, and the resistances in ohms. There is no hysteresis.
+    to_volts = np.repeat([1, 1, capacity_ah, capacity_ah, capacity_ah], len(rough))
 
     def fit(time_constants_s: Sequence[float]) -> tuple[np.ndarray, CellModel, Regression]:
         cell = two_pair_cell(capacity_ah, time_constants_s, knots)
         steps = Regression(cell, sequences, period_s, _MAX_ROWS)
-        tables = least_squares(steps.design, steps.volt, penalty)
-        cell.set_buffers(tables=tables.reshape(-1, SOC_KNOTS))
-        return (steps.design @ tables - steps.volt) ** 2, cell, steps
+        design = steps.design[:, : len(to_volts)]
+        tables = to_volts * least_squares((design * to_volts).tocsr(), steps.volt, penalty)
+        cell.tables[:-1] = torch.from_numpy(tables).view(-1, SOC_KNOTS)
+        return (design @ tables - steps.volt) ** 2, cell, steps
 
     fits = map(fit, itertools.product(*_TIME_CONSTANTS_S))
     squares, cell, steps = min(fits, key=lambda result: result[0].mean())
