@@ -1,4 +1,4 @@
-# The pack's SOC from no SOC column: two Li-Mambas that see its modules differently, fused by AVM.
+# The pack's SOC without an SOC column: AVM fuses two Li-Mambas with different spatial encoders.
 #   batlight fit --config recipes/pack_avm_no_soc.yaml
 extends: pack_pylontech
 model:

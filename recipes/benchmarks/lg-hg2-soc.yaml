@@ -1,4 +1,4 @@
-# The packaged model: soc_lg_hg2, with intervals from two refits that each miss a temperature.
+# The packaged model: soc_lg_hg2, with intervals from two refits, each without one temperature.
 #   batlight fit --config lg-hg2-soc
 extends: soc_lg_hg2
 intervals:

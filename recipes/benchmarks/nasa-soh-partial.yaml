@@ -1,4 +1,4 @@
-# The packaged model: soh_nasa_partial, with intervals from four refits that each miss some cells.
+# The packaged model: soh_nasa_partial, with intervals from four refits, each without some cells.
 #   batlight fit --config nasa-soh-partial
 extends: soh_nasa_partial
 intervals:

@@ -1,4 +1,4 @@
-# Li-Mamba over the six modules of a real solar storage pack, from no SOC column.
+# Li-Mamba over the six modules of a real solar storage pack, without an SOC column as input.
 #   batlight fit --config pack_pylontech
 seed_everything: 0
 data:

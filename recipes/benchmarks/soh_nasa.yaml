@@ -1,4 +1,4 @@
-# A small Mamba with the charge input and the gated-charge head, on NASA-L. Trains in minutes.
+# A small Mamba with the charge input and the gated-charge head, on NASA-L. It trains in minutes.
 #   batlight fit --config soh_nasa
 # NASA's label is itself a Coulomb count of the input, so this result checks the architecture only.
 seed_everything: 0

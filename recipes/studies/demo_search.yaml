@@ -1,4 +1,4 @@
-# Search encoders, widths and rates on simulated cells, for error against size. It needs no data.
+# Search encoders, widths and learning rates for a small, accurate model. It needs no data.
 #   batlight tune --config recipes/studies/demo_search.yaml
 recipe: demo
 overrides:

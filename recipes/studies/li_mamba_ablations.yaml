@@ -1,4 +1,4 @@
-# Li-Mamba's head, its K, and attention in place of the scan, made small, on LG HG2.
+# Ablations of a small Li-Mamba on LG HG2: its head, its K, and attention in place of the scan.
 #   batlight compare --config recipes/studies/li_mamba_ablations.yaml
 # For the paper's size, add: --overrides {}
 recipes: [li_mamba_lg_hg2]

@@ -1,4 +1,4 @@
-# Search soh_nasa_partial, with training cells like the test's held out to validate.
+# Search soh_nasa_partial. It validates on held-out training cells that resemble the test cells.
 #   batlight tune --config recipes/studies/nasa_partial_search.yaml
 recipe: soh_nasa_partial
 overrides:

@@ -1,4 +1,4 @@
-# SambaMixer's class token, backbone, resampling and encodings (its Tables VIII to XI), made small.
+# A small SambaMixer's class token, backbone, resampling and encodings (its Tables VIII to XI).
 #   batlight compare --config recipes/studies/sambamixer_ablations.yaml
 # For the paper's size, on a GPU, add: --recipes [sambamixer_l] --overrides {}
 recipes: [sambamixer_xs]

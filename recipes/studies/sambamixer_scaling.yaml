@@ -1,4 +1,4 @@
-# SambaMixer's sizes on its three training sets (its Tables V and VI), made small.
+# Four small sizes of SambaMixer on its three training sets (its Tables V and VI).
 #   batlight compare --config recipes/studies/sambamixer_scaling.yaml
 # For the paper's sizes, on a GPU, add: --overrides {} --variants {}
 #   --recipes [sambamixer_s,sambamixer_m,sambamixer_l,sambamixer_xl]

@@ -1,4 +1,4 @@
-# Search soc_lg_hg2 for cold starts and current offsets, with 0 °C held out to validate.
+# Search soc_lg_hg2 for cold starts and current offsets, with 0 °C held out for validation.
 #   batlight tune --config recipes/studies/soc_search.yaml
 recipe: soc_lg_hg2
 overrides:
