@@ -46,20 +46,36 @@ nav:
       - plugins.md
       - scale-out.md
       - upgrade.md
-  - Explanation:
-      - service.md
-      - charges.md
-      - life.md
-      - soc.md
-      - soh.md
-      - packs.md
+  - cell.md
+  - SOC:
+      - soc/index.md
+      - soc/laboratory.md
+      - soc/results.md
+  - Packs:
+      - pack/index.md
+      - pack/results.md
+  - SOH:
+      - soh/index.md
+      - soh/discharge.md
+      - soh/results.md
+  - Life:
+      - life/index.md
+      - life/results.md
+  - Methods:
+      - networks.md
       - intervals.md
       - scan.md
-      - papers.md
       - architecture.md
-      - results.md
+  - Papers:
+      - papers/index.md
+      - papers/sambamixer.md
+      - papers/li_mamba.md
+      - papers/mamba_pg.md
+      - papers/avm.md
   - Reference:
-      - formats.md
+      - readers.md
+      - datasets.md
+      - speed.md
       - recipes.md
       - api.md
       - reference/api.md
