@@ -184,11 +184,11 @@ def test_the_pages_on_charges_and_life_run(cli):
     Path("cells").mkdir()
     for name in ("cell1", "cell2", "cell3"):
         ageing_log(name, 4).to_csv(f"cells/{name}.csv", index=False)
-    run_commands(cli, code_blocks("charges.md", "sh")[0].splitlines(), *SHORT)
+    run_commands(cli, code_blocks("soh/index.md", "sh")[0].splitlines(), *SHORT)
     assert len(pd.read_csv("soh.csv").soh_tracked_percent) == 4
     (table := capacities(7, 10)).to_csv("capacities.csv", index=False)
     table.query("cycle_count < 150").to_csv("running.csv", index=False)
-    run_commands(cli, code_blocks("life.md", "sh")[0].splitlines())
+    run_commands(cli, code_blocks("life/index.md", "sh")[0].splitlines())
     assert (pd.read_csv("life.csv").remaining_cycles > 0).sum() == 7
 
 
@@ -201,7 +201,11 @@ def test_the_page_on_own_data_runs(cli):
 
 
 @pytest.mark.parametrize(
-    "recipe", code_blocks("recipes.md", "yaml") + code_blocks("packs.md", "yaml"), ids=len
+    "recipe",
+    code_blocks("recipes.md", "yaml")
+    + code_blocks("pack/index.md", "yaml")
+    + code_blocks("networks.md", "yaml"),
+    ids=len,
 )
 def test_the_recipes_in_the_docs_are_valid(cli, recipe):
     Path("page.yaml").write_text(recipe)
