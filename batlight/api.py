@@ -89,6 +89,6 @@ def fit_settings(settings: Sequence[Setting], callbacks: Sequence[Callback] = ()
         return folder
     if callbacks:
         raise BatlightError("With all_folds, name callbacks under trainer.callbacks.")
-    from batlight.studies.comparison.folds import fit_folds  # late, as few fits need studies
+    from batlight.studies.comparison.runner import fit_folds  # late, as few fits need studies
 
     return fit_folds(experiment)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 class BatlightError(Exception):
-    """A mistake the user can mend. The message names the file or key, the cause and the remedy."""
+    """A mistake the user can fix. The message names the file or key, the cause and the remedy."""
 
 
 @contextmanager

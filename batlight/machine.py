@@ -1,4 +1,4 @@
-"""Caches where the install and the home are read-only, as in a container; and Numba's settings."""
+"""Find a cache folder when the install and the home are read-only, and set up Numba."""
 
 import functools
 import os
@@ -19,7 +19,7 @@ def is_writable(folder: Path) -> bool:
 
 @functools.cache
 def temporary_folder() -> Path:
-    """The same in every run, if only this user can write it: Numba runs what it finds there."""
+    """A folder that only this user can write, because Numba runs the code that it finds there."""
     user = os.getuid() if hasattr(os, "getuid") else 0  # on Windows each user has their own
     folder = Path(tempfile.gettempdir(), f"batlight-{user}")
     try:

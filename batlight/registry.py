@@ -1,6 +1,7 @@
 """Find plugins by their entry points, importing only those that are used."""
 
 import functools
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
 
@@ -24,7 +25,7 @@ SLOT_KEYS = ("embedding", "spatial", "encoder", "head", "fusion", "loss")  # und
 
 
 def kind_of(key: str) -> str:
-    """Of a recipe key such as `encoder` or `branches.first.encoder`."""
+    """The kind of plugin for a recipe key such as `encoder` or `branches.first.encoder`."""
     return KIND_BY_KEY[key.rpartition(".")[2]]
 
 
@@ -74,21 +75,6 @@ def resolve(kind: str, given: str | type) -> type:
     return find(kind, given).load() if isinstance(given, str) else given
 
 
-def plugin_of(kind: str, cls: type) -> Plugin | None:
-    """The plugin that registers `cls`, if any."""
-    package = cls.__module__.partition(".")[0]
-    for plugin in plugins(kind):
-        module, _, attribute = plugin.target.partition(":")
-        # A package may register a class that it re-exports, so the modules need not be equal.
-        if module.partition(".")[0] == package and attribute == cls.__qualname__:
-            try:
-                if plugin.load() is cls:
-                    return plugin
-            except BatlightError:
-                continue
-    return None
-
-
 def import_path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
@@ -97,5 +83,12 @@ def name_of(kind: str, cls: str | type) -> str:
     """How recipes and checkpoints name `cls`: as a plugin, else by its import path."""
     if isinstance(cls, str):
         return cls
-    plugin = plugin_of(kind, cls)
-    return plugin.name if plugin else import_path(cls)
+    package = cls.__module__.partition(".")[0]
+    for plugin in plugins(kind):
+        module, _, attribute = plugin.target.partition(":")
+        # A package may register a class that it re-exports, so the modules need not be equal.
+        if module.partition(".")[0] == package and attribute == cls.__qualname__:
+            with suppress(BatlightError):
+                if plugin.load() is cls:
+                    return plugin.name
+    return import_path(cls)

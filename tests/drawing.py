@@ -2,10 +2,10 @@
 
 from matplotlib.figure import Figure
 
-from batlight.report import run
+from batlight.report import plots
 from batlight.training import session
 
-_PLOTS = [(run, "plot_cell"), (run, "plot_learning"), (session, "plot_worst_cells")]
+_PLOTS = [(plots, "plot_cell"), (plots, "plot_learning"), (session, "plot_worst_cells")]
 _REAL = {place: getattr(*place) for place in [*_PLOTS, (Figure, "savefig")]}
 
 

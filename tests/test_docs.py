@@ -18,7 +18,7 @@ import batlight
 from batlight.cli.main import main
 from batlight.studies import Comparison, Search
 from batlight.studies.comparison.plan import variants_of
-from batlight.studies.search.space import Space
+from batlight.studies.search.settings import Space
 from batlight.training.experiment import Experiment
 from batlight_plugins.life.examples import capacities
 from batlight_plugins.soh.examples import ageing_log

@@ -95,10 +95,9 @@ def _resolve_names(keys: list[str], value: Any) -> Any:
 
 def restore_names(recipe: dict[str, Any]) -> None:
     """Replace import paths by plugin names, which stay valid when a class moves."""
-    slots = {
-        k: v for k, v in recipe["model"].get("init_args", {}).items() if k in registry.SLOT_KEYS
-    }
-    for key, section in (slots | {"data": recipe["data"], "model": recipe["model"]}).items():
+    options = recipe["model"].get("init_args", {})
+    for key in ("data", "model", *registry.SLOT_KEYS):
+        section = (options if key in registry.SLOT_KEYS else recipe).get(key)
         if isinstance(section, dict) and "class_path" in section:
             cls = pkgutil.resolve_name(section["class_path"])
             section["class_path"] = registry.name_of(registry.KIND_BY_KEY[key], cls)

@@ -14,7 +14,6 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from batlight import compat
-from batlight.config import help_text
 from batlight.config.arguments import expand, restore_names
 from batlight.config.parse_errors import explain
 from batlight.config.settings import IN_MEMORY, NO_VALUE, RECIPE, Setting, are_tables
@@ -29,6 +28,26 @@ _TRAINER_DEFAULTS = {
     "enable_model_summary": False,
 }
 _NOT_SAVED = ("run_dir", "ckpt_path", "all_folds")
+_DESCRIPTION = (
+    "A recipe names the data, the model and the trainer. Flags change its keys, as in "
+    "--data.batch_size 64. `batlight recipes` lists the packaged recipes."
+)
+_FLAG_HELP = {
+    "config": "A recipe file, or the name of a packaged recipe.",
+    "seed_everything": "The seed of all random numbers.",
+    "trainer.max_epochs": "The number of epochs.",
+    "trainer.max_time": "Stop the training after this time, written as DD:HH:MM:SS.",
+    "trainer.accelerator": "cpu, gpu or auto.",
+    "trainer.devices": "The number of devices.",
+    "trainer.logger": "wandb, to log to Weights & Biases as well as to CSV files.",
+    "model": "The task. Its parts have flags too, as in --model.encoder lstm.",
+    "data": "The datamodule. Its options have flags too, as in --data.files cells.",
+}
+_GROUP_TITLES = {
+    "trainer": "Training. Every other argument of Lightning's Trainer works too",
+    "model": "The model. --model.encoder.help NAME lists the options of an encoder",
+    "data": "The data. --data.help NAME lists the options of a datamodule",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +99,7 @@ class RecipeParser(LightningCLI):
             load_from_checkpoint_support=False,
             parser_kwargs={
                 "prog": f"batlight {command}",
-                "description": help_text.DESCRIPTION,
+                "description": _DESCRIPTION,
                 "exit_on_error": False,
                 "allow_abbrev": False,
             },
@@ -133,7 +152,7 @@ class RecipeParser(LightningCLI):
         if replaced := compat.earlier_recipes(origins, expanded, _named_checkpoint):
             origins, expanded = zip(*expand(self.settings, replaced), strict=True)
         if "--help" in expanded:
-            help_text.shorten(parser)
+            _shorten_help(parser)
         try:
             self.config = parser.parse_args(list(expanded))
         except argparse.ArgumentError as error:
@@ -202,3 +221,15 @@ def _first_to_fail(parser: LightningArgumentParser, arguments: Sequence[str], re
                 continue
         return count
     return 0
+
+
+def _shorten_help(parser: argparse.ArgumentParser) -> None:
+    """Lightning's own help is ten screens long. Only for --help, as hidden flags are not saved."""
+    parser.usage = "%(prog)s --config RECIPE [--KEY VALUE ...]"
+    for group in parser._action_groups:
+        for action in group._group_actions:
+            group.title = _GROUP_TITLES.get(action.dest, group.title)
+            if action.dest in _FLAG_HELP:
+                action.help = _FLAG_HELP[action.dest]
+            elif action.dest.startswith("trainer") or action.dest.endswith(".help"):
+                action.help = argparse.SUPPRESS

@@ -14,7 +14,7 @@ from batlight import registry
 from batlight.errors import BatlightError
 
 RECIPE = "config"  # the key whose value names a recipe
-NO_VALUE = ...  # of a flag such as --help
+NO_VALUE = ...  # the value of a flag such as --help
 IN_MEMORY = "<tables in memory>"  # what a saved recipe holds in their place
 
 _SHORT_FLAGS = {"-c": RECIPE, "-h": "help"}
@@ -29,7 +29,7 @@ Overrides = list[str] | dict  # flags such as `--data.length=64`, or values by t
 
 
 def from_flags(words: Iterable[str]) -> list[Setting]:
-    """From a command line, on which a value follows its flag after `=` or a space."""
+    """Read a command line, on which a value follows its flag after `=` or a space."""
     pending, settings = list(words), []
     while pending:
         flag, equals, text = pending.pop(0).partition("=")
@@ -42,7 +42,7 @@ def from_flags(words: Iterable[str]) -> list[Setting]:
 
 
 def from_overrides(overrides: Mapping[str, Any] | Sequence[Any] | None) -> list[Setting]:
-    """From values by key, from settings, or from the list of flags that a study file may hold."""
+    """Read values by key, settings, or the list of flags that a study file may hold."""
     if isinstance(overrides, Mapping):
         return [Setting(str(key).removeprefix("--"), value) for key, value in overrides.items()]
     if overrides is not None and not isinstance(overrides, list | tuple):
@@ -50,9 +50,8 @@ def from_overrides(overrides: Mapping[str, Any] | Sequence[Any] | None) -> list[
             f"Overrides are keys with values, as in data.length: 64, not {overrides!r}."
         )
     items = list(overrides or ())
-    return (
-        items if all(isinstance(item, Setting) for item in items) else from_flags(map(str, items))
-    )
+    are_settings = all(isinstance(item, Setting) for item in items)
+    return items if are_settings else from_flags(map(str, items))
 
 
 def are_tables(value: Any) -> bool:
@@ -60,7 +59,7 @@ def are_tables(value: Any) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """As YAML and JSON can hold it."""
+    """The value in types that YAML and JSON can hold."""
     if are_tables(value):
         return IN_MEMORY
     if isinstance(value, pd.DataFrame):

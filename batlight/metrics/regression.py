@@ -10,10 +10,8 @@ from torchmetrics import functional
 def regression_errors(prediction: ArrayLike, target: ArrayLike) -> dict[str, float]:
     """`mae` and `rmse`, and `mape` in percent of the target."""
     estimate, truth = _tensors(prediction, target)
-    return {
-        **_mae_and_rmse(estimate, truth),
-        "mape": 100 * functional.mean_absolute_percentage_error(estimate, truth).item(),
-    }
+    mape = functional.mean_absolute_percentage_error(estimate, truth).item()
+    return _mae_and_rmse(estimate, truth) | {"mape": 100 * mape}
 
 
 def tracking_errors(prediction: ArrayLike, target: ArrayLike) -> dict[str, float | None]:

@@ -1,4 +1,4 @@
-"""Ridge regression, the yardstick of every learned model."""
+"""Ridge regression, the baseline of every learned model."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ PENALTIES = np.logspace(-3, 3, 13)
 
 
 class Ridge:
-    """On standardised features, with the penalty that has the least MAE on `val`."""
+    """Fits standardised features, with the penalty that has the least MAE on `val`."""
 
     def __init__(self, train: Examples, val: Examples) -> None:
         from sklearn.linear_model import ridge_regression  # late, as estimates do without it

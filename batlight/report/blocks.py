@@ -7,12 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import matplotlib
 from matplotlib.figure import Figure
 
-from batlight.runs.scores import as_text
-
-_STYLE: Any = {
+PLOT_STYLE: Any = {
     "svg.fonttype": "none",  # the browser sets the text, so any script shows
     "svg.hashsalt": "batlight",
     "text.parse_math": False,
@@ -27,11 +24,11 @@ _STYLE: Any = {
 
 @dataclass
 class Table:
-    headings: Sequence[str]
+    headings: list[str]
     rows: Sequence[Sequence[str]]
     text_columns: int = 1  # on the left; the others hold numbers
     kinds: Sequence[str] = ()  # a CSS class for each row
-    folded: str = ""  # if set, it opens under this label
+    folded: str = ""  # if set, the table is hidden until this label is clicked
 
 
 @dataclass
@@ -41,11 +38,11 @@ class Picture:
     wide: bool = False
 
     @classmethod
-    def of_png(cls, caption: str, content: bytes) -> "Picture":
+    def from_png(cls, caption: str, content: bytes) -> "Picture":
         return cls(caption, f"data:image/png;base64,{base64.b64encode(content).decode()}", True)
 
     @classmethod
-    def of_figure(cls, caption: str, figure: Figure, wide: bool = False) -> "Picture":
+    def from_figure(cls, caption: str, figure: Figure, wide: bool = False) -> "Picture":
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure.savefig(file := io.BytesIO(), format="svg", metadata={"Date": None})
@@ -60,7 +57,7 @@ class Section:
     legend: list[tuple[str, str]] = field(default_factory=list)  # a name and its colour
     pictures: list[Picture] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
-    listing: str = ""  # folded
+    listing: str = ""  # the settings, hidden until they are clicked
 
 
 @dataclass
@@ -73,12 +70,16 @@ class Article:
     sections: list[Section]
 
 
-def plot_style() -> Any:
-    return matplotlib.rc_context(_STYLE)
+def score_text(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return str(value) if isinstance(value, int) else f"{value:.3f}"
 
 
 def score_table(
-    rows: Mapping[str, Mapping[str, Any]], headings: Mapping[str, str], first: str = "", **more: Any
+    rows: Mapping[str, Mapping[str, Any]], headings: Mapping[str, str] | None = None
 ) -> Table:
-    cells = [[name, *(as_text(row.get(key)) for key in headings)] for name, row in rows.items()]
-    return Table([first, *headings.values()], cells, **more)
+    """`headings` maps the keys that are shown to their headings. By default, all keys are shown."""
+    headings = headings or {key: key for row in rows.values() for key in row}
+    cells = [[name, *(score_text(row.get(key)) for key in headings)] for name, row in rows.items()]
+    return Table(["", *headings.values()], cells)

@@ -5,29 +5,23 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from batlight.report.blocks import Article, Picture, Section, Table
+from batlight.report.blocks import Article, Picture, Section, Table, score_text
 from batlight.report.comparison_table import ComparisonTable, heading
 from batlight.report.plots import MODEL_COLOUR, OTHER_COLOURS
-from batlight.runs.folder import RunFolder
-from batlight.runs.scores import MODEL, as_text, outcome
-from batlight.runs.study_folder import StudyFolder
+from batlight.runs.folder import RunFolder, StudyFolder
+from batlight.runs.scores import MODEL, outcome
 
 _MAX_RATIO = 3.0  # times the worst model; a baseline beyond that is named at the edge
+_COLOURS = {MODEL: MODEL_COLOUR, "branch": "0.5", "baseline": OTHER_COLOURS[0]}
 
 
 def article(results: Mapping[str, Any], folder: StudyFolder) -> Article:
     table = ComparisonTable(results["runs"], results["metrics"])
-    rows = [
-        [
-            run["variant"],
-            run["folder"],
-            run.get("error", ""),
-            run["fold"] or "",
-            str(run["seed"]),
-            *(as_text(run.get("scores", {}).get(MODEL, {}).get(key)) for key in table.metrics),
-        ]
-        for run in table.runs
-    ]
+    rows = []
+    for run in table.runs:
+        scores = run.get("scores", {}).get(MODEL, {})
+        names = [run["variant"], run["folder"], run.get("error", ""), run["fold"] or ""]
+        rows.append([*names, str(run["seed"]), *(score_text(scores.get(k)) for k in table.metrics)])
     failed = len(table.runs) - len(table.finished)
     headings = ["", "Folder", "Failure" if failed else "", "Fold", "Seed"]
     headings += map(heading, table.metrics)
@@ -48,11 +42,10 @@ def side_by_side(folders: Mapping[str, RunFolder]) -> Article:
 
 
 def _overview(table: ComparisonTable) -> list[Section]:
-    kinds = [row.kind if row.kind != MODEL else "" for row in table.rows]
-    sections = [Section("Results", tables=[Table(*table.cells(), kinds=kinds)])]
+    sections = [Section("Results", tables=[table.as_text()])]
     if any(row.spread(table.metrics[0]) for row in table.rows):
         caption = f"A dot for each {table.unit}, and a bar at their mean"
-        picture = Picture.of_figure(caption, _plot_rows(table), wide=True)
+        picture = Picture.from_figure(caption, _plot_rows(table), wide=True)
         sections.append(Section(f"{heading(table.metrics[0])} at a glance", pictures=[picture]))
     return sections
 
@@ -60,15 +53,12 @@ def _overview(table: ComparisonTable) -> list[Section]:
 def _plot_rows(table: ComparisonTable) -> Figure:
     metric = table.metrics[0]
     rows = [row for row in table.rows if metric in row.values]
-    of_models = [value for row in rows if row.kind != "baseline" for value in row.values[metric]]
-    edge = _MAX_RATIO * max(of_models or [float("inf")])
+    model_errors = [error for row in rows if row.kind != "baseline" for error in row.values[metric]]
+    edge = _MAX_RATIO * max(model_errors or [float("inf")])
     figure = Figure(figsize=(9, 0.7 + 0.26 * len(rows)), layout="constrained")
     axis = figure.subplots()
     for place, row in enumerate(rows):
-        values, colour = (
-            row.values[metric],
-            {MODEL: MODEL_COLOUR, "branch": "0.5"}.get(row.kind, OTHER_COLOURS[0]),
-        )
+        values, colour = row.values[metric], _COLOURS[row.kind]
         if (mean := sum(values) / len(values)) > edge > 0:
             where = {"xycoords": ("axes fraction", "data"), "ha": "right", "va": "center"}
             axis.annotate(f"{mean:.3g} →", (1, place), color=colour, **where)  # type: ignore[arg-type]

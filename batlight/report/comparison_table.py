@@ -1,16 +1,18 @@
 """From the runs of a comparison to its one table."""
 
-import math
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 import pandas as pd
 from scipy import stats
 
+from batlight.report.blocks import Table
 from batlight.runs.scores import MODEL
 
 Run = Mapping[str, Any]  # `variant`, `fold`, `seed`, and its outcome or an `error`
@@ -21,7 +23,7 @@ class Spread(NamedTuple):
     sd: float | None
 
     @classmethod
-    def of(cls, values: Sequence[float]) -> "Spread":
+    def from_values(cls, values: Sequence[float]) -> "Spread":
         return cls(fmean(values), stdev(values) if len(values) > 1 else None)
 
     def __str__(self) -> str:
@@ -51,25 +53,24 @@ class Row:
     difference: Difference | None = None  # in the first metric, from the first row
 
     def spread(self, metric: str) -> Spread | None:
-        return Spread.of(self.values[metric]) if metric in self.values else None
+        return Spread.from_values(self.values[metric]) if metric in self.values else None
 
 
-@dataclass
 class ComparisonTable:
     """A seed's value is its mean over the folds. With one seed, the folds are the values."""
 
-    runs: Sequence[Run]
-    metrics: Sequence[str]
-    rows: list[Row] = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.finished = [run for run in self.runs if "scores" in run]
-        self.unit = "seed" if len({run["seed"] for run in self.runs}) > 1 else "fold"
-        variants = _grouped(self.runs, "variant")
-        self.rows = []
-        for name, runs in variants.items():
-            model, *branches = self._model_rows(name, runs)
-            self.rows += [model, *(row for row in branches if row not in self.rows)]
+    def __init__(self, runs: Sequence[Run], metrics: Sequence[str]) -> None:
+        self.runs, self.metrics = runs, metrics
+        self.finished = [run for run in runs if "scores" in run]
+        self.unit = "seed" if len({run["seed"] for run in runs}) > 1 else "fold"
+        variants = _grouped(runs, "variant")
+        self.rows: list[Row] = []
+        for name, own_runs in variants.items():
+            self.rows.append(self._model_row(name, own_runs))
+            for method in _methods(own_runs, "branch"):
+                branch = Row(name=method, kind="branch", values=self._values(own_runs, method))
+                if branch not in self.rows:
+                    self.rows.append(branch)
         first, *others = (row for row in self.rows if row.kind == MODEL)
         for row in others:
             row.difference = self._difference(row, first)
@@ -77,17 +78,17 @@ class ComparisonTable:
 
     def _values(self, runs: Sequence[Run], method: str) -> dict[str, list[float]]:
         """A seed that lacks a fold is left out, as its mean would be of other data."""
-        units = [unit for unit in _grouped(runs, self.unit).values() if _all_finished(unit)]
+        units = [u for u in _grouped(runs, self.unit).values() if all("scores" in run for run in u)]
         return {
             metric: [fmean(run["scores"][method][metric] for run in unit) for unit in units]
             for metric in self.metrics
             if units and all(metric in r["scores"].get(method, {}) for unit in units for r in unit)
         }
 
-    def _model_rows(self, name: str, runs: Sequence[Run]) -> list[Row]:
+    def _model_row(self, name: str, runs: Sequence[Run]) -> Row:
         done = [run for run in runs if "scores" in run]
         seconds = [run["train_s"] for run in done if run["train_s"] is not None]
-        model = Row(
+        return Row(
             name=name,
             kind=MODEL,
             values=self._values(runs, MODEL),
@@ -95,20 +96,15 @@ class ComparisonTable:
             parameters=done[0]["parameters"] if done else None,
             train_s=fmean(seconds) if seconds else None,
         )
-        branches = _methods(done, "branch")
-        return [
-            model,
-            *(Row(name=m, kind="branch", values=self._values(runs, m)) for m in branches),
-        ]
 
     def _baseline_rows(self, variants: Mapping[Any, Sequence[Run]]) -> list[Row]:
-        """One for each baseline, or several if the variants' data gives it different scores."""
+        """One row for each baseline, or several if the variants' data gives it different scores."""
         rows = []
         for method in _methods(self.finished, "baseline"):
             alike: dict[str, list[tuple[str, dict[str, list[float]]]]] = defaultdict(list)
             for name, runs in variants.items():
                 if values := self._values(runs, method):
-                    shown = repr([str(Spread.of(series)) for series in values.values()])
+                    shown = repr([str(Spread.from_values(series)) for series in values.values()])
                     alike[shown].append((name, values))
             for (name, values), *others in alike.values():
                 more = f" and {len(others)} more" if others else ""
@@ -126,16 +122,15 @@ class ComparisonTable:
         if min(len(ours), len(theirs)) < 2 or (paired and len(ours) != len(theirs)):
             return Difference(mean, None)
         samples = [[a - b for a, b in zip(ours, theirs, strict=True)]] if paired else [ours, theirs]
-        variances = [stdev(s) ** 2 / len(s) for s in samples]
-        if not sum(variances):
+        if all(min(sample) == max(sample) for sample in samples):
             return Difference(mean, 0.0)
-        parts = (variance**2 / (len(s) - 1) for variance, s in zip(variances, samples, strict=True))
-        freedom = sum(variances) ** 2 / sum(parts)
-        return Difference(mean, float(stats.t.ppf(0.975, freedom)) * math.sqrt(sum(variances)))
+        test = stats.ttest_rel if paired else partial(stats.ttest_ind, equal_var=False)
+        with warnings.catch_warnings(action="ignore"):  # SciPy warns if one side is constant
+            return Difference(mean, float(test(ours, theirs).confidence_interval().high) - mean)
 
     @property
     def notes(self) -> list[str]:
-        """What a reader must know to take the figures rightly."""
+        """What a reader must know to read the table correctly."""
         splits = {"val": "Validation", "test": "Test"}
         kinds = " and ".join(dict.fromkeys(splits[run["split"]] for run in self.finished))
         data = "; ".join(dict.fromkeys(run["data"] for run in self.finished))
@@ -148,22 +143,20 @@ class ComparisonTable:
             if any(row.difference for row in self.rows):
                 notes.append("Δ is from the first row, with its 95 % confidence interval.")
         modes = {run["variant"]: run["fusion"] for run in self.finished if run["fusion"]}
-        fed = [
-            f"{k}: {mode}." for k, mode in modes.items() if not mode.endswith("without feedback")
-        ]
-        if len(fed) < len(modes):
-            fed.append(f"{'Other fusions' if fed else 'Fusions'} get no feedback.")
-        notes += fed
+        with_feedback = [k for k, mode in modes.items() if not mode.endswith("without feedback")]
+        notes += [f"{variant}: {modes[variant]}." for variant in with_feedback]
+        if len(with_feedback) < len(modes):
+            notes.append(f"{'Other fusions' if with_feedback else 'Fusions'} get no feedback.")
         folds = _grouped(self.finished, "fold").values()
         if any(len({run["scored_on"] for run in runs}) > 1 for runs in folds):
             notes.append("Not all rows were scored on the same data: compare them with care.")
         return notes
 
-    def cells(self) -> tuple[list[str], list[list[str]]]:
-        """The headings and the rows, as text."""
+    def as_text(self) -> Table:
         compared = any(row.difference for row in self.rows)
         delta = [f"Δ {heading(self.metrics[0])}"] if compared else []
-        return ["", *map(heading, self.metrics), *delta, "Parameters", "Training", "Runs"], [
+        headings = ["", *map(heading, self.metrics), *delta, "Parameters", "Training", "Runs"]
+        rows = [
             [
                 row.name,
                 *(str(row.spread(metric) or "-") for metric in self.metrics),
@@ -174,6 +167,7 @@ class ComparisonTable:
             ]
             for row in self.rows
         ]
+        return Table(headings, rows, kinds=["" if r.kind == MODEL else r.kind for r in self.rows])
 
     def frame(self) -> pd.DataFrame:
         records = []
@@ -187,9 +181,9 @@ class ComparisonTable:
         return pd.DataFrame(records).astype(numbers)
 
     def markdown(self) -> str:
-        headings, rows = self.cells()
-        lines = [map(_escape, headings), ["---"] * len(headings), *(map(_escape, r) for r in rows)]
-        table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        text = self.as_text()
+        lines = [text.headings, ["---"] * len(text.headings), *text.rows]
+        table = "".join(f"| {' | '.join(map(_escape, line))} |\n" for line in lines)
         return f"{table}\n{' '.join(map(_escape, self.notes))}\n"
 
 
@@ -212,10 +206,6 @@ def _grouped(runs: Iterable[Run], key: str) -> dict[Any, list[Run]]:
     return groups
 
 
-def _all_finished(runs: Iterable[Run]) -> bool:
-    return all("scores" in run for run in runs)
-
-
 def _methods(runs: Iterable[Run], kind: str) -> list[str]:
-    names = (name for run in runs for name in run["scores"] if name.startswith(f"{kind}: "))
-    return list(dict.fromkeys(names))
+    names = (name for run in runs for name in run.get("scores", ()))
+    return [name for name in dict.fromkeys(names) if name.startswith(f"{kind}: ")]

@@ -10,7 +10,7 @@ from batlight.nn import Model
 from batlight.report.blocks import Article, Picture, Section, Table
 from batlight.report.plots import INTERVAL_COLOUR, chart_of, plot_chart, trace_colours
 
-_MAX_PLOTS = 24
+_MAX_PLOTS = 24  # more would make the page too large to send
 
 
 def article(name: str, model: Model, results: Sequence[Any], given: Mapping[str, Any]) -> Article:
@@ -41,29 +41,24 @@ def article(name: str, model: Model, results: Sequence[Any], given: Mapping[str,
     for subject, result in scored[:_MAX_PLOTS]:
         chart = target.chart(Estimates(result.estimates, [], result.curves))
         chart = chart or chart_of(result.estimates, target)
-        pictures.append(Picture.of_figure(subject, plot_chart(chart, wide), wide))
+        pictures.append(Picture.from_figure(subject, plot_chart(chart, wide), wide))
         legend |= trace_colours(chart)
     legend |= {level: INTERVAL_COLOUR} if intervals else {}
-    text = [f"The plots show the first {_MAX_PLOTS} of {len(tables)}."]
-    estimates = Section(
-        target.label, text if len(pictures) < len(tables) else [], [*legend.items()], pictures
-    )
+    estimates = Section(target.label, legend=list(legend.items()), pictures=pictures)
+    if len(pictures) < len(tables):
+        estimates.text.append(f"The plots show the first {_MAX_PLOTS} of {len(tables)}.")
     rows = [[subject, *line.values()] for subject, line in lines.items()]
     overview = [] if facts else [Section("Overview", tables=[Table(["", *first], rows)])]
-    remarks = Section(
-        "Notes on the data",
-        [] if notes else ["Nothing was assumed, repaired or left out."],
-        tables=[Table(["File", "Note"], notes, text_columns=2)] if notes else [],
-    )
+    remarks = Section("Notes on the data", ["Nothing was assumed, repaired or left out."])
+    if notes:
+        remarks = Section(remarks.title, tables=[Table(["File", "Note"], notes, text_columns=2)])
     about = {"Model": f"{model.outline}, {model.parameter_count:,} parameters"}
     about["Rated capacity in training"] = f"{model.spec.rated_capacity_ah:g} Ah"
-    about |= {
-        f"{k} in training": f"{a:z.4g} to {b:z.4g}" for k, (a, b) in model.input_ranges.items()
-    }
+    for channel, (low, high) in model.input_ranges.items():
+        about[f"{channel} in training"] = f"{low:z.4g} to {high:z.4g}"
     about |= {"Intervals calibrated on": intervals.basis} if intervals else {}
     about |= {f"Given {k.replace('_', ' ')}": str(v) for k, v in given.items() if v is not None}
     made = Section("The model", tables=[Table(["", ""], list(about.items()), text_columns=2)])
     facts.append(("Notes on the data", str(len(notes))))
-    return Article(
-        f"{target.label} estimates", lead + band, facts, [*overview, estimates, remarks, made]
-    )
+    sections = [*overview, estimates, remarks, made]
+    return Article(f"{target.label} estimates", lead + band, facts, sections)

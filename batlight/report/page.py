@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import matplotlib
 import pandas as pd
 
 from batlight.errors import BatlightError
 from batlight.nn import Model
 from batlight.report import comparison, estimates, run, search
-from batlight.report.blocks import Article, Table, plot_style
+from batlight.report.blocks import PLOT_STYLE, Article
 from batlight.report.comparison_table import ComparisonTable
-from batlight.runs.folder import RunFolder, write_text
-from batlight.runs.study_folder import StudyFolder
+from batlight.runs.folder import RunFolder, StudyFolder, write_text
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -36,7 +36,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
     names = [path.resolve().name for path in paths]
     if len(set(names)) < len(names):
         names = list(map(str, paths))
-    with plot_style():
+    with matplotlib.rc_context(PLOT_STYLE):
         articles = list(map(_article, paths, names))
         runs = {n: RunFolder(p) for n, p in zip(names, paths, strict=True) if not _is_study(p)}
         if len(runs) > 1:
@@ -47,7 +47,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
 def write_estimates_report(
     name: str, model: Model, results: Sequence[Any], given: Mapping[str, Any], output: Path
 ) -> None:
-    with plot_style():
+    with matplotlib.rc_context(PLOT_STYLE):
         _write([estimates.article(name, model, results, given)], output)
 
 
@@ -62,7 +62,7 @@ def summary(path: Path) -> tuple[str, str]:
     if _is_study(path):
         results = StudyFolder(path).read_results()
         over_folds = ComparisonTable(results["runs"], results["metrics"])
-        lead, table = " ".join(over_folds.notes), Table(*over_folds.cells())
+        lead, table = " ".join(over_folds.notes), over_folds.as_text()
     else:
         lead, table = run.summary(RunFolder(path))
     frame = pd.DataFrame(table.rows, columns=table.headings).set_index("").rename_axis(None)
@@ -77,15 +77,13 @@ def _is_study(path: Path) -> bool:
 
 
 def _article(path: Path, name: str) -> Article:
-    folder = RunFolder(path)
-    if not _is_study(path) and not (folder.metrics.is_file() and folder.provenance.is_file()):
-        raise BatlightError(f"{path} holds no finished run, comparison or search. Name its folder.")
+    folder, study = RunFolder(path), StudyFolder(path)
     try:
-        if not _is_study(path):
+        if _is_study(path):
+            results = study.read_results()
+            return (search if results["kind"] == "tune" else comparison).article(results, study)
+        if folder.metrics.is_file() and folder.provenance.is_file():
             return run.article(folder, name)
-        results = StudyFolder(path).read_results()
-        return (search if results["kind"] == "tune" else comparison).article(
-            results, StudyFolder(path)
-        )
     except (KeyError, ValueError) as error:
         raise BatlightError(f"{path} is damaged or incomplete ({error!r:.200}).") from error
+    raise BatlightError(f"{path} holds no finished run, comparison or search. Name its folder.")

@@ -12,14 +12,17 @@ from matplotlib.ticker import MaxNLocator
 from batlight.data import Chart, Target, Trace
 from batlight.io import CYCLE, TIME
 
-REFERENCE_COLOUR, MODEL_COLOUR, INTERVAL_COLOUR = "#b9bfc7", "#1f5fbf", "#d5e3f7"
+REFERENCE_COLOUR = "#b9bfc7"
+MODEL_COLOUR = "#1f5fbf"
+INTERVAL_COLOUR = "#d5e3f7"
 OTHER_COLOURS = ("#e08a1e", "#2e9e6b", "#c2468f", "#7d5ba6", "#8a6d3b", "#2aa5b8")
 
-_MAX_POINTS, _MAX_PANELS = 600, 4
+_MAX_POINTS = 600  # for each line; more would only make the page larger
+_MAX_PANELS = 4  # cells that fit side by side
 _GAP_STEPS = 100  # a pause of more than this many usual steps is a gap
 
 
-def axis_label(target: Target) -> str:
+def _axis_label(target: Target) -> str:
     return f"{target.label} / {target.symbol}".removesuffix(" / ")
 
 
@@ -28,13 +31,11 @@ def colours_of(columns: Iterable[str], rows: pd.DataFrame) -> dict[str, str]:
 
 
 def _thinned(x: np.ndarray, *series: Any) -> list[np.ndarray]:
-    """The least and the greatest of each run of points, so that no peak and no NaN is lost."""
+    """Keep the least and the greatest of each run of points, so no peak or NaN is lost."""
     arrays = [np.asarray(values) for values in series]
     runs = np.array_split(np.arange(len(x)), min(len(x), _MAX_POINTS // 2))
-    kept = np.unique(
-        [r[pick(y[r])] for r in runs for y in arrays for pick in (np.argmin, np.argmax)]
-    )
-    return [values[kept] for values in (x, *arrays)]
+    extremes = [r[pick(y[r])] for r in runs for y in arrays for pick in (np.argmin, np.argmax)]
+    return [values[np.unique(extremes)] for values in (x, *arrays)]
 
 
 def _x_axis(rows: pd.DataFrame, close_gaps: bool) -> tuple[np.ndarray, str, np.ndarray]:
@@ -63,7 +64,7 @@ def chart_of(table: pd.DataFrame, target: Target) -> Chart:
     columns = [table[name] for name in (target.column, *target.bound_columns) if name in table]
     x, y, *bounds = (np.insert(np.array(v, float), gaps, np.nan) for v in (along, *columns))
     trace = Trace("estimate", x, y, (bounds[0], bounds[1]) if bounds else None)
-    return Chart(label, axis_label(target), [trace])
+    return Chart(label, _axis_label(target), [trace])
 
 
 def trace_colours(chart: Chart) -> dict[str, str]:
@@ -106,16 +107,13 @@ def _draw_cell(
         above.axhline(level, color="0.4", linestyle=":", linewidth=1, label=name)
     below.axhline(0, color=REFERENCE_COLOUR, linewidth=1)
     for name, colour in others.items():
-        below.plot(
-            *_thinned(along, rows[name] - reference), c=colour, lw=0.7, alpha=0.7, label=name
-        )
+        x, errors = _thinned(along, rows[name] - reference)
+        below.plot(x, errors, color=colour, linewidth=0.7, alpha=0.7, label=name)
     _draw(below, along, *(values - reference for values in columns))
-    reach = max(
-        4 * np.abs(columns[0] - reference).max(), 0.5
-    )  # a wild baseline must not flatten it
+    reach = max(4 * np.abs(columns[0] - reference).max(), 0.5)  # a bad baseline is cut off
     below.set(xlabel=label, ylim=np.clip(below.get_ylim(), -reach, reach))
     below.set_ylabel(f"error / {target.error_symbol}".removesuffix(" / "))
-    above.set_ylabel(axis_label(target))
+    above.set_ylabel(_axis_label(target))
     below.xaxis.set_major_locator(MaxNLocator(5, integer=CYCLE in rows))
     for axis in axes:
         axis.yaxis.set_major_locator(MaxNLocator(4))
@@ -151,14 +149,9 @@ def plot_worst_cells(
     for cell, axes in zip(cells, grid.T, strict=True):
         _draw_cell(axes, rows[rows["cell"] == cell], colours_of(others, rows), target, levels)
         axes[0].set_title(cell, parse_math=False)
-    lines = {
-        line.get_label(): line
-        for axis in grid[:, 0]
-        for line in axis.get_legend_handles_labels()[0]
-    }
-    figure.legend(
-        handles=list(lines.values()), loc="outside lower center", ncols=len(lines), frameon=False
-    )
+    handles = (line for axis in grid[:, 0] for line in axis.get_legend_handles_labels()[0])
+    lines = list({line.get_label(): line for line in handles}.values())  # each label once
+    figure.legend(handles=lines, loc="outside lower center", ncols=len(lines), frameon=False)
     ending = f": the worst {len(cells)} of {count}" if len(cells) < count else ""
     figure.suptitle(title + ending, parse_math=False)
     return figure
@@ -169,9 +162,8 @@ def plot_learning(by_epoch: pd.Series, best_epoch: int) -> Figure:
     axis = figure.subplots(gridspec_kw={"left": 0.15, "right": 0.98, "top": 0.96, "bottom": 0.19})
     axis.plot(by_epoch, color=MODEL_COLOUR, marker="." if len(by_epoch) < 40 else None)
     if best_epoch in by_epoch.index:
-        axis.plot(
-            best_epoch, by_epoch[best_epoch], "o", color="0.1", markersize=9, fillstyle="none"
-        )
+        best = by_epoch[best_epoch]
+        axis.plot(best_epoch, best, "o", color="0.1", markersize=9, fillstyle="none")
     if 0 < 20 * by_epoch.min() < by_epoch.max():
         axis.set_yscale("log")
         axis.yaxis.set_major_formatter("{x:g}")

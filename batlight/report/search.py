@@ -10,11 +10,11 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from batlight.report.blocks import Article, Picture, Section, Table
 from batlight.report.plots import MODEL_COLOUR, OTHER_COLOURS
-from batlight.runs.study_folder import StudyFolder
+from batlight.runs.folder import StudyFolder
 
 Json = Mapping[str, Any]
 
-_SHOWN = 10
+_SHOWN = 10  # trials in the table that is open
 
 
 def ranked(results: Json) -> list[Json]:
@@ -34,15 +34,14 @@ def _text(value: Any) -> str:
     return str(value)
 
 
-def cells(results: Json, trials: Sequence[Json]) -> tuple[list[str], list[list[str]]]:
-    """The headings and the rows of a table of complete trials."""
+def trial_table(results: Json, trials: Sequence[Json], folded: str = "") -> Table:
     keys = _keys(trials)
     rows = [
         [trial["number"], *trial["values"], *(trial["overrides"].get(key, "") for key in keys)]
         for trial in trials
     ]
     headings = ["Trial", *results["objectives"], *(key.removeprefix("model.") for key in keys)]
-    return headings, [list(map(_text, row)) for row in rows]
+    return Table(headings, [list(map(_text, row)) for row in rows], folded=folded)
 
 
 def article(results: Json, folder: StudyFolder) -> Article:
@@ -54,67 +53,47 @@ def article(results: Json, folder: StudyFolder) -> Article:
         best = trials[0]
         facts.insert(0, (f"Best {first}", _text(best["values"][0])))
         shown = [trial for trial in trials if trial["best"]] if further else trials[:_SHOWN]
-        baselines = "; ".join(
-            f"{name.partition(' ')[2]} {mae:.3f}" for name, mae in best["baselines"].items()
-        )
+        baselines = [f"{key.partition(' ')[2]} {mae:.3f}" for key, mae in best["baselines"].items()]
         text = [
             f"Trial {best['number']} is in best.yaml.",
-            f"The baselines' validation MAE: {baselines or 'none'}.",
+            f"The baselines' validation MAE: {'; '.join(baselines) or 'none'}.",
         ]
-        tables = [
-            Table(*cells(results, shown)),
-            Table(*cells(results, trials), folded="All complete trials"),
-        ]
+        tables = [trial_table(results, shown), trial_table(results, trials, "All complete trials")]
+        legend = [("best", OTHER_COLOURS[0]), ("other trials", MODEL_COLOUR)]
         sections += [
             Section("The Pareto front" if further else "The best trials", text, tables=tables),
-            Section(
-                "The search",
-                legend=[("best", OTHER_COLOURS[0]), ("other trials", MODEL_COLOUR)],
-                pictures=_pictures(results, trials),
-            ),
+            Section("The search", legend=legend, pictures=_pictures(results, trials)),
         ]
-    rest = [
-        [
-            str(t["number"]),
-            t["error"] or t["state"],
-            " ".join(f"{k}={_text(v)}" for k, v in t["overrides"].items()),
-        ]
-        for t in results["trials"]
-        if not t["values"]
-    ]
-    tables = [Table(["Trial", "Why it has no result", "Settings"], rest, 3)] if rest else []
-    sections.append(
-        Section(
-            "Unfinished trials and settings" if rest else "Settings",
-            tables=tables,
-            listing=folder.config.read_text("utf-8"),
-        )
-    )
+    unfinished = []
+    for trial in (trial for trial in results["trials"] if not trial["values"]):
+        drawn = " ".join(f"{key}={_text(value)}" for key, value in trial["overrides"].items())
+        unfinished.append([str(trial["number"]), trial["error"] or trial["state"], drawn])
+    settings = Section("Settings", listing=folder.config.read_text("utf-8"))
+    if unfinished:
+        settings.title = "Unfinished trials and settings"
+        settings.tables = [Table(["Trial", "Why it has no result", "Settings"], unfinished, 3)]
     lead = (
         f"A search over {results['recipe']}, on validation data alone. The best of many trials "
         "looks better than it is. Fit best.yaml to get its test error."
     )
-    return Article(results["name"], lead, facts, sections)
+    return Article(results["name"], lead, facts, [*sections, settings])
 
 
 def _pictures(results: Json, trials: Sequence[Json]) -> list[Picture]:
     first, *further = results["objectives"]
-    axes: dict[str, list[Any]] = {
-        name: [trial["values"][number] for trial in trials]
-        for number, name in enumerate(further, 1)
-    }
+    axes = {name: [t["values"][number] for t in trials] for number, name in enumerate(further, 1)}
     axes["trial"] = [trial["number"] for trial in trials]
     axes |= {key: [trial["overrides"].get(key) for trial in trials] for key in _keys(trials)}
-    return [Picture.of_figure(name, _scatter(x, trials, first)) for name, x in axes.items()]
+    return [Picture.from_figure(name, _scatter(x, trials, first)) for name, x in axes.items()]
 
 
 def _scatter(along: Sequence[Any], trials: Sequence[Json], objective: str) -> Figure:
     figure = Figure(figsize=(4.2, 2.6))
     axis = figure.subplots(gridspec_kw={"left": 0.17, "right": 0.96, "top": 0.96, "bottom": 0.12})
-    points = [
-        (x, t["values"][0], t["best"]) for x, t in zip(along, trials, strict=True) if x is not None
-    ]
-    x, y, best = map(np.array, zip(*points, strict=True))
+    shown = [trial for trial, value in zip(trials, along, strict=True) if value is not None]
+    x = np.array([value for value in along if value is not None])
+    y = np.array([trial["values"][0] for trial in shown])
+    best = np.array([trial["best"] for trial in shown])
     if x.dtype.kind == "U":
         names = sorted(set(x), key=lambda name: (len(name), name))
         x = np.array([names.index(name) for name in x])

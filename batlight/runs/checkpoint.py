@@ -24,11 +24,7 @@ from batlight.runs.packaged_models import packaged_models
 FORMAT_VERSION = 3
 KEY = "batlight"
 _WEIGHTS_PREFIX = "network."
-
-
-@cache
-def _batlight_version() -> str:
-    return metadata.version("batlight")
+_installed_version = cache(metadata.version)  # a look-up is slow, and each epoch needs it
 
 
 def describe(network: Model, task: type | None = None) -> dict[str, Any]:
@@ -53,12 +49,12 @@ def describe(network: Model, task: type | None = None) -> dict[str, Any]:
         "network": slots,
         "input_ranges": _plain(network.input_ranges, "input_ranges"),
         "intervals": network.intervals and asdict(network.intervals),
-        "versions": {"batlight": _batlight_version()} | versions,
+        "versions": {"batlight": _installed_version("batlight")} | versions,
     }
 
 
 def write(content: dict[str, Any], path: Path) -> None:
-    """Through memory, as torch would report a full disk as an error of its own making."""
+    """Save to memory first, because torch would report a full disk as a RuntimeError."""
     torch.save(content, buffer := io.BytesIO())
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as file:
@@ -128,7 +124,7 @@ class Checkpoint:
         return saved
 
     def _check_entries(self) -> None:
-        """Whatever is missing or misshapen fails here, and not halfway through a command."""
+        """A missing or malformed entry fails here, and not halfway through a command."""
         entry = self.entry
         self._spec(entry["sampler"].strip(), entry["target"].strip())
         _ = self.weights, self.seen_cells, dict(entry["input_ranges"])
@@ -137,12 +133,11 @@ class Checkpoint:
             _ = registry.kind_of(key), slot["class_path"].strip(), dict(slot["init_args"])
 
     def _spec(self, sampler: str | type, target: str | type) -> DataSpec:
-        return DataSpec.from_plain(
-            self.entry["data"] | {"preprocessing": sampler, "quantity": target}
-        )
+        plugins = {"preprocessing": sampler, "quantity": target}
+        return DataSpec.from_plain(self.entry["data"] | plugins)
 
     def check_plugins(self, network: Model) -> None:
-        """Refuse it if it names a slot that is neither an installed plugin nor one of `network`."""
+        """Each stored slot must be an installed plugin, or a class that `network` uses."""
         with errors_about(self.path):
             for key, slot in self.entry["network"].items():
                 _class(key, slot["class_path"], classes_of(network))
@@ -164,7 +159,6 @@ class Checkpoint:
 
     @property
     def weights(self) -> dict[str, torch.Tensor]:
-        """The network's state."""
         return {
             name.removeprefix(_WEIGHTS_PREFIX): tensor
             for name, tensor in self.content["state_dict"].items()
@@ -182,15 +176,14 @@ class Checkpoint:
                 cls = _class(key, slot["class_path"], allowed)
                 branches[branch][role] = partial(cls, **slot["init_args"])
             slots = branches.pop("")
+            network_class = partial(FusedNetwork, branches=branches) if branches else Network
             with torch.random.fork_rng(devices=[]):  # leave the caller's random numbers alone
-                network = (
-                    FusedNetwork(spec, branches, **slots) if branches else Network(spec, **slots)
-                )
+                network = network_class(spec, **slots)
             network.load_state_dict(self.weights)
-            network.input_ranges, intervals = self.entry["input_ranges"], spec.target.intervals
+            network.input_ranges = self.entry["input_ranges"]
             network.cautions = list(map(str, self.entry.get("cautions", ())))
             if stored := self.entry.get("intervals"):
-                network.intervals = intervals(**stored)
+                network.intervals = spec.target.intervals(**stored)
         except BatlightError as error:
             raise BatlightError(f"{self.path}: {error}") from error
         except (AttributeError, KeyError, RuntimeError, TypeError) as error:
@@ -202,7 +195,7 @@ class Checkpoint:
 
 
 def classes_of(network: Model) -> list[type]:
-    """Those that a checkpoint of `network` may name although they are no plugins."""
+    """The classes that a checkpoint of `network` may name, even if they are not plugins."""
     given = (network.spec.preprocessing, network.spec.quantity)
     return [*map(type, network.slots.values()), *(cls for cls in given if isinstance(cls, type))]
 

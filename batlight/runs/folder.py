@@ -1,8 +1,9 @@
-"""The folder that holds everything one run produced."""
+"""The folders of a run and of a study, and the files in them."""
 
 import itertools
 import json
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -13,31 +14,33 @@ import yaml
 from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
 
-FORMAT_VERSION = 1
+RUN_FORMAT_VERSION = 1
+STUDY_FORMAT_VERSION = 1
+_MARK = ".batlight-{}"  # an empty file in a study's folder, with the command's name
 
 
-def file_in_folder(name: str) -> Any:
+def _file(name: str) -> Any:
     return property(lambda folder: folder.path / name)
 
 
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
-    config = file_in_folder("config.yaml")
-    best = file_in_folder("best.ckpt")
-    last = file_in_folder("last.ckpt")
-    metrics = file_in_folder("metrics.json")
-    predictions = file_in_folder("predictions.parquet")
-    provenance = file_in_folder("provenance.json")
-    report = file_in_folder("report.html")
-    logs = file_in_folder("logs")
+    config = _file("config.yaml")
+    best = _file("best.ckpt")
+    last = _file("last.ckpt")
+    metrics = _file("metrics.json")
+    predictions = _file("predictions.parquet")
+    provenance = _file("provenance.json")
+    report = _file("report.html")
+    logs = _file("logs")
 
     @property
     def resume_command(self) -> str:
         return f"batlight fit -c {self.config} --ckpt_path {self.last}"
 
     def fold(self, number: int) -> "RunFolder":
-        """Of a fit over all folds."""
+        """The folder of one fold, in a fit over all folds."""
         return RunFolder(self.path / f"fold_{number}")
 
     def plots(self) -> list[Path]:
@@ -56,10 +59,9 @@ class RunFolder:
             stem = f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
             names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
             return cls(next(p for name in names if not (p := Path("runs", name)).exists()))
-        folder = cls(path)
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
-            raise folder._taken()
-        return folder
+            raise cls(path)._taken()
+        return cls(path)
 
     def claim(self) -> None:
         """Create the folder. Of two runs that want the same one, the second fails here."""
@@ -72,6 +74,46 @@ class RunFolder:
     def _taken(self) -> BatlightError:
         ending = f", or resume it with `fit --ckpt_path {self.last}`" if self.last.is_file() else ""
         return BatlightError(f"{self.path} already exists. Choose another --run_dir{ending}.")
+
+
+@dataclass(frozen=True)
+class StudyFolder:
+    path: Path
+    config = _file("study.yaml")
+    results = _file("results.json")
+    report = _file("report.html")
+
+    def check(self, command: str) -> None:
+        """The folder must be new or empty, or come from an earlier start of `command`."""
+        names = {p.name for p in self.path.iterdir()} if self.path.is_dir() else set()
+        if self.path.is_file() or (names and _MARK.format(command) not in names):
+            raise BatlightError(
+                f"{self.path} exists, and is not a folder of `batlight {command}`. "
+                "Choose another --run_dir."
+            )
+        if self.results.is_file():
+            self.read_results()
+
+    def claim(self, command: str, settings: dict[str, Any]) -> None:
+        self.check(command)
+        self.path.mkdir(parents=True, exist_ok=True)
+        (self.path / _MARK.format(command)).touch()
+        with suppress(FileNotFoundError, yaml.YAMLError):
+            if yaml.safe_load(self.config.read_bytes()) == settings:
+                return  # so that the user's comments stay
+        write_yaml(self.config, settings)
+
+    def write_results(self, **results: Any) -> None:
+        write_json(self.results, {"format_version": STUDY_FORMAT_VERSION, **results})
+
+    def read_results(self) -> dict[str, Any]:
+        results = read_json(self.results)
+        if results.get("format_version") != STUDY_FORMAT_VERSION:
+            raise BatlightError(
+                f"{self.results} has format version {results.get('format_version')}, and this "
+                f"batlight reads {STUDY_FORMAT_VERSION}. Upgrade batlight."
+            )
+        return results
 
 
 def write_text(path: Path, text: str) -> None:

@@ -14,11 +14,13 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the recipes inside the package; a checkout holds them beside it.
 PACKAGED = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "recipes"
 
-_MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 100_000, 32
+_MAX_BYTES = 2**20  # a larger file is no recipe
+_MAX_VALUES = 100_000  # YAML aliases could otherwise fill the memory
+_MAX_DEPTH = 32  # deeper nesting could exhaust the stack
 
 
 def packaged_recipes() -> dict[str, Path]:
-    """By their flat name, group after group."""
+    """The recipes by their flat names, one group after another."""
     paths = [*sorted(PACKAGED.glob("*.yaml")), *sorted(PACKAGED.glob("*/*.yaml"))]
     return {path.stem: path for path in paths if path.parent.name != "studies"}
 
@@ -42,7 +44,7 @@ def find_recipe(name: str, extended_by: Path | None = None) -> Path:
     """A file, relative to the recipe that extends it if there is one; else a packaged recipe."""
     folder = extended_by.parent if extended_by else Path()
     for path in (folder / Path(name).expanduser(), folder / f"{name}.yaml"):
-        # A copy may extend the packaged recipe whose name it bears.
+        # A copy may extend the packaged recipe of the same name.
         if path.is_file() and not (extended_by and path.samefile(extended_by)):
             return path
     return packaged_recipe(name, folder)
@@ -65,7 +67,7 @@ def find_study(name: str) -> Path:
 
 
 def command_of(study: dict[str, Any]) -> str | None:
-    """The command that a study is for, if its keys tell."""
+    """The command that a study is for, if its keys show that."""
     marks = {"space": "tune", "recipes": "compare", "most_features": "select-features"}
     return next((command for key, command in marks.items() if key in study), None)
 
@@ -116,7 +118,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def _check_limits(path: Path, text: bytes) -> None:
-    """By the parser's events, before aliases multiply and nesting exhausts the stack."""
+    """Count the parser's events, so that a file is refused before its values are built."""
     sizes: dict[str | None, int] = {}  # of each anchored node
     opened: list[tuple[str | None, int]] = []
     count = 0

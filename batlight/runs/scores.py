@@ -14,7 +14,7 @@ Scores = dict[str, float]  # by metric, such as `mae`, `all_rows.rmse` or `stres
 
 
 def flatten(nested: Mapping[str, Any], separator: str = ".") -> Scores:
-    """The numbers alone."""
+    """The numbers in nested mappings, each under its joined keys."""
     flat: Scores = {}
     for key, value in nested.items():
         if isinstance(value, Mapping):
@@ -22,12 +22,6 @@ def flatten(nested: Mapping[str, Any], separator: str = ".") -> Scores:
         elif isinstance(value, int | float):
             flat[key] = value
     return flat
-
-
-def as_text(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return str(value) if isinstance(value, int) else f"{value:.3f}"
 
 
 def describe_intervals(intervals: Mapping[str, Any]) -> str:
@@ -50,16 +44,12 @@ def by_method(metrics: Mapping[str, Any]) -> dict[str, Scores]:
         return flatten({**scores, **suites})
 
     details = {key: value for key, value in metrics.items() if key not in _NOT_DETAILS}
-    return {
-        MODEL: with_suites(MODEL, metrics.get(scored_split(metrics), {}) | details),
-        **{
-            f"branch: {name}": flatten(entry) for name, entry in metrics.get("branches", {}).items()
-        },
-        **{
-            f"baseline: {k}": with_suites(k, entry)
-            for k, entry in metrics.get("baselines", {}).items()
-        },
-    }
+    methods = {MODEL: with_suites(MODEL, metrics.get(scored_split(metrics), {}) | details)}
+    for name, scores in metrics.get("branches", {}).items():
+        methods[f"branch: {name}"] = flatten(scores)
+    for name, scores in metrics.get("baselines", {}).items():
+        methods[f"baseline: {name}"] = with_suites(name, scores)
+    return methods
 
 
 def outcome(folder: RunFolder) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""One fit of a study: quiet, resumable, and no danger to the study if it fails."""
+"""Run one fit of a study, and tell whether its settings or its data have changed."""
 
 import hashlib
 import io
@@ -6,9 +6,11 @@ import json
 import shutil
 from collections.abc import Sequence
 from contextlib import redirect_stdout
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from filelock import BaseFileLock, FileLock
 from lightning.pytorch import Callback
@@ -17,7 +19,7 @@ from batlight.config.settings import NO_VALUE, RECIPE, Setting, are_tables, as_t
 from batlight.data import Split
 from batlight.errors import BatlightError
 from batlight.report import write_report
-from batlight.runs.folder import RunFolder
+from batlight.runs.folder import RunFolder, read_json
 from batlight.runs.recipes import read_chain
 from batlight.training.experiment import Experiment
 from batlight.training.fitting import fit
@@ -36,7 +38,7 @@ def settings_of(*overrides: Any, recipe: str | Path | None = None) -> list[Setti
     return [Setting(RECIPE, recipe), *settings] if recipe else settings
 
 
-def identity(value: Any) -> str:
+def _identity(value: Any) -> str:
     """Text that differs for different values, also if they are tables in memory."""
     if not are_tables(value):
         return as_text(value)
@@ -45,19 +47,47 @@ def identity(value: Any) -> str:
 
 
 def digest(settings: Sequence[Setting], *more: Any) -> str:
-    """Of the settings, with each recipe's content in place of its name. Stored studies hold it."""
-    said = [
+    """Hash the settings, with each recipe's content in place of its name. Studies store this."""
+    contents = [
         [recipe for _, recipe in read_chain(str(value))]
         if key == RECIPE
-        else [f"--{key}", identity(value)]
+        else [f"--{key}", _identity(value)]
         for key, value in settings
         if key != "data.root" and not key.startswith("trainer.logger")
     ]
-    return hashlib.sha256(json.dumps([said, *more], default=str).encode()).hexdigest()[:10]
+    return hashlib.sha256(json.dumps([contents, *more], default=str).encode()).hexdigest()[:10]
+
+
+class DataVersion(NamedTuple):
+    digest: str  # of the inputs and the labels as the model gets them
+    fingerprints: dict[str, str]
+
+    def was_used_by(self, run: RunFolder) -> bool:
+        """Compare with a run that has no digest. The fingerprints do not cover every channel."""
+        known = run.provenance.is_file()
+        return known and read_json(run.provenance)["data"]["fingerprints"] == self.fingerprints
+
+
+def data_version(settings: Sequence[Setting], known: dict[str, DataVersion]) -> DataVersion:
+    """`known` is a cache, so that settings with the same data load it only once."""
+    data_settings = (s for s in settings if s.key.partition(".")[0] in (RECIPE, "data"))
+    key = repr([(name, _identity(value)) for name, value in data_settings])
+    if key not in known:
+        data = Experiment([*settings, Setting("seed_everything", 0)]).datamodule
+        data.prepare_data()
+        data.setup("fit")
+        fingerprints = data.summary().fingerprints
+        hashed = hashlib.sha256(repr(sorted(fingerprints.items())).encode())
+        loaders = data.calibration_batches(), data.val_dataloader(), data.test_dataloader()
+        for batch in chain(*loaders):
+            for tensor in (batch.inputs, batch.time_s, *batch.context.values(), batch.target):
+                hashed.update(np.asarray(tensor).tobytes())
+        known[key] = DataVersion(hashed.hexdigest()[:8], fingerprints)
+    return known[key]
 
 
 def lock(folder: Path) -> BaseFileLock:
-    """Held while a worker is in `folder`. The system frees it if the worker is killed."""
+    """A worker holds this lock while it uses `folder`. The system frees it if the worker dies."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     return FileLock(folder.with_name(f".{folder.name}.lock"))
 

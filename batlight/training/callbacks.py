@@ -59,28 +59,26 @@ class BestAndLast(Checkpoint):
 
 
 class SeedEachStep(Callback):
-    """Derives each step's random numbers from its position, so a resumed fit draws the same."""
+    """Seeds each step from its epoch and batch, so that a resumed fit draws the same numbers."""
 
     def __init__(self, seed: int) -> None:
-        self.seed, self._on_cpu = seed, False
-
-    def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
-        self._on_cpu = task.device.type == "cpu"
+        self.seed = seed
 
     def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, batch_idx: int) -> None:
-        self._reseed(trainer.current_epoch, batch_idx, *filter(None, [distributed.rank()]))
+        self._reseed(trainer, batch_idx, *filter(None, [distributed.rank()]))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if (
-            distributed.world_size() > 1
-        ):  # all must shuffle alike, whatever each has drawn in its step
-            self._reseed(trainer.current_epoch, trainer.global_step, distributed.world_size())
+        # All processes must shuffle alike, whatever each has drawn in its step.
+        if distributed.world_size() > 1:
+            self._reseed(trainer, trainer.global_step, distributed.world_size())
 
-    def _reseed(self, *position: int) -> None:
-        seed = int(np.random.SeedSequence([self.seed, *position]).generate_state(1)[0])
+    def _reseed(self, trainer: Trainer, *position: int) -> None:
+        entropy = [self.seed, trainer.current_epoch, *position]
+        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         # `torch.manual_seed` takes milliseconds, as it notes a traceback for each absent device.
-        of_torch = torch.default_generator.manual_seed if self._on_cpu else torch.manual_seed
-        for reseed in (of_torch, np.random.seed, random.seed):
+        on_cpu = trainer.lightning_module.device.type == "cpu"
+        seed_torch = torch.default_generator.manual_seed if on_cpu else torch.manual_seed
+        for reseed in (seed_torch, np.random.seed, random.seed):
             reseed(seed)
 
 
@@ -118,7 +116,7 @@ class CollectEstimates(Callback):
         self._batches: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def gather(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of all processes, in the order of the batches."""
+        """The indices and estimates of all processes, in the order of the batches."""
         batches = ChainMap(*distributed.all_gather(self._batches))
         pairs = [batches[number] for number in sorted(batches)] or [(np.empty(0), np.empty(0))]
         indices, estimates = map(np.concatenate, zip(*pairs, strict=True))

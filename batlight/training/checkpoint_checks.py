@@ -1,9 +1,10 @@
 """Refuse to use a checkpoint with a recipe or data that would give a misleading result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from batlight.data.datamodule import DataSummary
 from batlight.errors import BatlightError
@@ -39,11 +40,9 @@ def check_resumable(
     if trainer.max_epochs is not None and 0 < trainer.max_epochs < done:
         raise BatlightError(f"{saved.path} has {done} finished epochs. Raise trainer.max_epochs.")
     if origin.config.is_file():
-        keys = ("seed_everything", "model", "data")
-        then, now = (
-            {key: r.get(key) for key in keys} for r in (read_mapping(origin.config), recipe)
-        )
-        _refuse_differences(saved, then, now)
+        stored = read_mapping(origin.config)
+        then = {key: stored.get(key) for key in ("seed_everything", "model", "data")}
+        _refuse_differences(saved, then, recipe)
     if saved.entry["cells"] != data.fingerprints_by_split():
         raise BatlightError(f"{saved.path} was trained on other data. Start a new run.")
 
@@ -58,8 +57,39 @@ def check_unseen(saved: Checkpoint, data: DataSummary) -> None:
             )
 
 
+def check_fine_tuning(saved: Checkpoint, network: Model) -> None:
+    """The recipe must name the same parts and channels, and give every weight the same shape.
+
+    The fusion may be another, so that several can be tried on the same branches.
+    """
+    saved.check_plugins(network)
+    entries = saved.entry, describe(network)
+    found = list(_differences("", *map(_parts, entries)))
+    if not found and _shapes(saved.weights) != _shapes(network.state_dict()):
+        found = [*_differences("", *map(_sizes, entries)), ("model", "other sizes", "its own")]
+    for key, before, after in found:
+        raise BatlightError(
+            f"--init_from: {key} is {after!r} in the recipe, but {before!r} in {saved.path}. "
+            "Fine-tuning needs the same network and channels; set it to that."
+        )
+
+
+def _parts(entry: dict[str, Any]) -> dict[str, Any]:
+    slots = {key: slot["class_path"] for key, slot in entry["network"].items() if key != "fusion"}
+    data = {key: (entry | entry["data"])[key] for key in ("sampler", "channels", "scaling")}
+    return {"model": slots, "data": data}
+
+
+def _sizes(entry: dict[str, Any]) -> dict[str, Any]:
+    return {"model": entry["network"], "data": {"length": entry["data"]["length"]}}
+
+
+def _shapes(weights: Mapping[str, Tensor]) -> dict[str, Any]:
+    return {name: value.shape for name, value in weights.items() if not name.startswith("fusion.")}
+
+
 def _refuse_differences(saved: Checkpoint, then: dict[str, Any], now: dict[str, Any]) -> None:
-    for key, before, after in differences("", then, now):
+    for key, before, after in _differences("", then, now):
         if key not in _MAY_CHANGE:
             raise BatlightError(
                 f"{key} is {after!r} in the recipe, but {saved.path} was trained with {before!r}. "
@@ -67,11 +97,11 @@ def _refuse_differences(saved: Checkpoint, then: dict[str, Any], now: dict[str, 
             )
 
 
-def differences(prefix: str, then: Any, now: Any) -> Iterator[tuple[str, Any, Any]]:
+def _differences(prefix: str, then: Any, now: Any) -> Iterator[tuple[str, Any, Any]]:
     """Only the keys of `then` count: a later release may add options, with the old behaviour."""
     if isinstance(then, dict) and isinstance(now, dict):
         for key, value in then.items():
             path = prefix if key in ("init_args", "class_path") else f"{prefix}.{key}".lstrip(".")
-            yield from differences(path, value, now.get(key))
+            yield from _differences(path, value, now.get(key))
     elif then != now:
         yield prefix, then, now

@@ -1,24 +1,23 @@
 """What a run prints: the data and the model before it, a results table after it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from typing import Any
 
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import ProgressBar, RichProgressBar
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Table as RichTable
 
 from batlight.data.datamodule import DataSummary
 from batlight.errors import number_of, shortlist
 from batlight.nn import Model
 from batlight.ops.dispatch import Backend
-from batlight.runs.scores import as_text
+from batlight.report.blocks import Table, score_table
 from batlight.training import distributed
 from batlight.training.evaluation import Evaluation
 
-_MAX_NAMES = 6
+_MAX_NAMES = 6  # that fit in one line
 _MAX_WIDTH = 240  # in a file, where nothing need be wrapped
 
 
@@ -34,7 +33,7 @@ def _time_left(trainer: Any) -> dict[str, str]:
     return next(({"left": in_words(seconds)} for seconds in found if seconds), {})
 
 
-class _Bars(RichProgressBar):
+class ProgressBars(RichProgressBar):
     def get_metrics(self, trainer: Trainer, task: LightningModule) -> dict[str, Any]:
         metrics = {k: v for k, v in super().get_metrics(trainer, task).items() if k != "v_num"}
         return metrics | _time_left(trainer)
@@ -43,16 +42,10 @@ class _Bars(RichProgressBar):
         return f"Epoch {current_epoch + 1}/{self.trainer.max_epochs}"  # from 1, as all messages
 
 
-class _EpochLines(ProgressBar):
-    def __init__(self) -> None:
-        super().__init__()
-        self.enabled, self._validated = True, False
+class EpochLines(Callback):
+    """A line for each epoch. In a file or a pipe, bars would show nothing until the end."""
 
-    def enable(self) -> None:
-        self.enabled = True
-
-    def disable(self) -> None:
-        self.enabled = False
+    _validated = False
 
     def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
         self._validated = not trainer.sanity_checking
@@ -61,14 +54,9 @@ class _EpochLines(ProgressBar):
         metrics = trainer.progress_bar_metrics.items()  # it keeps the last validation's
         fields = {k: f"{v:.4g}" for k, v in metrics if self._validated or not k.startswith("val")}
         self._validated = False
-        if self.enabled:
+        if trainer.is_global_zero:
             text = "".join(f"  {k} {v}" for k, v in (fields | _time_left(trainer)).items())
             print(f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}{text}", flush=True)
-
-
-def progress_display() -> ProgressBar:
-    """Bars on a terminal. Elsewhere they show nothing until the end, so a line per epoch."""
-    return _Bars() if Console().is_terminal else _EpochLines()
 
 
 def print_field(name: str, value: object) -> None:
@@ -84,9 +72,8 @@ def print_data(data: DataSummary) -> None:
     )
     print_field("Samples", ", ".join(sizes))
     for split, cells in data.found_cells.items():
-        print_field(
-            split.title() if len(data.found_cells) > 1 else "Cells", shortlist(cells, _MAX_NAMES)
-        )
+        label = split.title() if len(data.found_cells) > 1 else "Cells"
+        print_field(label, shortlist(cells, _MAX_NAMES))
     files_by_note = defaultdict(list)
     for name, notes in data.notes.items():
         for note in notes:
@@ -103,9 +90,8 @@ def print_data(data: DataSummary) -> None:
 def print_model(network: Model, provenance: dict[str, Any]) -> None:
     print_field("Model", f"{network.outline}, {network.parameter_count:,} parameters")
     scan = f"; selective scan: {provenance['scan']}" if provenance["scan"] else ""
-    device = provenance["device"] + (
-        f" in {distributed.world_size()} processes" if distributed.world_size() > 1 else ""
-    )
+    processes = f" in {provenance['processes']} processes" if provenance["processes"] > 1 else ""
+    device = provenance["device"] + processes
     print_field("Device", f"{device}, threads: {provenance['threads']}{scan}")
     if provenance["scan"] == Backend.FUSED_CPU:
         print_field("Kernels", "are compiled for this processor now, which takes a few seconds")
@@ -119,24 +105,18 @@ def print_results(title: str, evaluation: Evaluation) -> None:
         **{f"branch: {name}": scores for name, scores in evaluation.branches.items()},
         **{f"baseline: {name}": scores for name, scores in evaluation.baselines.items()},
     }
-    _print_scores(title, rows, {metric: metric.upper() for metric in evaluation.pooled})
-    for name, table in evaluation.tables.items():
-        _print_scores(name, table, {column: column for row in table.values() for column in row})
+    print_table(title, score_table(rows, {metric: metric.upper() for metric in evaluation.pooled}))
+    for name, scores in evaluation.tables.items():
+        print_table(name, score_table(scores))
 
 
-def _print_scores(title: str, rows: dict[str, dict[str, Any]], headings: dict[str, str]) -> None:
-    cells = [[name, *(as_text(row.get(key)) for key in headings)] for name, row in rows.items()]
-    print_table(title, ["", *headings.values()], cells)
-
-
-def print_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD)
-    for number, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if number else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*row, style="bold" if row[0] == "model" else None)
+def print_table(title: str, table: Table) -> None:
+    shown = RichTable(box=box.SIMPLE_HEAD)
+    for number, heading in enumerate(table.headings):
+        shown.add_column(heading, justify="right" if number else "left", overflow="fold")
+    for row in table.rows:
+        shown.add_row(*row, style="bold" if row[0] == "model" else None)
     print(f"\n{title}")
     width = None if Console().is_terminal else _MAX_WIDTH
-    Console(markup=False, emoji=False, highlight=False, width=width, force_jupyter=False).print(
-        table
-    )
+    console = Console(markup=False, emoji=False, highlight=False, width=width, force_jupyter=False)
+    console.print(shown)

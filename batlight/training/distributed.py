@@ -73,14 +73,14 @@ def shard(batch: Batch) -> tuple[Batch, float]:
     if world_size() == 1:
         return batch, 1.0
     count = len(batch.inputs)
-    share = batch.part(slice(rank(), None, world_size()) if rank() < count else slice(1))
     if rank() >= count:
-        return share, 0.0
+        return batch.part(slice(1)), 0.0
+    share = batch.part(slice(rank(), None, world_size()))
     if batch.lengths is None or share.lengths is None:
         return share, world_size() * len(share.inputs) / count
     return share, world_size() * float(share.lengths.sum() / batch.lengths.sum())
 
 
 def owns_batch(batch_number: int) -> bool:
-    """Whether an evaluation batch is this process's. Each is one's alone, so none counts twice."""
+    """Whether this process evaluates the batch. Only one does, so no batch counts twice."""
     return batch_number % world_size() == rank()

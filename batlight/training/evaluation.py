@@ -3,13 +3,10 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import torch
 
 from batlight.data import ESTIMATE, DataModule, Split
-from batlight.data.datamodule import flat_examples
-from batlight.metrics import Ridge
 from batlight.nn import Model
 
 if TYPE_CHECKING:
@@ -29,17 +26,6 @@ class Evaluation:
     per_group: dict[str, dict[str, Any]] = field(default_factory=dict)  # shown in place of cells
     branches: dict[str, dict[str, Any]] = field(default_factory=dict)  # like `baselines`
     tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # title, row, column
-
-
-def plain_baselines(data: DataModule, split: Split) -> pd.DataFrame:
-    """The mean of the training labels, and ridge on the model's inputs."""
-    batches, train = (
-        list(data.evaluation_dataloader(split)),
-        flat_examples(data.calibration_batches()),
-    )
-    ridge = Ridge(train, flat_examples(data.evaluation_dataloader("val")))
-    index = np.concatenate([batch.index.flatten() for batch in batches])
-    return pd.DataFrame({"mean": ridge.offset, "ridge": ridge(flat_examples(batches)[0])}, index)
 
 
 @torch.inference_mode()

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from rich.console import Console
 
 from batlight.config.parser import RecipeParser
 from batlight.config.settings import Setting
@@ -16,7 +17,7 @@ from batlight.errors import BatlightError
 from batlight.runs.folder import RunFolder
 from batlight.training import distributed, loggers
 from batlight.training.callbacks import AtomicCheckpointIO
-from batlight.training.console import progress_display
+from batlight.training.console import EpochLines, ProgressBars
 from batlight.training.task import Task, require_float64
 
 
@@ -69,25 +70,22 @@ class Experiment(RecipeParser):
         settings["callbacks"] = [*(given if isinstance(given, list) else [given]), *callbacks]
         has_bar = any(isinstance(callback, ProgressBar) for callback in settings["callbacks"])
         if settings["enable_progress_bar"] is not False and not has_bar:
-            settings["callbacks"].append(progress_display())
+            settings["enable_progress_bar"] = on_terminal = Console().is_terminal
+            settings["callbacks"].append(ProgressBars() if on_terminal else EpochLines())
         try:
             trainer = Trainer(**settings)
         except (ValueError, TypeError, MisconfigurationException) as error:
             raise BatlightError(f"trainer: {error}") from error
         require_float64(trainer)
         if trainer.world_size > 1:
-            _check_distributable(trainer, self.model)
+            spawns = hasattr(trainer.strategy.launcher, "_start_method")
+            if spawns or not isinstance(trainer.strategy, DDPStrategy):
+                raise BatlightError("On several devices, trainer.strategy must be auto or ddp.")
+            if not self.model.network.learns:
+                raise BatlightError("This model learns nothing by gradient. Run it on one device.")
         if 0 in (trainer.max_epochs, trainer.max_steps, trainer.limit_train_batches):
             raise BatlightError(
                 "trainer.max_epochs, max_steps and limit_train_batches must not be 0."
             )
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()
         return trainer
-
-
-def _check_distributable(trainer: Trainer, task: Task) -> None:
-    launcher = trainer.strategy.launcher
-    if not isinstance(trainer.strategy, DDPStrategy) or hasattr(launcher, "_start_method"):
-        raise BatlightError("On several devices, trainer.strategy must be auto or ddp.")
-    if not task.network.learns:
-        raise BatlightError("This model learns nothing by gradient. Run it on one device.")

@@ -22,7 +22,7 @@ from batlight.runs import checkpoint
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import RunFolder
 from batlight.runs.packaged_models import packaged_models
-from batlight.training import checkpoint_checks, console, distributed, fine_tuning
+from batlight.training import checkpoint_checks, console, distributed
 from batlight.training.calibration import calibrate, left_out
 from batlight.training.callbacks import BestAndLast, SeedEachStep, Stopwatch
 from batlight.training.experiment import Experiment
@@ -41,12 +41,12 @@ def fit(
         checkpoint_checks.check_network(saved, task.network)
     elif path := experiment.config["init_from"]:
         origin = Checkpoint.read(path)
-        fine_tuning.check_shape(origin, task.network)
+        checkpoint_checks.check_fine_tuning(origin, task.network)
     experiment.launch_processes()
     folder = distributed.on_rank_zero(lambda: _folder_for_fit(experiment, saved))
-    keeper, stopwatch = BestAndLast(folder), Stopwatch()
-    callbacks = [*callbacks, SeedEachStep(experiment.seed), stopwatch, keeper]
-    time_left = TimeLeft(folder, 0.0, experiment.config["smaller_recipe"])
+    saver, stopwatch = BestAndLast(folder), Stopwatch()
+    callbacks = [*callbacks, SeedEachStep(experiment.seed), stopwatch, saver]
+    time_left = TimeLeft(folder, experiment.config["smaller_recipe"])
     run = Session(experiment, folder, "fit", [time_left, *callbacks])
     if (refits := left_out(experiment.intervals, data)) and split == "test":
         shares = (1 - len(names) / len(data.training_groups()) for names in refits)
@@ -57,34 +57,44 @@ def fit(
     else:
         if origin:
             checkpoint_checks.check_unseen(origin, data.summary())
-            task.network.calibrate(data.calibration_batches())
-            fine_tuning.start_from(origin, task.network)
+            _start_from(origin, task.network, data)
             task.inherited_cells = origin.seen_cells
         distributed.on_rank_zero(folder.claim)
 
     with run.started():
         _train(run, saved)
         timing, epochs = stopwatch.state_dict(), run.trainer.current_epoch
-        run.record(training={"epochs": epochs, "best_epoch": keeper.best_epoch, **timing})
+        run.record(training={"epochs": epochs, "best_epoch": saver.best_epoch, **timing})
         console.print_field(
             "Trained",
             f"{timing['seconds']:.0f} s, {timing['median_step_s']:.3g} s a step; "
-            f"epoch {keeper.best_epoch} of {epochs} was best",
+            f"epoch {saver.best_epoch} of {epochs} was best",
         )
-        scores: dict[str, Any] = (
-            {"val": {"mae": keeper.best_error}} if math.isfinite(keeper.best_error) else {}
-        )
+        validated = math.isfinite(saver.best_error)
+        scores: dict[str, Any] = {"val": {"mae": saver.best_error}} if validated else {}
         best = distributed.on_rank_zero(lambda: Checkpoint.read(folder.best))
         task.load_state_dict(best.content["state_dict"])
         if split == "test":  # on validation data, a study compares settings and needs none
             _add_intervals(experiment, best)
         if split == "test" and run.trainer.limit_test_batches != 0 and distributed.is_rank_zero():
-            scores["advice"] = [*_overfitting(run, keeper.best_epoch, epochs), *task.advice(data)]
+            scores["advice"] = [*_overfitting(run, saver.best_epoch, epochs), *task.advice(data)]
         if split == "test" and run.trainer.limit_test_batches == 0:
             run.conclude(scores, " (not tested)")
         else:
             run.score(split, scores)
     return folder
+
+
+def _start_from(saved: Checkpoint, network: Model, data: DataModule) -> None:
+    """Take over what was learned by gradient.
+
+    The scalers, and all else that is calibrated, are fitted on the new data. So a cell of another
+    size or voltage reaches the weights in the range that they know.
+    """
+    network.calibrate(data.calibration_batches())
+    shapes = {name: parameter.shape for name, parameter in network.named_parameters()}
+    learned = {name: w for name, w in saved.weights.items() if shapes.get(name) == w.shape}
+    network.load_state_dict(learned, strict=False)
 
 
 def _overfitting(run: Session, best_epoch: int, epochs: int) -> list[str]:
@@ -108,7 +118,7 @@ def _add_intervals(experiment: Experiment, best: Checkpoint) -> None:
 
 
 def _refit(experiment: Experiment, data: DataModule) -> Model:
-    """The same recipe on other data, leaving nothing behind."""
+    """Fit the same recipe on other data, in a temporary folder."""
     changes: dict[str, Any] = {"ckpt_path": None, "intervals.level": 0}
     changes["trainer.limit_test_batches"] = 0
     changes |= {"trainer.logger": False, "trainer.enable_progress_bar": False}
@@ -148,7 +158,24 @@ def _train(run: Session, saved: Checkpoint | None) -> None:
 @isolated()
 def evaluate(settings: Sequence[Setting], stage: str) -> None:
     """`validate` or `test` a checkpoint, or `predict` the test cells, into a new run folder."""
-    run, saved = _from_checkpoint(Experiment(settings, stage), stage)
+    experiment = Experiment(settings, stage)
+    path = experiment.config["ckpt_path"]
+    if path is None and experiment.source:
+        beside = RunFolder(experiment.source.parent)
+        path = beside.best if experiment.source == beside.config else None
+    if path is None:
+        raise BatlightError("No trained model is named. Add --ckpt_path with a run folder.")
+    saved = Checkpoint.read(path)
+    checkpoint_checks.check_network(saved, experiment.model.network)
+    experiment.launch_processes()
+    folder = distributed.on_rank_zero(lambda: RunFolder.unused(experiment.config["run_dir"], stage))
+    run = Session(experiment, folder, stage)
+    if stage == "test":
+        checkpoint_checks.check_unseen(saved, run.data.summary())
+    trained = saved.build_network(checkpoint.classes_of(run.task.network))  # refuses unfit weights
+    run.task.load_state_dict(saved.content["state_dict"])
+    run.task.network.intervals = trained.intervals
+    distributed.on_rank_zero(folder.claim)
     with run.started(checkpoint=str(saved.path)):
         if stage == "predict":
             run.trainer.predict(run.task, datamodule=run.data, return_predictions=False)
@@ -170,31 +197,10 @@ def _folder_for_fit(experiment: Experiment, saved: Checkpoint | None) -> RunFold
 
 
 def _carry_over(saved: Checkpoint, folder: RunFolder) -> None:
-    """A fit that resumes in a new folder takes its checkpoints along, as the best may be past."""
+    """A fit that resumes in a new folder takes its checkpoints along, as it may not improve."""
     origin = RunFolder(saved.path.parent)
     if folder != origin:
         folder.claim()
         for source, copy in ((origin.best, folder.best), (saved.path, folder.last)):
             with atomic_write(copy) as file:
                 file.write(source.read_bytes())
-
-
-def _from_checkpoint(experiment: Experiment, stage: str) -> tuple[Session, Checkpoint]:
-    path = experiment.config["ckpt_path"]
-    if path is None and experiment.source:
-        beside = RunFolder(experiment.source.parent)
-        path = beside.best if experiment.source == beside.config else None
-    if path is None:
-        raise BatlightError("No trained model is named. Add --ckpt_path with a run folder.")
-    saved = Checkpoint.read(path)
-    checkpoint_checks.check_network(saved, experiment.model.network)
-    experiment.launch_processes()
-    folder = distributed.on_rank_zero(lambda: RunFolder.unused(experiment.config["run_dir"], stage))
-    run = Session(experiment, folder, stage)
-    if stage == "test":
-        checkpoint_checks.check_unseen(saved, run.data.summary())
-    trained = saved.build_network(checkpoint.classes_of(run.task.network))  # refuses unfit weights
-    run.task.load_state_dict(saved.content["state_dict"])
-    run.task.network.intervals = trained.intervals
-    distributed.on_rank_zero(folder.claim)
-    return run, saved

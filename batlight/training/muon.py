@@ -9,9 +9,10 @@ from torch import Tensor
 from batlight.errors import require_fraction, require_positive
 
 _MIN_SIDE = 8  # a narrower matrix is an input or an output layer
-_COEFFICIENTS, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
+_COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # of the Newton-Schulz iteration, from the paper
+_ITERATIONS = 5  # as in the paper
 _ADAM_SIZE = 0.2  # the usual root mean square of Adam's update, so that both share one rate
-_BETAS = (0.9, 0.999)
+_BETAS = (0.9, 0.999)  # Adam's defaults
 
 
 class Muon(torch.optim.Optimizer):
@@ -22,8 +23,8 @@ class Muon(torch.optim.Optimizer):
 
     Args:
         lr: The learning rate, on the scale of AdamW's.
-        weight_decay: Decoupled, as in AdamW.
-        momentum: Of the matrices.
+        weight_decay: The decay is decoupled, as in AdamW.
+        momentum: The momentum of the matrices.
     """
 
     def __init__(

@@ -33,9 +33,8 @@ class WarmupCosine(LRScheduler):
         if step < warmup:
             factor = (step + 1) / warmup
         else:
-            factor = (
-                1 + math.cos(math.pi * min((step - warmup) / (self.total_steps - warmup), 1))
-            ) / 2
+            progress = min((step - warmup) / (self.total_steps - warmup), 1)
+            factor = (1 + math.cos(math.pi * progress)) / 2
         return [rate * factor for rate in self.base_lrs]
 
     def state_dict(self) -> dict[str, Any]:

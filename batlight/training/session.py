@@ -1,25 +1,35 @@
 """A trainer with its data loaded, and the files that it writes once it has started."""
 
+import hashlib
+import json
+import platform
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
+from importlib import metadata
 from typing import Any
 
 import pandas as pd
-from lightning.pytorch import Callback
+import torch
+from lightning.pytorch import Callback, Trainer
 
 from batlight.data import Split
 from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
 from batlight.metrics import coverage
+from batlight.nn import Mamba
+from batlight.ops import scan_backend
 from batlight.report import write_report
 from batlight.report.plots import plot_worst_cells
-from batlight.runs.folder import RunFolder, write_json, write_yaml
+from batlight.runs.checkpoint import describe
+from batlight.runs.folder import RUN_FORMAT_VERSION, RunFolder, write_json, write_yaml
 from batlight.runs.scores import describe_intervals
 from batlight.training import console, distributed
 from batlight.training.callbacks import CollectEstimates
 from batlight.training.experiment import Experiment
-from batlight.training.loggers import WandbRun
-from batlight.training.provenance import provenance
+from batlight.training.loggers import publish_to_wandb, start_wandb
+
+_LIBRARIES = ("torch", "lightning", "numba", "numpy", "pandas")  # their versions are recorded
 
 
 class Session:
@@ -33,11 +43,11 @@ class Session:
         self.experiment, self.folder, self.collected = experiment, folder, CollectEstimates()
         self.task, self.data = experiment.model, experiment.datamodule
         self.trainer = experiment.make_trainer(folder, [self.collected, *callbacks])
-        self.wandb = WandbRun(self.trainer, folder)
+        self.wandb: Any = None  # the W&B run, once it is open
         distributed.on_rank_zero(lambda: self._prepare(stage))
         self.data.setup(stage)  # the others find in the cache what rank zero has parsed
-        self.data.prepare_data = lambda: None  # type: ignore[method-assign]  # or each loop would
-        self.provenance = provenance(experiment, self.trainer)
+        self.data.prepare_data = lambda: None  # type: ignore[method-assign]  # do not repeat it
+        self.provenance = _provenance(experiment, self.trainer)
         if len(set(distributed.all_gather(self.provenance["data"]["fingerprint"]))) > 1:
             raise BatlightError("The processes loaded different data. Give all the same files.")
 
@@ -52,19 +62,24 @@ class Session:
 
     @contextmanager
     def started(self, **facts: Any) -> Iterator[None]:
-        """The folder must be claimed."""
+        """Record and print the start of the run. Claim the folder first."""
         failed = True
         try:
             if distributed.is_rank_zero():
                 write_yaml(self.folder.config, self.experiment.recipe())
-            self.record(**facts, **self.wandb.start())
+                self.wandb = start_wandb(self.trainer)
+            if self.wandb:
+                self.wandb.config.update(self.experiment.recipe(), allow_val_change=True)
+                facts["wandb_id"] = self.wandb.id
+            self.record(**facts)
             console.print_field("Run folder", self.folder.path)
             console.print_data(self.data.summary())
             console.print_model(self.task.network, self.provenance)
             yield
             failed = False
         finally:
-            self.wandb.finish(failed)
+            if self.wandb:
+                self.wandb.finish(exit_code=int(failed))
 
     def estimated_rows(self, split: Split) -> pd.DataFrame:
         indices, estimates = self.collected.gather()
@@ -106,19 +121,46 @@ class Session:
         for sentence in scores.get("advice", ()):
             console.print_field("Advice", sentence)
         target, options = network.spec.target, self.experiment.config["model"].get("init_args", {})
-        worst = plot_worst_cells(
-            result.rows, result.baselines, target, target.levels(options), title
-        )
+        levels = target.levels(options)
+        worst = plot_worst_cells(result.rows, result.baselines, target, levels, title)
         figures = {"estimates": worst} | result.figures | network.cpu().figures(self.data, split)
         for name, figure in figures.items():
             console.print_field("Plot", self.folder.write_plot(name, figure))
         self.conclude(scores | result.details | {"baselines": result.baselines})
 
     def conclude(self, scores: dict[str, Any], remark: str = "") -> None:
-        """With its `metrics.json`, a run counts as finished."""
+        """Write `metrics.json`, which marks the run as finished, and the report."""
         if distributed.is_rank_zero():
             write_json(self.folder.metrics, scores)
             console.print_field("Metrics", f"{self.folder.metrics}{remark}")
             write_report([self.folder.path], self.folder.report)
             console.print_field("Report", self.folder.report)
-            self.wandb.publish(scores)
+            if self.wandb:
+                publish_to_wandb(self.wandb, self.folder, scores)
+
+
+def _provenance(experiment: Experiment, trainer: Trainer) -> dict[str, Any]:
+    """The record of what produced a run: versions, seed, hardware and data."""
+    network, data = experiment.model.network, experiment.datamodule.summary()
+    entry = describe(network, type(experiment.model))
+    cells = json.dumps(data.fingerprints, sort_keys=True).encode()
+    device = trainer.strategy.root_device
+    mambas = [module for module in network.modules() if isinstance(module, Mamba)]
+    scans = {scan_backend(device, d_state=mamba.d_state) for mamba in mambas}
+    return {
+        "format_version": RUN_FORMAT_VERSION,
+        "versions": {
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in _LIBRARIES},
+            **entry["versions"],
+        },
+        "seed": experiment.seed,
+        "device": str(device),
+        "processes": trainer.world_size,
+        "precision": trainer.precision,
+        "threads": torch.get_num_threads(),
+        "scan": ", ".join(sorted(scans)) or None,
+        "parameters": network.parameter_count,
+        **{key: entry[key] for key in ("sampler", "target", "task")},
+        "data": {"fingerprint": hashlib.sha256(cells).hexdigest()[:16], **asdict(data)},
+    }

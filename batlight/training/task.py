@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -16,9 +17,10 @@ from torchmetrics import MeanMetric
 
 from batlight import registry
 from batlight.config.branches import factories
-from batlight.data import ESTIMATE, SPREAD, Batch, DataModule, DataSummary, Split
+from batlight.data import ESTIMATE, SPREAD, Batch, DataModule, Split
+from batlight.data.datamodule import flat_examples
 from batlight.errors import BatlightError, require_positive
-from batlight.metrics import tracking_errors
+from batlight.metrics import Ridge, tracking_errors
 from batlight.nn import (
     Embedding,
     Encoder,
@@ -35,14 +37,14 @@ from batlight.nn import (
 from batlight.nn.slots import Capability
 from batlight.runs import checkpoint
 from batlight.training import distributed
-from batlight.training.evaluation import Evaluation, branches_and_bounds, plain_baselines
+from batlight.training.evaluation import Evaluation, branches_and_bounds
 from batlight.training.schedules import WarmupCosine
 
 MONITOR = "val_mae"  # chooses the best checkpoint
 
 
 def require_float64(trainer: Trainer) -> None:
-    """Scalers, counts of charge and metrics need it. Lightning picks Apple's GPU by itself."""
+    """Scalers, counts of charge and metrics need float64. Lightning may pick Apple's GPU."""
     if trainer.strategy.root_device.type == "mps":
         raise BatlightError("Apple's GPU has no float64. Set trainer.accelerator to cpu.")
 
@@ -112,8 +114,16 @@ class Task(LightningModule):
         return {}
 
     def baseline_estimates(self, data: DataModule, split: Split) -> pd.DataFrame:
-        """A column for each simple method, with the index of `data.rows(split)`."""
-        return plain_baselines(data, split)
+        """A column for each simple method, with the index of `data.rows(split)`.
+
+        By default these are the mean of the training labels, and ridge on the model's inputs.
+        """
+        batches = list(data.evaluation_dataloader(split))
+        train = flat_examples(data.calibration_batches())
+        ridge = Ridge(train, flat_examples(data.evaluation_dataloader("val")))
+        index = np.concatenate([batch.index.flatten() for batch in batches])
+        estimates = ridge(flat_examples(batches)[0])
+        return pd.DataFrame({"mean": ridge.offset, "ridge": estimates}, index)
 
     def score(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
         """The errors of one method in some rows. It must give `mae`."""
@@ -122,10 +132,8 @@ class Task(LightningModule):
     def evaluate(self, rows: pd.DataFrame, data: DataModule, split: Split) -> Evaluation:
         """Score rows of `data.rows(split)`, with their index and a column `prediction`."""
         network, baselines = self.network.cpu().eval(), self.baseline_estimates(data, split)
-        rows = rows.join(baselines).join(
-            branches_and_bounds(network, rows["prediction"], data, split)
-        )
-        return self.evaluation_of(rows, baselines)
+        further = branches_and_bounds(network, rows["prediction"], data, split)
+        return self.evaluation_of(rows.join(baselines).join(further), baselines)
 
     def evaluation_of(self, rows: pd.DataFrame, baselines: Any, groups: Any = None) -> Evaluation:
         """The scores of `prediction`, of the columns `baselines` and of each `branch_NAME`.
@@ -152,7 +160,7 @@ class Task(LightningModule):
         )
 
     def advice(self, data: DataModule) -> list[str]:
-        """What a user should know of the trained network, judged on the validation data alone."""
+        """What a user should know of the trained network, based on the validation data alone."""
         return []
 
     def build(self, data: DataModule) -> None:
@@ -180,7 +188,10 @@ class Task(LightningModule):
         if not hasattr(self, "network"):
             self.build(data)
         if stage == "fit":
-            self._about_data = _about(data.summary())
+            summary = data.summary()
+            options = summary.read_options
+            reading = options and {"options": asdict(options), "layouts": summary.layouts}
+            self._about_data = {"cells": summary.fingerprints_by_split(), "reading": reading}
             if not self.network.calibrated:
                 self.network.calibrate(data.calibration_batches())
 
@@ -212,7 +223,7 @@ class Task(LightningModule):
         return loss if loss.requires_grad or self.network.learns else loss.requires_grad_()
 
     def _backward_now(self, loss: Tensor) -> None:
-        """As Lightning will do with the last part. Only that one syncs several processes."""
+        """Do for an earlier micro-batch what Lightning does for the last, but without a sync."""
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         loss = loss / self.trainer.accumulate_grad_batches
         with torch.autocast(self.device.type, enabled=False):
@@ -263,11 +274,10 @@ class Task(LightningModule):
         return total / batch.lengths.sum()
 
     def on_validation_start(self) -> None:
-        if self.network.branches and self._fits:
+        if self.network.branches and self._is_fitting:
             loader = self.trainer.datamodule.val_dataloader()  # type: ignore[attr-defined]
-            self.network.fit_fusion(
-                self.transfer_batch_to_device(b, self.device, 0) for b in loader
-            )
+            batches = (self.transfer_batch_to_device(batch, self.device, 0) for batch in loader)
+            self.network.fit_fusion(batches)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
         return self._scored_step(batch, batch_idx, MONITOR, self.val_mae)
@@ -282,7 +292,7 @@ class Task(LightningModule):
         assert batch.target is not None
         prediction = torch.empty(0)
         if distributed.owns_batch(number):
-            prediction = self.estimate_to_choose(batch) if self._fits else self(batch)
+            prediction = self.estimate_to_choose(batch) if self._is_fitting else self(batch)
             self._require_finite(f"metric {name}", prediction)
             metric.update((prediction - batch.target).abs(), self.row_weights(batch))
         else:
@@ -291,7 +301,7 @@ class Task(LightningModule):
         return prediction
 
     @property
-    def _fits(self) -> bool:
+    def _is_fitting(self) -> bool:
         return self.trainer.state.fn == "fit"
 
     def estimate_to_choose(self, batch: Batch) -> Tensor:
@@ -350,7 +360,7 @@ class Task(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": config}
 
     def _expected_steps(self) -> int:
-        """Fewer than planned if, at the pace so far, time will run out."""
+        """The planned steps, or fewer if the time will run out at the pace so far."""
         steps = self._planned_steps
         for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(timer, Timer) and (left_s := timer.time_remaining()) is not None:
@@ -367,7 +377,7 @@ class Task(LightningModule):
             scheduler.step()
 
     def on_validation_end(self) -> None:
-        if self._fits and not self.trainer.sanity_checking:
+        if self._is_fitting and not self.trainer.sanity_checking:
             for config in self.trainer.lr_scheduler_configs:
                 if isinstance(config.scheduler, ReduceLROnPlateau):
                     config.scheduler.step(self.trainer.callback_metrics[MONITOR].item())
@@ -393,18 +403,12 @@ def _micro_batches(batch: Batch, size: int | None) -> list[tuple[Batch, float]]:
 
 
 def _spread_loss(outputs: Outputs, batch: Batch) -> Tensor:
-    """Least if nine errors in ten are within the spread. It does not steer the estimate."""
+    """The loss is least if 90 % of the errors are within the spread. The estimate is detached."""
     assert batch.target is not None
     errors = (outputs[ESTIMATE].detach() - batch.target).abs()
     excess = (errors / outputs[SPREAD]).clamp(min=1e-6).log()
     losses = excess.clamp(min=0) + 0.1 * outputs[SPREAD].log()  # the pinball loss, plus a constant
     if batch.lengths is not None:
-        losses = losses[
-            torch.arange(losses.shape[1], device=losses.device) < batch.lengths[:, None]
-        ]
+        steps = torch.arange(losses.shape[1], device=losses.device)
+        losses = losses[steps < batch.lengths[:, None]]
     return losses.mean()
-
-
-def _about(data: DataSummary) -> dict[str, Any]:
-    reading = data.read_options and {"options": asdict(data.read_options), "layouts": data.layouts}
-    return {"cells": data.fingerprints_by_split(), "reading": reading}

@@ -10,20 +10,16 @@ from lightning.pytorch.callbacks import EarlyStopping, Timer
 from batlight.runs.folder import RunFolder
 from batlight.training.console import in_words, print_field
 
-_FIRST_AFTER_S = 15.0
-_LONG_S = 1800.0
+_FIRST_AFTER_S = 15.0  # by then the pace is known
+_LONG_S = 1800.0  # a longer fit tells how to stop it, and suggests `smaller_recipe`
 
 
 class TimeLeft(Callback):
-    """Prints the time left once, after the first steps. The progress display shows it later.
+    """Prints the time left once, after the first steps. The progress display shows it later."""
 
-    Args:
-        refits: The training that follows this one, in multiples of it.
-        smaller_recipe: Is named if the fit is long.
-    """
-
-    def __init__(self, folder: RunFolder, refits: float, smaller_recipe: str | None) -> None:
-        self.folder, self.refits, self.smaller_recipe = folder, refits, smaller_recipe
+    def __init__(self, folder: RunFolder, smaller_recipe: str | None) -> None:
+        self.folder, self.smaller_recipe = folder, smaller_recipe
+        self.refits = 0.0  # the training that follows this fit, in multiples of it
         self.seconds_left: float | None = None
         self._start_s, self._first_s, self._batches, self._told = 0.0, 0.0, 0, False
 
@@ -44,13 +40,13 @@ class TimeLeft(Callback):
             self._told = True
             self._tell(trainer, self.seconds_left)
 
-    def _estimate(self, trainer: Trainer, of_epoch: int, pace_s: float) -> float | None:
+    def _estimate(self, trainer: Trainer, in_epoch: int, pace_s: float) -> float | None:
         """None if nothing limits the fit."""
         per_epoch, epochs = trainer.num_training_batches, trainer.max_epochs or -1
         planned = epochs * per_epoch if epochs > 0 else math.inf
         if trainer.max_steps > 0:
             planned = min(planned, trainer.max_steps * trainer.accumulate_grad_batches)
-        done = of_epoch + (trainer.current_epoch * per_epoch if trainer.current_epoch else 0)
+        done = in_epoch + (trainer.current_epoch * per_epoch if trainer.current_epoch else 0)
         left_s, whole_s = (planned - done) * pace_s, planned * pace_s
         for timer in _callbacks(trainer, Timer):
             if (limit_s := timer.time_remaining()) is not None:

@@ -10,7 +10,7 @@ from batlight.cli.study import read_study
 from batlight.runs.recipes import command_of, packaged_studies, read_mapping
 from batlight.studies import Comparison, Search, compare, jobs
 from batlight.studies.comparison.plan import variants_of
-from batlight.studies.search.space import Space
+from batlight.studies.search.settings import Space
 from tests.cycler_files import write_cells
 from tests.helpers import TINY, read_json, snapshot
 from tests.processes import NO_KERNELS, Worker

@@ -20,18 +20,18 @@ def examples(seed):
 
 def test_correlations_against_scipy_and_the_greedy_rule():
     inputs, target = examples(0)
-    correlations = selection.Correlations.of((inputs, target), NAMES)
+    correlations = selection.Correlations.measure((inputs, target), NAMES)
     expected = np.abs(scipy.stats.spearmanr(inputs[:, :4], target).statistic)
     np.testing.assert_allclose(correlations.with_target[NAMES[:4]], expected[4, :4])
     np.testing.assert_allclose(correlations.between.iloc[:4, :4], expected[:4, :4])
-    assert correlations.keep(0.9) == ("a", "b", "noise")
-    assert correlations.keep(1) == ("a", "copy of a", "b", "noise")
+    assert correlations.select(0.9) == ("a", "b", "noise")
+    assert correlations.select(1) == ("a", "copy of a", "b", "noise")
 
 
 def test_the_sweep_finds_the_features_that_made_the_label():
     train, val = examples(0), examples(1)
     subsets = selection.sweep(
-        selection.Correlations.of(train, NAMES), train, val, [0.5, 1], 2, {"b": 9}
+        selection.Correlations.measure(train, NAMES), train, val, [0.5, 1], 2, {"b": 9}
     )
     chosen = subsets.iloc[selection.winners(subsets, np.array([[0.6, 0.2, 0.2]])).subset[0]]
     assert (chosen.features, chosen.cost) == (("a", "b"), 10)

@@ -2,17 +2,17 @@
 
 import hashlib
 import inspect
-import itertools
-import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any, Literal
 
 from batlight.config.settings import Overrides, Setting, as_text
 from batlight.errors import BatlightError, errors_about
+from batlight.runs.folder import RunFolder
 from batlight.studies import jobs
 from batlight.training.experiment import Experiment
 
@@ -52,15 +52,12 @@ class Comparison:
         lists |= {} if isinstance(self.folds, bool) else {"folds": self.folds}
         lists |= {f"grid: {key}": values for key, values in self.grid.items()}
         for key, values in lists.items():
-            if (
-                not isinstance(values, list)
-                or not values
-                or len(set(map(as_text, values))) < len(values)
-            ):
+            distinct = set(map(as_text, values)) if isinstance(values, list) else set()
+            if not distinct or len(distinct) < len(values):
                 raise BatlightError(f"{key} needs a list of one or more values, and none twice.")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Job:
     variant: str
     fold: str | None  # what it tests on
@@ -68,18 +65,15 @@ class Job:
     settings: list[Setting]
     digest: str  # of all that decides its result; the folder's name ends in it
     origin: "Job | None" = None  # the run whose weights it starts from
+    folder: RunFolder = field(init=False)  # the runner chooses it
 
     @property
     def label(self) -> str:
         return ", ".join(filter(None, [self.variant, self.fold, f"seed {self.seed}"]))
 
-    @property
-    def slug(self) -> str:
-        return re.sub(r"[\W_]+", "-", self.label, flags=re.ASCII).strip("-").lower()[-80:]
-
 
 def plan(study: Comparison) -> list[Job]:
-    """Seed by seed, so that a whole table stands early. Every variant is checked first."""
+    """Check every variant, and order the jobs by seed, so that each row gets a result early."""
     planned: dict[tuple[str, int | None, int], Job] = {}
     for name, settings, origin in variants_of(study):
         with errors_about(name):
@@ -87,15 +81,14 @@ def plan(study: Comparison) -> list[Job]:
             if study.split == "test" and experiment.config["trainer.limit_test_batches"] == 0:
                 raise BatlightError("trainer.limit_test_batches is 0. Use the study's split: val.")
             folds = _folds(study, experiment)
-        for (number, fold), seed in itertools.product(folds.items(), study.seeds):
+        code = _plugin_code(experiment)
+        for (number, fold), seed in product(folds.items(), study.seeds):
             position = {"seed_everything": seed} | ({"data.fold": number} if number else {})
             exact = jobs.settings_of(settings, position)
             source = planned.get((origin, number, seed)) if origin else None
             if origin and not source:
                 raise BatlightError(f"{name}: init_from must name a variant above, with its folds.")
-            key = jobs.digest(
-                exact, study.split, _plugin_code(experiment), source and source.digest
-            )
+            key = jobs.digest(exact, study.split, code, source and source.digest)
             planned[name, number, seed] = Job(
                 variant=name, fold=fold, seed=seed, settings=exact, digest=key, origin=source
             )
@@ -103,29 +96,23 @@ def plan(study: Comparison) -> list[Job]:
 
 
 def variants_of(study: Comparison) -> Iterator[tuple[str, list[Setting], str | None]]:
-    """Each one's name, its settings, and the name of the one that it starts from."""
+    """Each variant's name, its settings, and the name of the variant that it starts from."""
     stems = Counter(Path(recipe).stem for recipe in study.recipes)
     variants = {str(k): jobs.settings_of(v) for k, v in study.variants.items()} or {"": []}
     if "seed_everything" in dict(jobs.settings_of(study.overrides, study.grid, *variants.values())):
         raise BatlightError("seed_everything cannot be set in a comparison. Use seeds.")
-    points = [
-        dict(zip(study.grid, p, strict=True)) for p in itertools.product(*study.grid.values())
-    ]
-    for recipe, variant, point in itertools.product(study.recipes, variants, points):
+    points = [dict(zip(study.grid, p, strict=True)) for p in product(*study.grid.values())]
+    for recipe, variant, point in product(study.recipes, variants, points):
         stem = Path(recipe).stem if stems[Path(recipe).stem] == 1 else str(recipe)
         first = stem if len(study.recipes) > 1 or not (variant or point) else ""
         last = [f"{key.rpartition('.')[2]}={as_text(value)}" for key, value in point.items()]
-        starts = [
-            s for s in variants[variant] if s.key == "init_from" and as_text(s.value) in variants
-        ]
+        own = variants[variant]
+        starts = [s for s in own if s.key == "init_from" and as_text(s.value) in variants]
         origin = as_text(starts[0].value) if starts else None
-        changes = [setting for setting in variants[variant] if setting not in starts]
+        changes = [setting for setting in own if setting not in starts]
         name, source = (", ".join(filter(None, [first, v, *last])) for v in (variant, origin))
-        yield (
-            name,
-            jobs.settings_of(study.overrides, changes, point, recipe=recipe),
-            origin and source,
-        )
+        settings = jobs.settings_of(study.overrides, changes, point, recipe=recipe)
+        yield name, settings, origin and source
 
 
 def _folds(study: Comparison, experiment: Experiment) -> dict[int | None, str | None]:

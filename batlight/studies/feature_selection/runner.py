@@ -13,16 +13,7 @@ from batlight.data.datamodule import flat_examples
 from batlight.errors import BatlightError, require_positive, suggest
 from batlight.io.writing import write_table
 from batlight.runs.folder import RunFolder, write_json, write_yaml
-from batlight.studies.feature_selection import plots
-from batlight.studies.feature_selection.subsets import (
-    TERMS,
-    Correlations,
-    dirichlet_weights,
-    grid_weights,
-    objective,
-    sweep,
-    winners,
-)
+from batlight.studies.feature_selection import subsets
 from batlight.studies.jobs import settings_of
 from batlight.training.console import print_data, print_field
 from batlight.training.experiment import Experiment
@@ -61,9 +52,8 @@ class SelectionStudy:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require_positive(
-            draws=self.draws, most_features=1 if self.most_features is None else self.most_features
-        )
+        require_positive(draws=self.draws)
+        require_positive(most_features=1 if self.most_features is None else self.most_features)
         if min(self.weights) < 0 or not math.isclose(sum(self.weights), 1):
             raise BatlightError(
                 f"weights must not be negative and must sum to 1, not {self.weights}."
@@ -76,7 +66,7 @@ class SelectionStudy:
 
 @isolated()
 def select_features(study: SelectionStudy, run_dir: Path | None) -> None:
-    """It takes the training and the validation rows, and never the test's."""
+    """Use the training and the validation rows, and never the test rows."""
     folder = RunFolder.unused(run_dir, "features")
     data = Experiment(settings_of(study.overrides, recipe=study.recipe)).datamodule
     if not data.spec.per_step:
@@ -90,19 +80,19 @@ def select_features(study: SelectionStudy, run_dir: Path | None) -> None:
     data.setup("fit")
     print_data(data.summary())
     train, val = flat_examples(data.calibration_batches()), flat_examples(data.val_dataloader())
-    correlations = Correlations.of(train, names)
-    if not correlations.with_target.any():
+    spearman = subsets.Correlations.measure(train, names)
+    if not spearman.with_target.any():
         raise BatlightError("No channel varies with the label. Check data.channels and the label.")
 
-    subsets = sweep(correlations, train, val, study.thresholds, study.most_features, study.costs)
+    swept = subsets.sweep(spearman, train, val, study.thresholds, study.most_features, study.costs)
     weights = np.array([study.weights])
-    subsets["q"] = objective(subsets, weights)[0]
-    chosen = int(winners(subsets, weights)["subset"][0])
+    swept["q"] = subsets.objective(swept, weights)[0]
+    chosen = int(subsets.winners(swept, weights)["subset"][0])
     analyses = {
-        "dirichlet": winners(subsets, dirichlet_weights(study.draws, study.seed)),
-        "grid": winners(subsets, grid_weights(study.least_error_weight)),
+        "dirichlet": subsets.winners(swept, subsets.dirichlet_weights(study.draws, study.seed)),
+        "grid": subsets.winners(swept, subsets.grid_weights(study.least_error_weight)),
     }
-    features = list(subsets["features"][chosen])
+    features, rmse = list(swept["features"][chosen]), swept["error"][chosen]
     shares = {name: float((won["subset"] == chosen).mean()) for name, won in analyses.items()}
 
     folder.claim()
@@ -111,25 +101,18 @@ def select_features(study: SelectionStudy, run_dir: Path | None) -> None:
     if data.spec.zeroed_channels:
         fragment["zeroed_channels"] = [n for n in data.spec.zeroed_channels if n in features]
     write_yaml(folder.path / "features.yaml", {"data": {"init_args": fragment}})
-    write_json(
-        folder.metrics,
-        {"features": features, "val": {"rmse": subsets["error"][chosen]}, "wins": shares},
-    )
-    table = subsets.assign(features=subsets["features"].str.join("; "))
+    write_json(folder.metrics, {"features": features, "val": {"rmse": rmse}, "wins": shares})
+    table = swept.assign(features=swept["features"].str.join("; "))
     write_table(table.rename_axis("subset").reset_index(), folder.path / "sweep.csv")
-    write_table(
-        pd.concat(analyses, names=["analysis"]).reset_index(0), folder.path / "sensitivity.csv"
-    )
-    folder.write_plot("correlations", plots.plot_correlations(correlations))
-    folder.write_plot("sweep", plots.plot_sweep(subsets, chosen))
-    folder.write_plot("sensitivity", plots.plot_sensitivity(analyses, subsets))
+    sensitivity = pd.concat(analyses, names=["analysis"]).reset_index(0)
+    write_table(sensitivity, folder.path / "sensitivity.csv")
+    folder.write_plot("correlations", subsets.plot_correlations(spearman))
+    folder.write_plot("sweep", subsets.plot_sweep(swept, chosen))
+    folder.write_plot("sensitivity", subsets.plot_sensitivity(analyses, swept))
 
-    stated = ", ".join(
-        f"{term} {weight:g}" for term, weight in zip(TERMS, study.weights, strict=True)
-    )
+    terms = zip(subsets.TERMS, study.weights, strict=True)
+    stated = ", ".join(f"{term} {weight:g}" for term, weight in terms)
     print_field("Chosen", f"{', '.join(features)}: {len(features)} of {len(names)}, with {stated}")
-    print_field("Ridge", f"validation RMSE {subsets['error'][chosen]:.3f}")
-    print_field(
-        "Wins", f"{shares['dirichlet']:.0%} of the draws and {shares['grid']:.0%} of the grid"
-    )
+    print_field("Ridge", f"validation RMSE {rmse:.3f}")
+    print_field("Wins", "{dirichlet:.0%} of the draws and {grid:.0%} of the grid".format(**shares))
     print_field("Use", f"batlight fit --config RECIPE --config {folder.path / 'features.yaml'}")

@@ -10,37 +10,29 @@ from optuna.trial import FrozenTrial, TrialState
 from batlight.errors import BatlightError
 from batlight.io.writing import write_table
 from batlight.report import write_report
-from batlight.report.search import Json, cells, ranked
-from batlight.runs.folder import write_yaml
-from batlight.runs.study_folder import StudyFolder
+from batlight.report.search import Json, ranked, trial_table
+from batlight.runs.folder import StudyFolder, write_yaml
 from batlight.studies.search.settings import Search
 from batlight.training.console import print_field, print_table
 from batlight.training.experiment import Experiment
 
-_SHOWN = 5
+_SHOWN = 5  # trials on the console
 
 
-def verdict(trial: FrozenTrial) -> str:
+def state_name(trial: FrozenTrial) -> str:
     if trial.state == TrialState.FAIL:
         return "failed" if "error" in trial.user_attrs else "interrupted"
     return trial.state.name.lower()
 
 
-def _drawn(trial: FrozenTrial) -> dict[str, Any]:
-    return dict(trial.user_attrs.get("overrides", []))
-
-
 def summary(search: Search, trial: FrozenTrial) -> str:
-    outcome = trial.user_attrs.get("error", verdict(trial))
+    outcome = trial.user_attrs.get("error", state_name(trial))
     if trial.state == TrialState.COMPLETE:
         pairs = zip(search.objectives, trial.values, strict=True)
         outcome = ", ".join(f"{name} {value:.5g}" for name, value in pairs)
-    drawn = _drawn(trial).items()
-    shown = (
-        f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}"
-        for key, value in drawn
-    )
-    return f"{'failed: ' if verdict(trial) == 'failed' else ''}{outcome}  ({' '.join(shown)})"
+    drawn = trial.user_attrs.get("overrides", [])
+    shown = (f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in drawn)
+    return f"{'failed: ' if state_name(trial) == 'failed' else ''}{outcome}  ({' '.join(shown)})"
 
 
 def conclude(search: Search, study: optuna.Study, folder: StudyFolder) -> None:
@@ -48,10 +40,10 @@ def conclude(search: Search, study: optuna.Study, folder: StudyFolder) -> None:
     trials = [
         {
             "number": trial.number,
-            "state": verdict(trial),
+            "state": state_name(trial),
             "values": trial.values if trial.state == TrialState.COMPLETE else None,
             "best": trial.number in front,
-            "overrides": _drawn(trial),
+            "overrides": dict(trial.user_attrs.get("overrides", [])),
             "baselines": trial.user_attrs.get("baselines", {}),
             "error": trial.user_attrs.get("error"),
         }
@@ -60,7 +52,7 @@ def conclude(search: Search, study: optuna.Study, folder: StudyFolder) -> None:
     ]
     results = {"kind": "tune", "name": search.name, "recipe": search.recipe, "trials": trials}
     results |= {"objectives": search.objectives, "directions": search.directions}
-    folder.write_results(results)
+    folder.write_results(**results)
     write_table(_table(search, trials), folder.path / "trials.csv")
     write_report([folder.path], folder.report)
     if not front:
@@ -69,14 +61,12 @@ def conclude(search: Search, study: optuna.Study, folder: StudyFolder) -> None:
 
     best = [trial for trial in ranked(results) if trial["best"]]
     _write_recipe(folder.path / "best.yaml", search, best[0])
-    several = len(search.objectives) > 1
-    if several:
+    if len(search.objectives) > 1:
         _write_front(search, best, folder)
-    title = "The Pareto front" if several else "The best trials"
-    print_table(
-        f"{title}, on validation data",
-        *cells(results, best if several else ranked(results)[:_SHOWN]),
-    )
+        title, shown = "The Pareto front", best
+    else:
+        title, shown = "The best trials", ranked(results)[:_SHOWN]
+    print_table(f"{title}, on validation data", trial_table(results, shown))
     print_field("Report", folder.report)
     print_field("Use", f"batlight fit --config {folder.path / 'best.yaml'}")
 

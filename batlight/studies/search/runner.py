@@ -3,35 +3,37 @@
 import itertools
 import time
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 import optuna
 from filelock import Timeout
+from lightning.pytorch import Callback, Trainer
 from optuna.trial import FrozenTrial, TrialState
 
 from batlight.config.settings import plain
 from batlight.errors import BatlightError, suggest
-from batlight.runs.folder import RunFolder
-from batlight.runs.study_folder import StudyFolder
+from batlight.runs.folder import RunFolder, StudyFolder
+from batlight.runs.scores import MODEL, outcome
 from batlight.studies import jobs
-from batlight.studies.data_versions import DataVersion
 from batlight.studies.search import storage
-from batlight.studies.search.results import conclude, summary, verdict
-from batlight.studies.search.settings import SUM, Search
-from batlight.studies.search.space import Space
-from batlight.studies.search.trials import run_trial, trial_folder
+from batlight.studies.search.results import conclude, state_name, summary
+from batlight.studies.search.settings import COSTS, SUM, Search, Space
 from batlight.training.console import print_field
 from batlight.training.isolation import isolated
+from batlight.training.task import MONITOR
 
 _MAX_ATTEMPTS = 3  # a trial may itself be what kills its worker
-_POLL_S = 1.0
+_GRACE = 0.25  # the share of its epochs in which a trial is never pruned
+_POLL_S = 1.0  # how often an idle worker looks for a trial
 
 
 class _NoSuchScore(BatlightError):
-    """Every trial would fail with it."""
+    """An objective is misspelt. It stops the search, as every trial would fail."""
 
 
 @isolated()
@@ -57,7 +59,7 @@ def tune(search: Search, run_dir: str | Path | None = None) -> optuna.Study:
     return study
 
 
-def _open(search: Search, folder: StudyFolder, data: list[DataVersion]) -> optuna.Study:
+def _open(search: Search, folder: StudyFolder, data: list[jobs.DataVersion]) -> optuna.Study:
     url = search.storage and storage.without_password(search.storage)
     settings, journal = plain(search) | {"storage": url}, folder.path / "journal.log"
     if folder.path.joinpath("trials").is_dir() and journal.is_file() == bool(url):
@@ -98,7 +100,7 @@ def _open(search: Search, folder: StudyFolder, data: list[DataVersion]) -> optun
 
 
 def _ended(study: optuna.Study) -> int:
-    return sum(verdict(t) in ("complete", "pruned", "failed") for t in study.get_trials(False))
+    return sum(state_name(t) in ("complete", "pruned", "failed") for t in study.get_trials(False))
 
 
 def _retry(study: optuna.Study, trial: FrozenTrial) -> None:
@@ -113,7 +115,7 @@ class _Worker:
         self.space = Space(search.space)
 
     def take_a_trial(self) -> bool:
-        """False if those that are running will make up the number."""
+        """Run one trial. Returns False if the finished and the running trials are enough."""
         with ExitStack() as during_trial, ExitStack() as while_asking:
             # Or another worker might find the new trial before it is locked, and think it dead.
             while_asking.enter_context(jobs.lock(self.folder.path / "asking"))
@@ -122,21 +124,21 @@ class _Worker:
             numbers = []
 
             def objective(trial: optuna.Trial) -> list[float]:
-                path = trial_folder(self.folder.path, trial.number)
+                path = _trial_folder(self.folder.path, trial.number)
                 during_trial.enter_context(jobs.lock(path))
                 trial.set_user_attr("begun", True)
                 numbers.append(trial.number)
                 while_asking.close()
                 return self._objective(trial, path)
 
-            with suppress(_TrialFailed, optuna.exceptions.UpdateFinishedTrialError):
+            with suppress(optuna.exceptions.UpdateFinishedTrialError):
                 self.study.optimize(objective, n_trials=1)
         for trial in (self.study.get_trials(False)[number] for number in numbers):
             print_field(f"Trial {trial.number}", summary(self.search, trial))
         return True
 
     def _count_running(self) -> int:
-        """After those whose worker has died were queued again."""
+        """Queue the trials of dead workers again, and count the trials that are still running."""
         optuna.storages.fail_stale_trials(self.study)
         alive = 0
         for trial in self.study.get_trials(False, [TrialState.RUNNING]):
@@ -149,7 +151,7 @@ class _Worker:
 
     def _is_abandoned(self, trial: FrozenTrial) -> bool:
         try:
-            with jobs.lock(trial_folder(self.folder.path, trial.number)).acquire(blocking=False):
+            with jobs.lock(_trial_folder(self.folder.path, trial.number)).acquire(blocking=False):
                 return True
         except Timeout:
             return False
@@ -166,15 +168,14 @@ class _Worker:
                 folder = path / f"{path.name}-{number}" if len(repeats) > 1 else path
                 prune = self.search.prune and number == 1
                 results.append(run_trial(trial, self.search.recipe, changes, folder, prune))
-            means = {
-                k: fmean(r[k] for r in results) for k in results[0] if all(k in r for r in results)
-            }
+            shared = [key for key in results[0] if all(key in result for result in results)]
+            means = {key: fmean(result[key] for result in results) for key in shared}
             values = self._values(means)
         except (optuna.TrialPruned, _NoSuchScore):
             raise
         except Exception as error:  # a plugin's fault must not cost the other trials
             trial.set_user_attr("error", jobs.describe(error))
-            raise _TrialFailed from error
+            return [np.nan] * len(self.search.objectives)  # Optuna marks the trial as failed
         shown = (k for k in means if k.startswith("baseline: ") and k.count(".") == 1)
         trial.set_user_attr("baselines", {k[:-4]: means[k] for k in shown if k.endswith(".mae")})
         return values
@@ -190,5 +191,53 @@ class _Worker:
         return [sum(scores[term] for term in terms) for terms in sums]
 
 
-class _TrialFailed(Exception):
-    """Optuna has noted it, and the search goes on."""
+class _Prune(Callback):
+    def __init__(self, trial: optuna.Trial) -> None:
+        self.trial = trial
+
+    def on_validation_end(self, trainer: Trainer, task: Any) -> None:
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
+            return
+        epochs, planned = trainer.current_epoch + 1, trainer.max_epochs or 0
+        self.trial.report(trainer.callback_metrics[MONITOR].item(), epochs)
+        if _GRACE * planned <= epochs != planned and self.trial.should_prune():
+            raise optuna.TrialPruned(f"after {epochs} epochs")
+
+
+@isolated()
+def run_trial(
+    trial: optuna.Trial,
+    recipe: str,
+    overrides: Mapping[str, Any] | Sequence[Any] = (),
+    run_dir: str | Path | None = None,
+    prune: bool = True,
+) -> dict[str, float]:
+    """Fit `recipe`, in an objective function of your own. The test data is never scored.
+
+    Args:
+        trial: With one objective, its pruner sees `val_mae` after each validation.
+        recipe: A file or a packaged recipe.
+        overrides: Values by recipe key.
+        run_dir: A new folder. By default `runs/STUDY/trials/NUMBER`.
+        prune: False to let it finish in any case.
+
+    Returns:
+        `parameters`, `step_s`, `train_s`, and each validation score: `val_mae`, `val_rmse`,
+        `val_stress.cold_start.mae` and so on. The baselines' are under their names, such as
+        `baseline: ridge.mae`.
+    """
+    name = trial.study.study_name
+    path = Path(run_dir or _trial_folder(Path("runs", name), trial.number))
+    folder = RunFolder.unused(path, name)
+    callbacks = [_Prune(trial)] if prune and len(trial.study.directions) == 1 else []
+    jobs.finish(jobs.settings_of(overrides, recipe=recipe), folder, name, "val", callbacks)
+    result = outcome(folder)
+    return {key: result[key] for key in COSTS} | {
+        f"{'val_' if method == MODEL else method + '.'}{metric}": value
+        for method, scores in result["scores"].items()
+        for metric, value in scores.items()
+    }
+
+
+def _trial_folder(study: Path, number: int) -> Path:
+    return study / "trials" / f"{number:04d}"

@@ -16,35 +16,33 @@ from batlight.errors import BatlightError
 
 _USER_PASSWORD = re.compile(r"(://[^:/]*):(.*)@")  # up to the last @, as it may hold one
 _QUERY_PASSWORD = re.compile(r"(?<=[?&])(?:ssl)?password=([^&]*)&?")
-_HEARTBEATS_MISSED = 3
+_HEARTBEATS_MISSED = 3  # then a worker counts as dead
 
 
 def without_password(url: str) -> str:
-    """Still a URL that works, with the password in `PGPASSWORD` or `~/.pgpass`."""
+    """The result still works as a URL, with the password in `PGPASSWORD` or `~/.pgpass`."""
     return _USER_PASSWORD.sub(r"\1@", _QUERY_PASSWORD.sub("", url)).rstrip("?&")
-
-
-def _passwords(url: str) -> list[str]:
-    in_user = _USER_PASSWORD.search(_QUERY_PASSWORD.sub("", url))
-    found = [*_QUERY_PASSWORD.findall(url), in_user[2] if in_user else ""]
-    return [form for text in found if text for form in (text, unquote(text))]
 
 
 @contextmanager
 def database_errors(url: str | None) -> Iterator[None]:
-    """They become a message that is free of the password, and has no cause that might hold it."""
+    """Report an error of the database without the password, which its traceback may also hold."""
     from sqlalchemy.exc import SQLAlchemyError
 
     try:
         yield
     except (SQLAlchemyError, StorageInternalError) as error:
+        url = url or ""
         cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
-        for password in _passwords(url or ""):
-            cause = cause.replace(password, "***")
-        raise BatlightError(f"storage: {without_password(url or '')}: {cause}") from None
+        in_user = _USER_PASSWORD.search(_QUERY_PASSWORD.sub("", url))
+        for password in filter(None, [*_QUERY_PASSWORD.findall(url), in_user and in_user[2]]):
+            cause = cause.replace(password, "***").replace(unquote(password), "***")
+        raise BatlightError(f"storage: {without_password(url)}: {cause}") from None
 
 
 def database(url: str, heartbeat_s: int, on_stale: Callable[..., None]) -> BaseStorage:
+    from sqlalchemy import NullPool, create_engine, text
+
     scheme, _, rest = url.partition("://")
     if scheme not in ("postgres", "postgresql", "postgresql+psycopg", "postgresql+psycopg2"):
         raise BatlightError(
@@ -55,7 +53,9 @@ def database(url: str, heartbeat_s: int, on_stale: Callable[..., None]) -> BaseS
     if not _QUERY_PASSWORD.search(url):
         url = _USER_PASSWORD.sub(lambda m: f"{m[1]}:{m[2].replace('@', '%40')}@", url)
     try:
-        with _setting_up(url):
+        with create_engine(url, poolclass=NullPool).connect() as connection:
+            # Workers that start together would all create the tables, and all but one would fail.
+            connection.execute(text("SELECT pg_advisory_lock(hashtext('batlight'))"))
             return RDBStorage(
                 url,
                 engine_kwargs={"pool_pre_ping": True},  # a connection may idle for a whole trial
@@ -69,16 +69,6 @@ def database(url: str, heartbeat_s: int, on_stale: Callable[..., None]) -> BaseS
         raise BatlightError(
             "storage is not a valid URL. Check its port, and escape / and ?."
         ) from None
-
-
-@contextmanager
-def _setting_up(url: str) -> Iterator[None]:
-    """Workers that start together would all create the tables, and all but one would fail."""
-    from sqlalchemy import NullPool, create_engine, text
-
-    with create_engine(url, poolclass=NullPool).connect() as connection:
-        connection.execute(text("SELECT pg_advisory_lock(hashtext('batlight'))"))
-        yield
 
 
 class _JournalLock:
