@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 import batlight
 from batlight.nn import Encoder, Layout
-from batlight_plugins.networks.embeddings.linear import LinearEmbedding
+from batlight_plugins.networks.embeddings import LinearEmbedding
 from batlight_plugins.networks.heads.mlp import MlpHead
-from batlight_plugins.networks.losses.mae import MaeLoss
+from batlight_plugins.networks.losses import MaeLoss
 from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
 from batlight_plugins.soh.discharge.task import SohTask
 

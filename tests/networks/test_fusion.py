@@ -10,7 +10,7 @@ import torch
 import batlight
 from batlight import BatlightError, registry
 from batlight.nn import FusedNetwork
-from batlight_plugins.networks.fusion.avm import AvmFusion
+from batlight_plugins.networks.fusion import AvmFusion
 from tests.helpers import TINY, experiment_of, read_json, soc_batch, soc_layout, soc_spec
 from tests.pylontech_files import DAYS, write_pylontech
 

@@ -11,14 +11,14 @@ import torch
 import torch.nn.functional as F
 
 import batlight
-from batlight_plugins.networks.embeddings.gated import GatedEmbedding
+from batlight_plugins.networks.embeddings import GatedEmbedding
 from batlight_plugins.networks.encoders.dplr import DplrLayer
-from batlight_plugins.networks.encoders.windowed.dlinear import DLinearEncoder
-from batlight_plugins.networks.encoders.windowed.informer import (
+from batlight_plugins.networks.encoders.informer import (
     InformerEncoder,
     ProbSparseAttention,
 )
-from batlight_plugins.networks.losses.mse_l2 import MseL2Loss
+from batlight_plugins.networks.encoders.windowed import DLinearEncoder
+from batlight_plugins.networks.losses import MseL2Loss
 from batlight_plugins.soc.heads.filtered_readout import KalmanHead
 from tests.cycler_files import write_cells
 from tests.helpers import experiment_of, read_json, soc_batch, soc_layout

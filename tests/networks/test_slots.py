@@ -9,8 +9,7 @@ from batlight import registry
 from batlight.data import Batch
 from batlight.nn import Layout
 from batlight.nn.network import Network
-from batlight_plugins.networks.embeddings.curve import CurveEmbedding
-from batlight_plugins.networks.embeddings.linear import LinearEmbedding, sinusoidal
+from batlight_plugins.networks.embeddings import CurveEmbedding, LinearEmbedding, sinusoidal
 from batlight_plugins.networks.encoders.mamba import MambaEncoder
 from batlight_plugins.networks.encoders.sambamixer import SambaMixerEncoder
 from batlight_plugins.networks.heads.mlp import MlpHead

@@ -7,7 +7,7 @@ import torch
 from batlight import BatlightError
 from batlight.nn import Encoder
 from batlight.nn.network import Network
-from batlight_plugins.networks.embeddings.linear import LinearEmbedding
+from batlight_plugins.networks.embeddings import LinearEmbedding
 from batlight_plugins.networks.encoders.mamba import MambaEncoder
 from batlight_plugins.networks.encoders.sambamixer import SambaMixerEncoder
 from batlight_plugins.networks.heads.mlp import MlpHead

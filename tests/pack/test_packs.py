@@ -13,9 +13,7 @@ from batlight import BatlightError, registry
 from batlight.data import INITIAL_SOC, Batch, Pack
 from batlight.io import read_file
 from batlight.nn import Layout, Network
-from batlight_plugins.networks.spatial.depthwise import DepthwiseSpatial
-from batlight_plugins.networks.spatial.graphconv import GraphConvSpatial
-from batlight_plugins.networks.spatial.spread import SpreadSpatial
+from batlight_plugins.networks.spatial import DepthwiseSpatial, GraphConvSpatial, SpreadSpatial
 from batlight_plugins.pack.simulated import SimulatedPack
 from tests.helpers import experiment_of, read_json, soc_spec
 from tests.pylontech_files import day_log, write_pylontech

@@ -9,9 +9,9 @@ from lightning.pytorch import Trainer
 import batlight
 from batlight import BatlightError
 from batlight.nn import Encoder
-from batlight_plugins.networks.embeddings.linear import LinearEmbedding
+from batlight_plugins.networks.embeddings import LinearEmbedding
 from batlight_plugins.networks.heads.mlp import MlpHead
-from batlight_plugins.networks.losses.mse import MseLoss
+from batlight_plugins.networks.losses import MseLoss
 from batlight_plugins.soh.discharge.simulated import SimulatedAgeing
 from batlight_plugins.soh.discharge.task import SohTask
 

@@ -6,8 +6,8 @@ import pytest
 
 import batlight
 from batlight.nn import Network
-from batlight_plugins.networks.embeddings.identity import IdentityEmbedding
-from batlight_plugins.networks.encoders.identity import IdentityEncoder
+from batlight_plugins.networks.embeddings import IdentityEmbedding
+from batlight_plugins.networks.encoders.tokenwise import IdentityEncoder
 from batlight_plugins.soc.data.service_conditions import ServiceConditions
 from batlight_plugins.soc.data.stretches import Recording
 from batlight_plugins.soc.heads.counting_with_reset import CountingWithResetHead

@@ -9,8 +9,8 @@ from scipy.interpolate import make_interp_spline
 
 from batlight import BatlightError
 from batlight_plugins.networks.encoders.attention import LocalAttention
-from batlight_plugins.networks.encoders.li_mamba import LiMambaEncoder
-from batlight_plugins.networks.losses.mae_derivative import MaeDerivativeLoss
+from batlight_plugins.networks.encoders.mamba import LiMambaEncoder
+from batlight_plugins.networks.losses import MaeDerivativeLoss
 from batlight_plugins.soc.heads.coulomb_counting import CoulombCountingHead
 from batlight_plugins.soc.heads.observer import ObserverHead
 from batlight_plugins.soc.heads.ocv_curve import OcvCurve

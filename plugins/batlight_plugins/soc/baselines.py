@@ -12,8 +12,8 @@ from batlight.data import DataSpec
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
 from batlight.metrics import Ridge
 from batlight.nn import Model, Network
-from batlight_plugins.networks.embeddings.identity import IdentityEmbedding
-from batlight_plugins.networks.encoders.identity import IdentityEncoder
+from batlight_plugins.networks.embeddings import IdentityEmbedding
+from batlight_plugins.networks.encoders.tokenwise import IdentityEncoder
 from batlight_plugins.soc.data.datamodule import WindowDataModule
 from batlight_plugins.soc.data.stretches import Stretch
 from batlight_plugins.soc.heads.coulomb_counting import CoulombCountingHead

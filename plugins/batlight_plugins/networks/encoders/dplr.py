@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from batlight.errors import require_positive
-from batlight.nn import Layout, PreNormResidual, RecurrentEncoder, Stack, State
+from batlight.nn import Layout, PreNormResidual, Stack, State
+from batlight_plugins.networks.encoders.recurrent import StackEncoder
 
-_SQUARINGS = 20
+_SQUARINGS = 20  # in an export, the matrix exponential is computed by scaling and squaring
 
 
 def _matrix_exp(matrix: Tensor) -> Tensor:
@@ -50,19 +51,17 @@ class DplrLayer(nn.Module):
             a, rates = self.continuous()
             # The exponential of [[A, B], [0, 0]] holds both matrices of a zero-order hold.
             block = torch.cat([torch.cat([a, rates.diag()], 1), a.new_zeros(len(a), 2 * len(a))])
-            transition, admission = _matrix_exp(block)[: len(a)].chunk(2, 1)
-            hidden = torch.cat([hidden, driven.float() @ admission.T], 1)
+            transition, input_matrix = _matrix_exp(block)[: len(a)].chunk(2, 1)
+            hidden = torch.cat([hidden, driven.float() @ input_matrix.T], 1)
             for power in range((hidden.shape[1] - 1).bit_length()):
                 reach = 2**power
                 later = hidden[:, reach:] + hidden[:, :-reach] @ transition.T
-                hidden, transition = (
-                    torch.cat([hidden[:, :reach], later], 1),
-                    transition @ transition,
-                )
+                hidden = torch.cat([hidden[:, :reach], later], 1)
+                transition = transition @ transition
         return self.mix(self.outward(hidden[:, 1:]) + tokens), (hidden[:, -1:].clone(),)
 
 
-class DplrEncoder(RecurrentEncoder):
+class DplrEncoder(StackEncoder):
     """Residual blocks of a linear state space, a GELU and a projection.
 
     Args:
@@ -71,8 +70,6 @@ class DplrEncoder(RecurrentEncoder):
         rank: The columns of the low-rank factors.
         memory: The steps that the slowest state remembers at first.
     """
-
-    capabilities = frozenset({"causal", "streaming", "export"})
 
     def __init__(
         self,
@@ -86,9 +83,3 @@ class DplrEncoder(RecurrentEncoder):
         require_positive(n_layers=n_layers, d_state=d_state, rank=rank, memory=memory)
         layers = (DplrLayer(inputs.width, d_state, rank, memory) for _ in range(n_layers))
         self.blocks = Stack(*(PreNormResidual(inputs.width, layer) for layer in layers))
-
-    def initial_state(self, batch_size: int) -> State:
-        return self.blocks.initial_state(batch_size)
-
-    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
-        return self.blocks.advance(tokens, state)

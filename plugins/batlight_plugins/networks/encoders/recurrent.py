@@ -1,4 +1,4 @@
-"""LSTM and GRU encoders."""
+"""LSTM and GRU encoders, and the base of the encoders that are a stack of recurrent blocks."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from batlight.errors import require_positive
-from batlight.nn import Layout, RecurrentEncoder, State
+from batlight.nn import Layout, RecurrentEncoder, Stack, State
+
+
+class StackEncoder(RecurrentEncoder):
+    capabilities = frozenset({"causal", "streaming", "export"})
+    blocks: Stack
+
+    def initial_state(self, batch_size: int) -> State:
+        return self.blocks.initial_state(batch_size)
+
+    def advance(self, tokens: Tensor, state: State) -> tuple[Tensor, State]:
+        return self.blocks.advance(tokens, state)
 
 
 class Lstm(nn.LSTM):
@@ -44,7 +55,7 @@ class LstmEncoder(_StackedLayers):
     lstm: nn.LSTM
 
     def initial_state(self, batch_size: int) -> State:
-        """Each layer's output and cell."""
+        """The state holds the output and the memory cell of each layer."""
         zeros, width = next(self.parameters()).new_zeros, self.outputs.width
         layers = range(self.lstm.num_layers)
         return tuple((zeros(batch_size, width), zeros(batch_size, width)) for _ in layers)

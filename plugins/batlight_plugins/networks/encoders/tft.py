@@ -63,9 +63,9 @@ class TftEncoder(Encoder):
         self.lstm = Lstm(width, width, batch_first=True)
         self.enrichment, self.feed_forward = (GatedResidual(width, width, width) for _ in range(2))
         self.attention = LocalAttention(width, n_heads, context, shared_values=True)
-        self.after_lstm, self.after_attention, self.last = (
-            GateAddNorm(width, width) for _ in range(3)
-        )
+        self.after_lstm = GateAddNorm(width, width)
+        self.after_attention = GateAddNorm(width, width)
+        self.last = GateAddNorm(width, width)
         self.outputs = replace(inputs, width=width)
 
     def forward(self, tokens: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 _EDGE = 0.998  # the share of the training samples whose novelty is under 1
-_ROWS_PER_COMPONENT, _MAX_ROWS = 20, 10_000
+_ROWS_PER_COMPONENT = 20  # fewer rows do not determine a component's covariance
+_MAX_ROWS = 10_000  # bounds the time of the fit
 
 
 class Novelty(nn.Module):

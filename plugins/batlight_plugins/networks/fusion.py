@@ -1,27 +1,73 @@
-"""The adaptive error variation weighting mechanism, reconstructed from its paper's results."""
+"""Fusions weigh the estimates of several branches."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from batlight.errors import BatlightError, require_positive
 from batlight.nn import Fusion, Layout, State
 from batlight.ops import linear_recurrence
 
-_KNOTS = 6  # from 0 to 100 percent
-_PRIOR_ROWS = 50  # by which each knot leans on the error over all rows
-_TINY = 1e-6
+_KNOTS = 6  # of the table of validation errors, from 0 to 100 percent
+_PRIOR_ROWS = 50  # at each knot, the mean error of all rows counts as this many rows
+_TINY = 1e-6  # avoids a division by zero
+
+
+class FixedFusion(Fusion):
+    """A weighted mean of the branches.
+
+    Args:
+        weights: One for each branch, in their order; they are scaled to sum to 1. By default equal.
+    """
+
+    capabilities = frozenset({"causal", "streaming", "export"})
+
+    def __init__(self, inputs: Layout, weights: Sequence[float] | None = None) -> None:
+        super().__init__(inputs)
+        weights = [1.0] * inputs.width if weights is None else weights
+        if len(weights) != inputs.width or min(weights) < 0 or not 0 < sum(weights) < math.inf:
+            raise BatlightError(
+                f"weights needs {inputs.width} numbers, one for each branch, that are 0 or "
+                f"positive and not all 0. It is {list(weights)}."
+            )
+        self.shares = [weight / sum(weights) for weight in weights]
+
+    def weigh(self, estimates: Tensor, errors: Tensor | None, state: State) -> tuple[Tensor, State]:
+        return estimates.new_tensor(self.shares).expand_as(estimates), state
+
+
+class GateFusion(Fusion):
+    """An MLP on the mean estimate and on how the branches differ from it, trained with them.
+
+    Args:
+        hidden_size: The width of its hidden layer.
+    """
+
+    capabilities = frozenset({"causal", "streaming", "export"})
+
+    def __init__(self, inputs: Layout, hidden_size: int = 16) -> None:
+        super().__init__(inputs)
+        require_positive(hidden_size=hidden_size)
+        self.hidden = nn.Sequential(nn.Linear(1 + inputs.width, hidden_size), nn.Tanh())
+        self.logits = nn.Linear(hidden_size, inputs.width)
+
+    def weigh(self, estimates: Tensor, errors: Tensor | None, state: State) -> tuple[Tensor, State]:
+        mean = estimates.mean(-1, keepdim=True)
+        features = torch.cat([(mean - 50) / 25, (estimates - mean).asinh()], -1)
+        return self.logits(self.hidden(features)).float().softmax(-1), state
 
 
 class AvmFusion(Fusion):
-    """Trusts each branch by the level and the fluctuation of its recent error.
+    """Weighs each branch by the level and the fluctuation of its recent error.
 
-    With feedback, those are the fading mean and variance of its errors against the late reference.
-    Without, and until the first reference, the level is its validation error at this estimate, and
-    the fluctuation is the fading roughness of its own estimates. Of these two, only the part counts
-    that it does not share with the others, as no weighting removes the rest.
+    This is the adaptive error variation weighting mechanism, rebuilt from its paper's results.
+    With feedback, both terms are the fading mean and variance of the errors against the late
+    reference. Without it, and until the first reference, the level is the validation error at this
+    estimate, and the fluctuation is the fading roughness of the branch's estimates. The part that
+    all branches share does not count, as no weighting removes it.
 
     Args:
         form: `soft` weighs by the inverse of level² + fluctuation². `hard` shares equally among the
@@ -52,15 +98,13 @@ class AvmFusion(Fusion):
 
     def fit(self, estimates: Sequence[Tensor], targets: Sequence[Tensor]) -> None:
         joined = torch.cat(list(estimates))
-        squares, near = (
-            _unshared_square(joined - torch.cat(list(targets))[:, None]),
-            _nearness(joined),
-        )
+        squares = _unshared_square(joined - torch.cat(list(targets))[:, None])
+        near = _nearness(joined)
         sums = near.T @ squares + _PRIOR_ROWS * squares.mean(0)
         self.squared_error.copy_((sums / (near.sum(0)[:, None] + _PRIOR_ROWS)).clamp(min=0))
 
     def initial_state(self, batch_size: int) -> State:
-        """Whether it has begun, the last two estimates, and their roughness."""
+        """The state holds whether the stream has begun, two estimates, and their roughness."""
         zeros, width = self.squared_error.new_zeros, self.inputs.width
         return zeros(batch_size, 1, 1), zeros(batch_size, 2, width), zeros(batch_size, 1, width)
 
@@ -83,9 +127,8 @@ class AvmFusion(Fusion):
         return trust / trust.sum(-1, keepdim=True), state
 
     def _fade(self, values: Tensor, initial: Tensor) -> Tensor:
-        return linear_recurrence(
-            values.new_tensor(self.fading), (1 - self.fading) * values, initial
-        )
+        decay = values.new_tensor(self.fading)
+        return linear_recurrence(decay, (1 - self.fading) * values, initial)
 
     def _trust(self, level: Tensor, variance: Tensor) -> Tensor:
         if self.form == "soft":
@@ -106,6 +149,6 @@ def _unshared_square(errors: Tensor) -> Tensor:
 
 
 def _nearness(estimates: Tensor) -> Tensor:
-    """Of the branches' mean to each knot, for linear interpolation: (..., knots)."""
+    """The weights of the knots that interpolate at the branches' mean: (..., knots)."""
     position = estimates.mean(-1, keepdim=True).clamp(0, 100) / 100 * (_KNOTS - 1)
     return (1 - (position - torch.arange(_KNOTS, device=estimates.device)).abs()).clamp(min=0)

@@ -11,16 +11,16 @@ from torch import Tensor, nn
 
 from batlight.errors import BatlightError, require_positive
 from batlight.nn import Layout, PreNormResidual
-from batlight_plugins.networks.embeddings.linear import sinusoidal
+from batlight_plugins.networks.embeddings import sinusoidal
 from batlight_plugins.networks.encoders.attention import feed_forward
-from batlight_plugins.networks.encoders.windowed.base import WindowedEncoder
+from batlight_plugins.networks.encoders.windowed import WindowedEncoder
 
 
 class ProbSparseAttention(nn.Module):
     """Only the `factor` × ln(length) queries whose scores are least uniform attend.
 
-    The others get the mean of the values. Uniformity is judged on as many sampled keys. The sample
-    is drawn once and saved, so that an estimate repeats.
+    The others get the mean of the values. Uniformity is measured on as many sampled keys. The
+    sample is drawn once and saved, so that an estimate repeats.
     """
 
     sampled: Tensor
@@ -85,17 +85,15 @@ class InformerEncoder(WindowedEncoder):
         width, length, self.blocks = inputs.width, context, nn.Sequential()
         if width % n_heads:
             raise BatlightError(f"n_heads, {n_heads}, must divide the model's width, {width}.")
-        self.register_buffer(
-            "positions", sinusoidal(torch.arange(context), width), persistent=False
-        )
+        positions = sinusoidal(torch.arange(context), width)
+        self.register_buffer("positions", positions, persistent=False)
         for depth in range(n_layers):
             if depth:
                 self.blocks.append(Distilling(width))
                 length = (length + 1) // 2
             attention = ProbSparseAttention(width, n_heads, length, factor)
-            self.blocks.extend(
-                PreNormResidual(width, layer) for layer in (attention, feed_forward(width, expand))
-            )
+            self.blocks.append(PreNormResidual(width, attention))
+            self.blocks.append(PreNormResidual(width, feed_forward(width, expand)))
         self.readout = nn.Linear(length * width, width)
         self.outputs = replace(inputs, width=2 * width)
 

@@ -1,4 +1,4 @@
-"""A residual perceptron on each token."""
+"""Encoders that do not mix the tokens."""
 
 from torch import Tensor, nn
 
@@ -6,8 +6,17 @@ from batlight.errors import require_positive
 from batlight.nn import Encoder, Layout
 
 
+class IdentityEncoder(Encoder):
+    """Passes the tokens on unchanged."""
+
+    capabilities = frozenset({"causal", "streaming", "export"})
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return tokens
+
+
 class MlpEncoder(Encoder):
-    """It does not mix tokens, so it suits an embedding that gives one token for a whole sample.
+    """A residual perceptron on each token. It suits an embedding with one token for a sample.
 
     Args:
         n_layers: The number of layers, each as wide as the tokens.

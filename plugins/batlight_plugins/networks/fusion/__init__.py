@@ -1,1 +1,0 @@
-"""Plugins of the group `batlight.fusion`."""
