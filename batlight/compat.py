@@ -37,7 +37,7 @@ _ALIASES = {
         "end_of_life_error": "soh.discharge.target.end_of_life_error",
     },
     "batlight_plugins": {
-        "datamodules.kollmeyer": "datasets.kollmeyer.datamodule",
+        "datamodules.kollmeyer": "datasets.kollmeyer",
         "datamodules.nasa": "datasets.nasa.datamodule",
         "datamodules.nasa.NasaSoc": "datasets.nasa.soc.NasaSoc",
         "datamodules.own_files": "soh.files",
@@ -66,7 +66,7 @@ _ALIASES = {
         "encoders.windowed.informer": "networks.encoders.informer",
         "encoders.windowed.nbeats": "networks.encoders.windowed",
         "examples.ageing": "life.examples",
-        "examples.ageing.write_logs": "soh.examples.write_logs",
+        "examples.ageing.write_logs": "soh.simulated_cell.write_logs",
         "examples.drives": "soc.examples",
         "fusion.avm": "networks.fusion",
         "fusion.fixed": "networks.fusion",

@@ -11,7 +11,7 @@ import torch
 from batlight import fit, registry
 from batlight.cli.main import main
 from batlight_plugins.life.examples import capacities
-from batlight_plugins.soh.examples import ageing_log
+from batlight_plugins.soh.simulated_cell import ageing_log
 from tests.drawing import start_drawing, stop_drawing
 from tests.helpers import TINY, TINY_SOC
 from tests.service_logs import SMALL_BMS, day

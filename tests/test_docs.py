@@ -21,7 +21,7 @@ from batlight.studies.comparison.plan import variants_of
 from batlight.studies.search.space import Space
 from batlight.training.experiment import Experiment
 from batlight_plugins.life.examples import capacities
-from batlight_plugins.soh.examples import ageing_log
+from batlight_plugins.soh.simulated_cell import ageing_log
 from tests.cycler_files import write_cells
 from tests.helpers import REPOSITORY, TINY, code_blocks, experiment_of, read_json, run_commands
 

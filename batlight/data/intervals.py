@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_BIN_EDGES_S = (0.0, 20.0, 80.0, 320.0, 1280.0, 3600.0, np.inf)
-_MIN_SHAPE = 1e-3
+_BIN_EDGES_S = (0.0, 20.0, 80.0, 320.0, 1280.0, 3600.0, np.inf)  # each span gets a half-width
+_MIN_SHAPE = 1e-3  # errors are divided by the shape
 
 
 class HeldOutErrors(NamedTuple):
@@ -24,7 +24,7 @@ class HeldOutErrors(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Intervals:
-    """Half-widths by the time since a stream began. All is plain data.
+    """Half-widths by the time since a stream began. The fields are plain data.
 
     Their unit is the model's spread if it gives one, and else the target's unit.
     """
@@ -44,8 +44,7 @@ class Intervals:
         A 90 % interval is never narrower than the model's own spread, as a few held-out logs may
         all have been easy.
         """
-        sizes = np.abs(np.concatenate([errors.values for errors in held_out]))
-        weights = np.concatenate([np.full(len(e.values), 1 / len(e.values)) for e in held_out])
+        sizes, weights = cls.pooled(held_out)
         elapsed_s = np.concatenate([errors.elapsed_s for errors in held_out])
         spans = [(a <= elapsed_s) & (elapsed_s < b) for a, b in itertools.pairwise(_BIN_EDGES_S)]
         spans = [span for span in spans if span.any()]
@@ -62,6 +61,12 @@ class Intervals:
         least = np.log10(1 / (1 - level)) if held_out[0].relative else 0.0
         half_widths = np.maximum(factor * shape, least).tolist()
         return cls(level=level, basis=basis, times_s=times_s, half_widths=half_widths)
+
+    @staticmethod
+    def pooled(held_out: Sequence[HeldOutErrors]) -> tuple[np.ndarray, np.ndarray]:
+        """Give the sizes of all errors, and weights with which each cell counts the same."""
+        sizes = np.abs(np.concatenate([errors.values for errors in held_out]))
+        return sizes, np.concatenate([np.full(len(e.values), 1 / len(e.values)) for e in held_out])
 
     def half_width(self, elapsed_s: Any, first_estimate: Any) -> Any:
         return np.interp(elapsed_s, self.times_s, self.half_widths)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from batlight import BatlightError
-from batlight_plugins.datasets.kollmeyer.datamodule import LgHg2, Panasonic18650pf
+from batlight_plugins.datasets.kollmeyer import LgHg2, Panasonic18650pf
 from tests.kollmeyer_files import made_up_test, write_lg, write_test
 
 

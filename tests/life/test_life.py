@@ -16,8 +16,8 @@ from batlight.errors import BatlightError
 from batlight.training.experiment import Experiment
 from batlight_plugins.life.baselines import baseline_estimates
 from batlight_plugins.life.examples import capacities
-from batlight_plugins.life.head import process
-from batlight_plugins.life.head.trees import Trees
+from batlight_plugins.life.head import regressors
+from batlight_plugins.life.head.regressors import Trees
 from batlight_plugins.life.history import History
 from batlight_plugins.life.sampler import curve_change
 from batlight_plugins.soh.simulated_cell import SimulatedCell
@@ -50,11 +50,11 @@ def test_the_end_of_life_by_hand():
 
 
 def test_the_process_and_the_trees_are_those_of_scikit_learn(monkeypatch):
-    monkeypatch.setattr(process, "_REWEIGHTINGS", 0)
+    monkeypatch.setattr(regressors, "_REWEIGHTINGS", 0)
     features, new, cells = torch.randn(60, 4), torch.randn(9, 4), torch.arange(60) // 3
     values = features[:, 0] + features[:, 1].sin() + 0.1 * torch.randn(60)
-    own = process.Process([1.0] * 4, 1, 1.5, 0.7, 0.2)
-    errors = own.fit(process.Rows(features, values[:, None], cells, torch.zeros(60)))
+    own = regressors.Process([1.0] * 4, 1, 1.5, 0.7, 0.2)
+    errors = own.fit(regressors.Rows(features, values[:, None], cells, torch.zeros(60)))
 
     scaled, later = (
         ((x - features.mean(0)) / features.std(0, correction=0) / 2).numpy()

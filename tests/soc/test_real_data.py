@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from batlight_plugins.datasets.kollmeyer.datamodule import LgHg2
+from batlight_plugins.datasets.kollmeyer import LgHg2
 from batlight_plugins.datasets.nasa.soc import NasaSoc
 from batlight_plugins.soc.data.drive_profiles import speeds
 from batlight_plugins.soc.data.simulated import SimulatedDrive

@@ -13,8 +13,7 @@ from batlight.data import ESTIMATE, SPREAD
 from batlight.export import export
 from batlight.training.experiment import Experiment
 from batlight_plugins.soh.charge.target import SohChargeTarget
-from batlight_plugins.soh.examples import ageing_log
-from batlight_plugins.soh.simulated_cell import SimulatedCell
+from batlight_plugins.soh.simulated_cell import SimulatedCell, ageing_log
 from tests.helpers import read_json
 
 TINY = {"trainer.max_epochs": 1, "trainer.limit_train_batches": 2, "model.embedding.d_model": 8}

@@ -11,8 +11,7 @@ from batlight.errors import BatlightError
 from batlight.io import without_repeats
 from batlight.training.experiment import Experiment
 from batlight_plugins.soh.capacity_table import match_cells, read_capacities
-from batlight_plugins.soh.examples import ageing_log
-from batlight_plugins.soh.simulated_cell import SimulatedCell
+from batlight_plugins.soh.simulated_cell import SimulatedCell, ageing_log
 
 ROWS = [["007", 1, 100], ["007", 50, 95], ["B", 1, 99]]
 

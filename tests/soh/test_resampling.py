@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from batlight_plugins.soh.discharge.resampling import sample_times
+from batlight_plugins.soh.discharge.sampler import sample_times
 
 
 def test_linear():

@@ -13,8 +13,8 @@ from batlight.errors import BatlightError
 
 File = Path | zipfile.Path
 
-_MAX_DEPTH_ZIP = 4
-_LARGEST_INNER_ZIP_BYTES = 2**30
+_MAX_DEPTH_ZIP = 4  # stops at a zip that holds itself
+_LARGEST_INNER_ZIP_BYTES = 2**30  # a zip inside a zip is read into memory
 
 
 def walk(path: File, zip_depth: int = 0) -> Iterator[File]:

@@ -11,17 +11,18 @@ from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE
 from batlight_plugins.common.cycle_lists import rows_by_cycle
 
 LabelUnit = Literal["percent", "fraction", "Ah", "mAh"]
+Curve = tuple[np.ndarray, np.ndarray]  # the voltage of a discharge, and the charge delivered
 
-_MAX_ONSET_S = 60.0
-_CUTOFF_MARGIN_VOLT = 0.02
-_MAX_MISSING_SHARE = 0.03
-_NEIGHBOURS = 7
+_MAX_ONSET_S = 60.0  # a load may have begun this long before its first row
+_CUTOFF_MARGIN_VOLT = 0.02  # a discharge that ends this near to the cut-off has reached it
+_MAX_MISSING_SHARE = 0.03  # of the charge; a discharge that lacks more was cut short
+_NEIGHBOURS = 7  # labels whose median shows an outlier
 
 
 def count_capacities(
     table: pd.DataFrame, rated_capacity_ah: float, cutoff_volt: float | None
 ) -> tuple[pd.Series, dict[int, str]]:
-    """The Ah of each whole discharge by cycle, and why each other cycle has none.
+    """Count the Ah of each cycle's whole discharge, and say why each other cycle has none.
 
     Without `cutoff_volt`, a discharge is cut short if the cell's deepest one gave over 3 % of its
     charge below the voltage at which this one ends.
@@ -32,10 +33,8 @@ def count_capacities(
     for cycle, (voltage_v, delivered_ah) in curves.items():
         end_v = voltage_v.min() - _CUTOFF_MARGIN_VOLT
         if cutoff_volt is not None:
-            whole, capacity_ah = (
-                end_v <= cutoff_volt,
-                _down_to(cutoff_volt, voltage_v, delivered_ah),
-            )
+            whole = end_v <= cutoff_volt
+            capacity_ah = _down_to(cutoff_volt, voltage_v, delivered_ah)
         else:
             missing = 1 - _down_to(end_v, *deepest) / deepest[1].max()
             whole, capacity_ah = missing <= _MAX_MISSING_SHARE, delivered_ah.max()
@@ -47,18 +46,16 @@ def count_capacities(
 
 
 def discharge_curves(
-    table: pd.DataFrame, rated_capacity_ah: float
-) -> tuple[dict[int, tuple[np.ndarray, np.ndarray]], dict[int, str]]:
-    """By cycle, the voltage and the delivered Ah of its one discharge; or why it has none."""
+    table: pd.DataFrame, rated_ah: float
+) -> tuple[dict[int, Curve], dict[int, str]]:
+    """Give the curve of each cycle's one discharge, in Ah, and say why each other has none."""
     curves, reasons = {}, {}
     signals = table[[TIME, VOLTAGE, CURRENT]].to_numpy(float)
     for cycle, rows in rows_by_cycle(table[CYCLE].to_numpy()):
         own = signals[rows]
         time_s, voltage_v, current_a = own[~np.isnan(own).any(axis=1)].T
         charge_ah = counted_ah(time_s, current_a)
-        spans = (
-            find_phases(charge_ah, current_a, rated_capacity_ah, "discharge") if len(time_s) else []
-        )
+        spans = find_phases(charge_ah, current_a, rated_ah, "discharge") if len(time_s) else []
         if len(spans) != 1:
             reasons[cycle] = "more than one discharge" if spans else "no discharge"
             continue
@@ -76,17 +73,15 @@ def _onset_s(time_s: np.ndarray, first: int) -> float:
     return float(before_s) if before_s <= max(_MAX_ONSET_S, 2 * after_s) else 0.0
 
 
-def _deepest(
-    curves: dict[int, tuple[np.ndarray, np.ndarray]],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of the discharges that give at least half of the most, the one that ends lowest."""
+def _deepest(curves: dict[int, Curve]) -> Curve:
+    """Find the discharge that ends lowest, among those that give at least half of the most."""
     most_ah = max((delivered_ah.max() for _, delivered_ah in curves.values()), default=0)
     large = (curve for curve in curves.values() if curve[1].max() >= most_ah / 2 > 0)
     return min(large, key=lambda curve: curve[0].min(), default=(np.zeros(1), np.ones(1)))
 
 
 def _down_to(volt: float, voltage_v: np.ndarray, delivered_ah: np.ndarray) -> float:
-    """Through the first sample that is clearly under `volt`; a hold at `volt` counts in full."""
+    """The charge up to the first row clearly under `volt`. A hold at `volt` counts in full."""
     under = np.flatnonzero(voltage_v < volt - _CUTOFF_MARGIN_VOLT / 4)
     return float(delivered_ah[under[0]] if len(under) else delivered_ah.max())
 
@@ -95,9 +90,7 @@ def label_percent(
     table: pd.DataFrame, column: str, unit: LabelUnit, rated_capacity_ah: float
 ) -> pd.Series:
     if column not in table:
-        raise BatlightError(
-            f"There is no label column {column!r}. {suggest(column, table.columns)}"
-        )
+        raise BatlightError(f"There is no label column {column!r}. {suggest(column, table)}")
     if table[column].dtype.kind not in "iuf":
         raise BatlightError(f"The label column {column!r} must hold numbers.")
     per_unit = {"percent": 1, "fraction": 100, "Ah": 100 / rated_capacity_ah}

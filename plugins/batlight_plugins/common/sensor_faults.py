@@ -45,12 +45,12 @@ class SensorFaults:
                 raise BatlightError(f"data.faults.{key} must be 0 or positive, not {bound}.")
 
     def draw(self, rng: np.random.Generator, shape: Any = None) -> "SensorFaults":
-        """Each fault uniform between minus and plus its bound. The sign of noise has no effect."""
+        """Draw each fault between minus and plus its bound. The sign of noise has no effect."""
         bounds = {key: b for key, b in vars(self).items() if b or key not in _DRAWN_IF_SET}
         return SensorFaults(**{key: rng.uniform(-b, b, shape) for key, b in bounds.items()})
 
     def apply(self, stretch: Any, rng: np.random.Generator) -> Any:
-        """A `Stretch` as such sensors would measure it. Its labels do not change."""
+        """Give a `Stretch` as such sensors would measure it. Its labels do not change."""
         signals = stretch.signals.copy()
         self.spoil(signals, stretch.sampler.signals, rng)
         return replace(stretch, signals=signals)
@@ -58,15 +58,13 @@ class SensorFaults:
     def spoil(
         self, signals: np.ndarray, names: Sequence[str], rng: np.random.Generator, rows: int = 1
     ) -> None:
-        """In place, on (..., steps, signals). Each step but the first averages `rows` rows."""
+        """Change (..., steps, signals) in place. Each step but the first averages `rows` rows."""
         voltage, current, *others = np.moveaxis(signals, -1, 0)
         voltage += self.resistance_offset_ohm * current
         current *= 1 + self.current_gain_error
         current += self.current_offset_ampere
-        for signal, sd in (
-            (voltage, self.voltage_noise_volt),
-            (current, self.current_noise_ampere),
-        ):
+        noises = ((voltage, self.voltage_noise_volt), (current, self.current_noise_ampere))
+        for signal, sd in noises:
             if np.any(sd):
                 noise = rng.standard_normal(signal.shape, np.float32)
                 noise[..., 1:] *= rows**-0.5
@@ -80,18 +78,16 @@ class SensorFaults:
     def apply_to_curves(
         self, batch: Batch, channels: Sequence[str], rng: np.random.Generator
     ) -> Batch:
-        """The resampled curves of cycles, each with faults of its own within these bounds."""
+        """Give each resampled curve of the batch its own faults, within these bounds."""
         size, length = batch.time_s.shape
         drawn = self.draw(rng, (size, 1))
         gain, offset_a = 1 + drawn.current_gain_error, drawn.current_offset_ampere
         noise_v, noise_a = rng.standard_normal((2, size, length))
         inputs = batch.inputs.numpy().copy()
         current_a = inputs[..., channels.index(CURRENT)] if CURRENT in channels else 0
+        added_v = drawn.voltage_noise_volt * noise_v + drawn.resistance_offset_ohm * current_a
         faults = {  # a factor, and what is added
-            VOLTAGE: (
-                1,
-                drawn.voltage_noise_volt * noise_v + drawn.resistance_offset_ohm * current_a,
-            ),
+            VOLTAGE: (1, added_v),
             CURRENT: (gain, offset_a + drawn.current_noise_ampere * noise_a),
             REST_VOLTAGE: (1, 0),
             SURFACE_TEMPERATURE: (1, drawn.temperature_offset_celsius),

@@ -1,4 +1,4 @@
-"""The simple methods that every forecast of life stands beside. They learn from finished cells."""
+"""The baselines for a forecast of life. They learn from the finished cells."""
 
 from collections.abc import Sequence
 
@@ -15,10 +15,10 @@ from batlight_plugins.life.head.features import capacity_features, curve_feature
 from batlight_plugins.life.history import History
 from batlight_plugins.life.sampler import AT_SOH, curve_change
 
-_RECENT_SHARE = 0.25
+_RECENT_SHARE = 0.25  # of the history, to which the straight line is fitted
 _MAX_LIVES = 3.0  # a line that hardly falls ends at this multiple of the longest training life
-_TREES, _TUNING_TREES, _LEAVES = 200, 30, (1, 3, 8)
-_VARIANCE_POINTS = 200
+_LEAF_SIZES = (1, 3, 8)  # that are tried for the extra trees
+_VARIANCE_POINTS = 200  # voltages at which the variance model compares two curves
 
 
 def baseline_estimates(data: LifeDataModule, split: Split) -> pd.DataFrame:
@@ -41,7 +41,7 @@ def baseline_estimates(data: LifeDataModule, split: Split) -> pd.DataFrame:
 
 
 def _median_remaining(lives: np.ndarray, cycle: float) -> float:
-    """Of the cells that got this far."""
+    """The median remaining cycles of the training cells that got this far."""
     longer = lives[lives > cycle]
     return float(np.median(longer) - cycle) if len(longer) else 0.0
 
@@ -54,7 +54,7 @@ def _to_threshold(history: History, percent: float) -> float:
 def _extra_trees(
     data: LifeDataModule, train: Sequence[LabelledSample], scored: Sequence[LabelledSample]
 ) -> np.ndarray:
-    """On the head's features and the curve so far. Leaving cells out chooses the leaves' size."""
+    """Fit trees to the head's features and the curve. Cross-validation chooses the leaf size."""
 
     def features(samples: Sequence[LabelledSample]) -> np.ndarray:
         inputs = data.spec.sampler.batch([labelled.sample for labelled in samples]).inputs
@@ -64,13 +64,13 @@ def _extra_trees(
     rows, cells = features(train), [labelled.cell for labelled in train]
     labels = np.log([max(labelled.label, 0.5) for labelled in train])
     search = GridSearchCV(
-        ExtraTreesRegressor(_TUNING_TREES, random_state=0),
-        {"min_samples_leaf": _LEAVES},
+        ExtraTreesRegressor(n_estimators=30, random_state=0),
+        {"min_samples_leaf": _LEAF_SIZES},
         scoring="neg_mean_absolute_error",
         cv=GroupKFold(min(3, len(set(cells)))),
         refit=False,
     ).fit(rows, labels, groups=cells)
-    trees = ExtraTreesRegressor(_TREES, random_state=0, **search.best_params_)
+    trees = ExtraTreesRegressor(n_estimators=200, random_state=0, **search.best_params_)
     return np.exp(trees.fit(rows, labels).predict(features(scored)))
 
 
@@ -82,7 +82,7 @@ def _log_variance(labelled: LabelledSample) -> float:
 def _variance_model(
     train: Sequence[LabelledSample], scored: Sequence[LabelledSample]
 ) -> np.ndarray:
-    """Severson et al. 2019: a line from the log variance of the curve's change to the log life."""
+    """Fit the log life to the log variance of the curve's change (Severson et al. 2019)."""
     ages, later = (np.array([s.sample.data.history.last_cycle for s in v]) for v in (train, scored))
     rows, others = ([[_log_variance(labelled)] for labelled in part] for part in (train, scored))
     line = LinearRegression().fit(rows, np.log(ages + [labelled.label for labelled in train]))

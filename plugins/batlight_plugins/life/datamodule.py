@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -20,16 +20,14 @@ from batlight.data import (
     training_loader,
 )
 from batlight.errors import BatlightError, require_fraction, require_positive
-from batlight_plugins.life.batch import LEVELS, MAX_ROWS, LifeBatch
 from batlight_plugins.life.history import MIN_ROWS, History
-from batlight_plugins.life.sampler import CHANNELS
+from batlight_plugins.life.sampler import CHANNELS, LEVELS, MAX_ROWS, LifeBatch
 
 MIN_FINISHED = 4  # training cells
-AT_PERCENT = (
-    "at_percent"  # of the cell's life, in the rows; NaN if the forecast is at a fixed cycle
-)
+AT_PERCENT = "at_percent"  # a column: the share of the life that is known; NaN with `at_cycle`
 
-_AGES, _YOUNGEST, _OLDEST = (2, 12), 0.04, 0.98  # the forecasts that each training cell gives
+_FORECASTS = (2, 12)  # the least and the most that each training cell gives
+_AGES = (0.04, 0.98)  # they start between these shares of its life
 
 
 class Life(NamedTuple):
@@ -67,17 +65,14 @@ class LifeDataModule(SampleDataModule):
         length: int = 32,
         batch_size: int = 64,
     ) -> None:
+        options = {"end_of_life_percent": 80.0, "curves": curves, "cutoff_volt": cutoff_volt}
         super().__init__(
             sampler="histories",
             target="life",
             channels=CHANNELS,
             length=length,
             rated_capacity_ah=rated_capacity_ah,
-            sampler_options={
-                "end_of_life_percent": 80.0,
-                "curves": curves,
-                "cutoff_volt": cutoff_volt,
-            },
+            sampler_options=options,
             batch_size=batch_size,
         )
         require_fraction(end_tolerance=end_tolerance, val_fraction=val_fraction)
@@ -94,12 +89,12 @@ class LifeDataModule(SampleDataModule):
         return self.spec.options["end_of_life_percent"]
 
     def end_life_at(self, percent: float) -> None:
-        """The task calls it, before any data is read."""
+        """Set the end of life. The task calls this before any data is read."""
         self.spec = replace(self.spec, options=self.spec.options | {"end_of_life_percent": percent})
 
     @abstractmethod
     def load_lives(self) -> dict[Split, dict[str, Life]]:
-        """The cells of each split. `life_of` finds a history's end."""
+        """Read the cells of each split. `life_of` finds the end of a history."""
 
     def life_of(self, history: History) -> Life:
         end = history.first_below(self.end_of_life_percent)
@@ -112,37 +107,30 @@ class LifeDataModule(SampleDataModule):
     def load_samples(self) -> Iterator[tuple[Split, LabelledSample]]:
         splits = self.load_lives()
         self.lives = {name: life for cells in splits.values() for name, life in cells.items()}
-        count = int(np.clip(MAX_ROWS // len(splits["train"]), *_AGES))
+        count = int(np.clip(MAX_ROWS // len(splits["train"]), *_FORECASTS))
         training = {name: self._at_all_ages(name, count) for name in splits["train"]}
         finished = [k for k, v in training.items() if v and self.lives[k].end_cycle is not None]
         self.require_finished(len(finished), MIN_FINISHED, "training cells")
         validating = list(splits["val"])
         if not validating and self.holds_cells_out:
-            validating = np.array(finished)[
-                evenly_spaced(len(finished), self.val_fraction)
-            ].tolist()
+            held_out = evenly_spaced(len(finished), self.val_fraction)
+            validating = np.array(finished)[held_out].tolist()
         for name, samples in training.items():
             if name not in validating:
                 self._note_if_unused(name, samples)
                 yield from (("train", sample) for sample in samples)
                 yield from (("val", s) for s in self._scored(name) if not validating)
-        scored = {"val": validating, "test": splits["test"]}
+        scored: dict[Split, Iterable[str]] = {"val": validating, "test": splits["test"]}
         for split, names in scored.items():
-            samples = [
-                sample
-                for name in names
-                for sample in self._note_if_unused(name, self._scored(name))
-            ]
+            samples = [s for name in names for s in self._note_if_unused(name, self._scored(name))]
             if names and not samples:
                 raise BatlightError(f"No cell in data.{split}_cells has reached its end of life.")
-            yield from ((split, sample) for sample in samples)  # type: ignore[misc]
+            yield from ((split, sample) for sample in samples)
 
     def require_finished(self, count: int, needed: int, what: str) -> None:
         if count < needed:
-            lowest = min(
-                (life.history.trend.min() for life in self.lives.values() if len(life.history)),
-                default=0,
-            )
+            histories = [life.history for life in self.lives.values() if len(life.history)]
+            lowest = min((history.trend.min() for history in histories), default=0)
             raise BatlightError(
                 f"At least {needed} {what} must have reached their end of life, and {count} have. "
                 f"The lowest SOH is {lowest:.1f} %, and model.end_of_life_percent is "
@@ -151,16 +139,14 @@ class LifeDataModule(SampleDataModule):
 
     def _note_if_unused(self, name: str, samples: list[LabelledSample]) -> list[LabelledSample]:
         if not samples:
-            censored = (
-                self.lives[name].end_cycle is None and len(self.lives[name].history) >= MIN_ROWS
-            )
-            self._dropped[name] = {
-                "not finished, so not scored" if censored else "too short a life": 1
-            }
+            history, end = self.lives[name]
+            censored = end is None and len(history) >= MIN_ROWS
+            reason = "not finished, so not scored" if censored else "too short a life"
+            self._dropped[name] = {reason: 1}
         return samples
 
     def _forecast(self, name: str, cycle: float, percent: float = np.nan) -> list[LabelledSample]:
-        """One, or none if there is too little history or the cell is past its end."""
+        """Give one sample, or none if the history is too short or the cell is past its end."""
         history, end = self.lives[name]
         known = history.until(cycle)
         if len(known) < MIN_ROWS or (end is not None and cycle >= end):
@@ -169,18 +155,16 @@ class LifeDataModule(SampleDataModule):
         return [LabelledSample(name, sample, (end or history.last_cycle) - known.last_cycle)]
 
     def _at_all_ages(self, name: str, count: int) -> list[LabelledSample]:
-        """Evenly spread, and shifted from cell to cell. A censored cell's last row is one."""
+        """Spread `count` forecasts over a life, or over the whole record of a censored cell."""
         history, end = self.lives[name]
         if self.at_cycle or len(history) < MIN_ROWS:
             reached = len(history) and history.last_cycle >= (self.at_cycle or 0)
             return self._forecast(name, self.at_cycle or 0) if reached else []
-        shift = np.random.default_rng(list(name.encode())).random()
-        shares = np.interp(np.arange(count) + shift, (0, count), (_YOUNGEST, _OLDEST))
-        cycles = (
-            shares * end
-            if end is not None
-            else np.linspace(0, history.last_cycle, count // 2 + 1)[1:]
-        )
+        if end is None:
+            cycles = np.linspace(0, history.last_cycle, count // 2 + 1)[1:]
+        else:
+            shift = np.random.default_rng(list(name.encode())).random()  # differs between cells
+            cycles = end * np.interp(np.arange(count) + shift, (0, count), _AGES)
         rows = np.unique(np.searchsorted(history.cycles, cycles, "right") - 1)
         return [s for row in rows[rows > 0] for s in self._forecast(name, history.cycles[row])]
 
@@ -204,15 +188,15 @@ class LifeDataModule(SampleDataModule):
         return reduced
 
     def cross_validation(self, count: int) -> Iterator[Self]:
-        """Copies that each test on some of the finished training cells."""
+        """Yield copies that each test on some of the finished training cells."""
         finished = list(dict.fromkeys(sample.cell for sample in self._samples["val"]))
         count = min(count, len(finished))
         return (self.testing_on(finished[first::count]) for first in range(count))
 
     def with_all_ages(self, split: Split) -> Self:
-        """A copy in which the split's cells are forecast from all through their lives."""
+        """Give a copy in which the split's cells are forecast from all ages."""
         changed, names = copy.copy(self), dict.fromkeys(s.cell for s in self._samples[split])
-        samples = [sample for name in names for sample in self._at_all_ages(name, _AGES[1])]
+        samples = [sample for name in names for sample in self._at_all_ages(name, _FORECASTS[1])]
         changed._samples = self._samples | {split: samples}
         return changed
 
@@ -220,7 +204,7 @@ class LifeDataModule(SampleDataModule):
         return replace(super().summary(), dropped=self._dropped)
 
     def calibration_batches(self) -> list[Batch]:
-        """With many cells, those that are finished come first."""
+        """If there are too many rows, the finished cells are kept first."""
         samples = sorted(self._samples["train"], key=lambda s: self.lives[s.cell].end_cycle is None)
         return [self._life_batch(samples[:MAX_ROWS])]
 

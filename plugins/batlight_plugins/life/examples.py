@@ -8,11 +8,9 @@ import pandas as pd
 from batlight.io import CYCLE
 from batlight_plugins.soh.simulated_cell import RATED_CAPACITY_AH, SimulatedCell
 
-_RATED = f"--data.rated_capacity_ah {RATED_CAPACITY_AH:g}"
-
 
 def capacities(cells: int | Sequence[str], step: int = 1) -> pd.DataFrame:
-    """A table with every `step`-th cycle of these cells, or of so many."""
+    """Make a table with every `step`-th cycle. `cells` are names, or a number of cells."""
     names = [f"c{n}" for n in range(cells)] if isinstance(cells, int) else cells
     percent = {name: SimulatedCell(name).measured_percent()[::step] for name in names}
     table = pd.concat(percent, names=["cell", CYCLE]) / (100 / RATED_CAPACITY_AH)
@@ -24,7 +22,8 @@ def write_capacities(folder: Path) -> list[str]:
     running = capacities([f"running{number}" for number in range(1, 5)], 5)
     last = running.cell.str[-1].astype(int) * 80
     running[running[CYCLE] <= last].round(4).to_csv(folder / "running.csv", index=False)
-    data = f"--data.files capacities.csv {_RATED} --model.end_of_life_percent 80"
+    data = f"--data.files capacities.csv --data.rated_capacity_ah {RATED_CAPACITY_AH:g}"
+    data += " --model.end_of_life_percent 80"
     return [
         f"batlight fit --config my_cells_life {data} --run_dir runs/life",
         "batlight estimate runs/life running.csv -o life.csv --report life.html",

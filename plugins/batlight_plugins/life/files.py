@@ -47,22 +47,16 @@ class LifeFiles(OwnFiles, LifeDataModule):
         self.tables = {"labels": labels, "lives": lives}
         self.rated_ah = RatedCapacities(self.spec.rated_capacity_ah, rated_capacities_ah)
 
-    def _table(self, key: str) -> Path | None:
-        name = self.tables[key]
-        return self.folder() / Path(name).expanduser() if name else None
-
     def _read_lives(self) -> dict[str, Life]:
-        labels, lives = map(self._table, self.tables)
-        table = (
-            LabelTable(labels, self.rated_ah, self.catalogue.options, self.label_column)
-            if labels
-            else None
-        )
+        names = self.tables.values()
+        labels, lives = (self.folder() / Path(n).expanduser() if n else None for n in names)
+        options = self.catalogue.options
+        table = LabelTable(labels, self.rated_ah, options, self.label_column) if labels else None
         stated = _stated_lives(lives) if lives else {}
         self.catalogue.skipped = {path.resolve() for path in (labels, lives) if path}
         histories, logs = self._read()
-        names = table.assign(list(logs)) if table and logs else logs
-        for name in progress(list(names), "Counting", "cells"):
+        cells = table.assign(list(logs)) if table and logs else list(logs)
+        for name in progress(cells, "Counting", "cells"):
             with errors_about(f"Cell {name}"):
                 histories[name] = self._from_log(name, join_tables(logs.pop(name)), table)
         if table:
@@ -74,17 +68,11 @@ class LifeFiles(OwnFiles, LifeDataModule):
         }
 
     def _read(self) -> tuple[dict[str, History], Cells]:
-        """The histories in tables, and the logs."""
+        """Read the files. Give the histories that tables hold, and the logs."""
         catalogue, parts, logs = self.catalogue, defaultdict(list), []
+        settings = (self.rated_ah, catalogue.options, self.label_column)
         for source in progress(catalogue.sources(self.folder()), "Reading", "files"):
-            read = partial(
-                sources.read_history,
-                source.content,
-                source.read,
-                self.rated_ah,
-                catalogue.options,
-                self.label_column,
-            )
+            read = partial(sources.read_history, source.content, source.read, *settings)
             reading = with_recipe_keys(read)
             if sources.is_log(reading.table):
                 logs.append(source)
@@ -92,21 +80,17 @@ class LifeFiles(OwnFiles, LifeDataModule):
             catalogue.notes[source.name] = reading.notes
             for cell, rows in by_cell(reading.table).items():
                 parts[cell or source.cell()].append(rows)
-        histories = {
-            name: sources.history_of_table(pd.concat(rows)) for name, rows in parts.items()
-        }
+        histories = {k: sources.history_of_table(pd.concat(rows)) for k, rows in parts.items()}
         return histories, catalogue.read_sources(logs)
 
     def _from_log(self, name: str, log: pd.DataFrame, table: LabelTable | None) -> History:
         rated_ah, options = self.rated_ah(name), self.spec.options
+        with_curves = options["curves"]
         if not table:
-            return sources.history_of_log(log, rated_ah, options["cutoff_volt"], options["curves"])[
-                0
-            ]
+            return sources.history_of_log(log, rated_ah, options["cutoff_volt"], with_curves)[0]
         log = log.assign(**{CYCLE: find_cycles(log, rated_ah)})
-        return History.of(
-            table.of(name, log), sources.curves_of(log, rated_ah) if options["curves"] else {}
-        )
+        soh_percent = table.soh_by_cycle(name, log)
+        return History.of(soh_percent, sources.curves_of(log, rated_ah) if with_curves else {})
 
     def folds(self) -> list[str]:
         lives = self._read_lives()
@@ -115,18 +99,13 @@ class LifeFiles(OwnFiles, LifeDataModule):
     def load_lives(self) -> dict[Split, dict[str, Life]]:
         """Only finished cells can be scored. So by default every fifth of those is tested."""
         self.lives = lives = self._read_lives()
-        named = {name for names in self.splitter.named.values() for name in names}
         self.splitter.check_named(list(lives))
         finished = [name for name, life in lives.items() if life.end_cycle is not None]
         self.require_finished(len(finished), MIN_FINISHED + 1, "cells")
-        by_itself = not self.splitter.named["train"]
-        split = {
-            k: v
-            for k, v in lives.items()
-            if k in finished or (k in named and not self.splitter.fold) or not by_itself
-        }
-        chosen = self.choose(split)
-        chosen["train"] = [*chosen["train"], *(name for name in lives if name not in split)]
+        may_test = {*finished, *([] if self.splitter.fold else self.splitter.named_cells)}
+        only_train = [] if self.splitter.named["train"] else [k for k in lives if k not in may_test]
+        chosen = self.choose(name for name in lives if name not in only_train)
+        chosen["train"] = [*chosen["train"], *only_train]
         return {key: {name: lives[name] for name in names} for key, names in chosen.items()}
 
 

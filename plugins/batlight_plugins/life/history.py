@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, stats
 
-MIN_ROWS = 2
+MIN_ROWS = 2  # that a forecast needs
 
 _DENSE_CYCLES = 10  # rows that lie further apart are check-ups
-_TREND_ROWS, _END_ROWS = 11, 15  # a dip of up to five rows is removed
-_CROSSING_ROWS = 5
+_TREND_ROWS = 11  # of the running median, which removes a dip of up to five rows
+_END_ROWS = 15  # to which the line at each end is fitted
+_CROSSING_ROWS = 5  # whose median must fall under the end of life
 _RECOVERY_POINTS = 3.0  # a fall after which the cell comes back this far over the level is a dip
 
 Curve = tuple[np.ndarray, np.ndarray]  # of a discharge: voltages, and the percent delivered
@@ -25,7 +26,7 @@ class History:
 
     @classmethod
     def of(cls, soh_percent: pd.Series, curves: dict[int, Curve] | None = None) -> "History":
-        """From SOH by cycle, in any order. Of several values in a cycle, the median counts."""
+        """Build it from SOH by cycle, in any order. Several values in a cycle give a median."""
         values = soh_percent[soh_percent > 0].groupby(level=0).median()
         return cls(values.index.to_numpy(float), values.to_numpy(float), curves or {})
 
@@ -47,7 +48,7 @@ class History:
 
     @cached_property
     def trend(self) -> np.ndarray:
-        """A running median. A robust line carries it over the two ends, where it would lag."""
+        """The running median. A robust line extends the data at both ends, so it does not lag."""
         values = self.soh_percent
         if not self.is_dense or len(self) < _CROSSING_ROWS:
             return ndimage.median_filter(values, 3, mode="nearest")
@@ -57,7 +58,7 @@ class History:
         return ndimage.median_filter(padded, 2 * half + 1)[half:-half]
 
     def first_below(self, percent: float) -> float | None:
-        """Where the median of five cycles first falls under it; between check-ups, interpolated."""
+        """Find the cycle in which the SOH falls under `percent`. Check-ups are interpolated."""
         values = pd.Series(self.soh_percent)
         if self.is_dense:
             values = values.rolling(_CROSSING_ROWS, center=True, min_periods=1).median()
@@ -70,11 +71,10 @@ class History:
         return float(np.interp(percent, values[rows], self.cycles[rows]))
 
     def slope(self, share: float) -> float:
-        """Of the trend over this last share of the cycles, in points per cycle."""
+        """The slope of the trend over this last share of the cycles, in points per cycle."""
         start = self.last_cycle - share * np.ptp(self.cycles)
-        return (self.trend[-1] - np.interp(start, self.cycles, self.trend)) / (
-            self.last_cycle - start
-        )
+        change = self.trend[-1] - np.interp(start, self.cycles, self.trend)
+        return change / (self.last_cycle - start)
 
 
 def _continued(values: np.ndarray, count: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from batlight.data import Batch, DataSpec, Sample, Sampler
 from batlight.errors import BatlightError
@@ -18,12 +20,18 @@ from batlight_plugins.life.history import MIN_ROWS, History
 from batlight_plugins.soh.capacity_table import CELL, SOH, RatedCapacities, read_capacities
 
 CHANNELS = (CYCLE, SOH, "recent_soh_percent", "curve_change_percent")
-AT_CYCLE, AT_SOH, AT_RECENT, AT_CHANGE = range(4)
-RECENT_SHARE = 1 / 8
+AT_CYCLE, AT_SOH, AT_RECENT, AT_CHANGE = range(4)  # the places of the channels
+RECENT_SHARE = 1 / 8  # of the cycles, which the channel `recent_soh_percent` spans
 
-_SUBDIVISIONS = 8
-_EARLY_SHARE, _MAX_EARLY_CYCLES = 0.1, 10  # of the way to the last curve, where the early one lies
-_FRESH_SHARE, _MIN_CURVES, _AVERAGED_CURVES = 0.8, 6, 3
+_SUBDIVISIONS = 8  # points that are averaged in each part
+_EARLY_SHARE = 0.1  # of the way to the last curve, where the early curve lies
+_MAX_EARLY_CYCLES = 10  # it lies no later than this
+_FRESH_SHARE = 0.8  # of the history; if the last curve is older, no curve is read
+_MIN_CURVES = 6  # so that the early and the last curves differ
+_AVERAGED_CURVES = 3  # at each end, against noise
+
+LEVELS = 8  # equal steps of the SOH, from where it is to the end of life
+MAX_ROWS = 700  # in the batch for `calibrate`; the head keeps them in buffers of this size
 
 
 class Forecast(NamedTuple):
@@ -57,11 +65,8 @@ class HistorySampler(Sampler):
                 f"The sampler 'histories' reads {', '.join(CHANNELS)}, and needs a data.length "
                 "that is a multiple of 8."
             )
-        self.end_of_life_percent, self.curves, self.cutoff_volt = (
-            end_of_life_percent,
-            curves,
-            cutoff_volt,
-        )
+        self.end_of_life_percent = end_of_life_percent
+        self.curves, self.cutoff_volt = curves, cutoff_volt
 
     def read(self, path: Path, options: ReadOptions, rated_capacity_ah: float) -> Reading:
         as_log, rated = partial(read_file, path, options), RatedCapacities(rated_capacity_ah)
@@ -82,7 +87,8 @@ class HistorySampler(Sampler):
         for name, rows in cells.items():
             history, left_out = self._history(rows)
             prefix = f"Cell {name}: " if len(cells) > 1 else ""
-            notes += [f"{prefix}Cycles without a capacity: {left_out}."] * bool(left_out)
+            if left_out:
+                notes.append(f"{prefix}Cycles without a capacity: {left_out}.")
             if len(history) >= MIN_ROWS:
                 samples.append(self.sample(history, {CELL: name or CELL}))
             else:
@@ -99,9 +105,8 @@ class HistorySampler(Sampler):
         return history, ", ".join(f"{n} ({why})" for why, n in Counter(reasons.values()).items())
 
     def sample(self, history: History, keys: dict[str, Any]) -> Sample:
-        return Sample(
-            keys | {CYCLE: history.last_cycle}, Forecast(history, self.end_of_life_percent)
-        )
+        forecast = Forecast(history, self.end_of_life_percent)
+        return Sample(keys | {CYCLE: history.last_cycle}, forecast)
 
     def batch(self, samples: Sequence[Sample]) -> Batch:
         inputs = np.array([self._inputs(sample.data.history) for sample in samples], np.float32)
@@ -120,18 +125,16 @@ class HistorySampler(Sampler):
         return np.column_stack([ends, whole, recent, curve_change(history, parts)])
 
     def measured(self, inputs: np.ndarray) -> np.ndarray:
-        """Only the last cycle is compared with training. The head judges the rest."""
+        """Only the last cycle is compared with training. The head's novelty covers the rest."""
         measured = np.full_like(inputs, np.nan).reshape(-1, self.spec.length, len(CHANNELS))
         measured[:, -1, AT_CYCLE] = inputs.reshape(measured.shape)[:, -1, AT_CYCLE]
         return measured.reshape(inputs.shape)
 
     def made_up_batch(self, ranges: Mapping[str, Sequence[float]]) -> Batch:
-        ages = np.linspace(0.02, 1, 50)
-        margin = max(100 - self.end_of_life_percent, 5)
+        ages, threshold = np.linspace(0.02, 1, 50), self.end_of_life_percent
+        margin = max(100 - threshold, 5)
         histories = (
-            History(
-                last * ages, self.end_of_life_percent + margin * (1 - lost * (ages + ages**3) / 2)
-            )
+            History(last * ages, threshold + margin * (1 - lost * (ages + ages**3) / 2))
             for last in np.interp((0.2, 0.4, 0.6), (0, 1), ranges[CYCLE])
             for lost in (0.2, 0.6)
         )
@@ -148,15 +151,22 @@ class HistorySampler(Sampler):
 
 
 def curve_change(history: History, points: int, averaged: int = _AVERAGED_CURVES) -> np.ndarray:
-    """Q(V) of the last discharges minus that of early ones (Severson et al. 2019); or zeros."""
+    """Subtract the early Q(V) from the last (Severson et al. 2019). Few curves give zeros."""
     cycles = np.array(sorted(history.curves))
     if len(cycles) < _MIN_CURVES or cycles[-1] < _FRESH_SHARE * history.last_cycle:
         return np.zeros(points)
     early_cycle = max(min(_EARLY_SHARE * cycles[-1], _MAX_EARLY_CYCLES), cycles[0])
     early = cycles[np.argsort(np.abs(cycles - early_cycle), kind="stable")[:averaged]]
     curves = [history.curves[cycle] for cycle in (*early, *cycles[-averaged:])]
-    grid = np.linspace(
-        max(volt[0] for volt, _ in curves), min(volt[-1] for volt, _ in curves), points
-    )
-    percent = np.array([np.interp(grid, *curve) for curve in curves])
+    low, high = max(volt[0] for volt, _ in curves), min(volt[-1] for volt, _ in curves)
+    percent = np.array([np.interp(np.linspace(low, high, points), *curve) for curve in curves])
     return percent[averaged:].mean(0) - percent[:averaged].mean(0)
+
+
+@dataclass(kw_only=True)
+class LifeBatch(Batch):
+    """A batch with what training knows of each future. In use, a network gets a plain Batch."""
+
+    censored: Tensor  # whether the cell outlived its record, so that `target` is only a least value
+    cells: Tensor  # a number for each cell
+    shares: Tensor  # (batch, LEVELS): each step's share of the remaining cycles; NaN if censored

@@ -24,8 +24,7 @@ class SimulatedLives(LifeDataModule):
     def load_lives(self) -> dict[Split, dict[str, Life]]:
         def life(name: str) -> Life:
             history = History.of(SimulatedCell(name).measured_percent())
-            return self.life_of(
-                history.until(400) if name in self.cells["train"][2::3] else history
-            )
+            stopped = name in self.cells["train"][2::3]
+            return self.life_of(history.until(400) if stopped else history)
 
         return {split: {name: life(name) for name in names} for split, names in self.cells.items()}

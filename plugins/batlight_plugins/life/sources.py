@@ -14,7 +14,7 @@ from batlight_plugins.life.history import Curve, History
 from batlight_plugins.soh.capacity_table import SOH, read_capacities
 
 _MIN_ROWS_PER_CYCLE = 3  # a cycler's summary has a voltage and a current too
-_CURVE_POINTS = 200
+_CURVE_POINTS = 200  # at which a discharge curve is stored
 _WHOLE_SHARE = 0.8  # of the first discharge's span of voltage
 
 
@@ -25,7 +25,7 @@ def read_history(
     options: ReadOptions,
     column: str | None = None,
 ) -> Reading:
-    """A log, or else a table with SOH."""
+    """Read the source as a log, or else as a table with SOH."""
     try:
         log = read_log()
     except BatlightError as as_log:
@@ -57,7 +57,7 @@ def history_of_table(table: pd.DataFrame) -> History:
 def history_of_log(
     log: pd.DataFrame, rated_ah: float, cutoff_volt: float | None, with_curves: bool
 ) -> tuple[History, dict[int, str]]:
-    """From its whole discharges; and why each other cycle gives no capacity."""
+    """Count the log's whole discharges, and say why each other cycle gives no capacity."""
     log = log.assign(**{CYCLE: find_cycles(log, rated_ah)})
     log = numeric_columns(log, [CYCLE, TIME, VOLTAGE, CURRENT])
     capacities_ah, reasons = count_capacities(log, rated_ah, cutoff_volt)

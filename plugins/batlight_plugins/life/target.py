@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,30 +21,29 @@ from batlight.data import (
     Trace,
 )
 from batlight.io import CYCLE
-from batlight_plugins.life.batch import LEVELS
-from batlight_plugins.life.sampler import Forecast
+from batlight_plugins.life.sampler import LEVELS, Forecast
 from batlight_plugins.soh.capacity_table import CELL, SOH
 
 NOVELTY = "novelty"  # under 1 for histories like those of training
 SHARES = tuple(f"share_{step}" for step in range(1, LEVELS + 1))  # as in `LifeBatch`
-EOL, EOL_BOUNDS = "eol_cycle", ("eol_lower_cycle", "eol_upper_cycle")
+EOL = "eol_cycle"
+EOL_BOUNDS = ("eol_lower_cycle", "eol_upper_cycle")
 SOH_BOUNDS = ("soh_lower_percent", "soh_upper_percent")
 
-_NOVEL = 1.25
+_NOVEL = 1.25  # a history with more novelty gets a note
 _MAX_LOG_RATIO = 3.0  # of a bound to the estimate
-_FOLDS = 5
-_CURVE_ROWS, _BEYOND_STEPS = 100, 2  # the curve goes on this many steps under the threshold
+_FOLDS = 5  # of the cross-validation, where no cell is held out
+_CURVE_ROWS = 100  # of a forecast curve
+_BEYOND_STEPS = 2  # the curve goes on this many steps under the threshold
 
 
-@dataclass(frozen=True, kw_only=True)
 class LifeIntervals(Intervals):
     @classmethod
     def calibrate(
         cls, held_out: Sequence[HeldOutErrors], level: float, basis: str, narrowing: bool = False
     ) -> "LifeIntervals":
-        """One factor. Each cell counts the same, and few cells raise the level."""
-        sizes = np.abs(np.concatenate([cell.values for cell in held_out]))
-        weights = np.concatenate([np.full(len(c.values), 1 / len(c.values)) for c in held_out])
+        """Find one factor for the spread. With few cells, the level is raised."""
+        sizes, weights = cls.pooled(held_out)
         raised = min(level * (1 + 1 / max(len(held_out), 9) / 2), 1)
         factor = float(np.quantile(sizes, raised, weights=weights, method="inverted_cdf"))
         basis = held_out[0].case or basis
@@ -53,14 +51,14 @@ class LifeIntervals(Intervals):
 
 
 def outputs_of(model: Any, data: Any, split: Split) -> pd.DataFrame:
-    """The split's rows, with the estimate and its spread. Without one, that is the estimate."""
+    """Add the outputs to the split's rows. A model without a spread gets its estimate as that."""
     parts = model.run_in_order(list(data.evaluation_dataloader(split)))
     columns = {k: np.concatenate([part[k].double() for part in parts]) for k in parts[0]}
     return data.rows(split).assign(**{SPREAD: np.abs(columns[ESTIMATE]) + 1} | columns)
 
 
 def folds(model: Any, data: Any, split: Split) -> Iterator[tuple[Any, Any, Split]]:
-    """Models, each with data and a split that it has not seen.
+    """Yield models, each with data and a split that it has not seen.
 
     Where no cell is held out to validate, a model that is solved for is solved again for each fold.
     """
@@ -86,7 +84,7 @@ class LifeTarget(Target):
     )
 
     def held_out_errors(self, model: Any, data: Any, split: Split) -> Iterator[HeldOutErrors]:
-        """Of forecasts from all ages. Errors are ratios, in units of the spread."""
+        """Give the errors of forecasts from all ages, as log ratios in units of the spread."""
         crossed = data.is_trained_on(split)
         for own, reduced, part in folds(model, data, split):
             rows = outputs_of(own, reduced.with_all_ages(part), part)
@@ -104,7 +102,7 @@ class LifeTarget(Target):
         first: Any = math.nan,
         spread: Any = 1.0,
     ) -> tuple[Any, Any]:
-        """The estimate divided and multiplied by one ratio, so the upper bound lies further off."""
+        """Divide and multiply the estimate by one ratio. So the upper bound lies further off."""
         size = (estimates * estimates + 1) ** 0.5
         reach = intervals.half_widths[0] * spread / size
         ratio = math.e ** (reach / (1 + (reach / _MAX_LOG_RATIO) ** 4) ** 0.25)
@@ -117,7 +115,8 @@ class LifeTarget(Target):
         for row, sample in zip(rows.to_dict("records"), samples, strict=True):
             line, note, curve = _forecast(row, sample.data)
             lines.append(line)
-            notes += [f"Cell {row[CELL]}: {note}" if len(rows) > 1 else note] * bool(note)
+            if note:
+                notes.append(f"Cell {row[CELL]}: {note}" if len(rows) > 1 else note)
             curves.append(curve)
         return Estimates(pd.DataFrame(lines), notes, pd.concat(curves, ignore_index=True))
 
@@ -140,26 +139,22 @@ class LifeTarget(Target):
         history = Trace("measured", known[CYCLE], known[SOH], dots=True)
         bounds = tuple(ahead[name] for name in SOH_BOUNDS if name in ahead)
         ahead = ahead if len(ahead) else known.tail(1)
-        forecast = Trace(
-            "forecast", ahead[CYCLE], ahead[SOH], bounds if len(ahead) > 1 and bounds else None
-        )
-        return Chart(
-            "cycle", "SOH / %", [history, forecast], estimates.table["eol_percent"].iloc[0]
-        )
+        band = bounds if len(ahead) > 1 and bounds else None
+        traces = [history, Trace("forecast", ahead[CYCLE], ahead[SOH], band)]
+        return Chart("cycle", "SOH / %", traces, estimates.table["eol_percent"].iloc[0])
 
 
 def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], str, pd.DataFrame]:
-    """One cell's line of the table, a note, and its curve."""
+    """Give one cell's line of the table, a note, and its curve."""
     history, threshold = start
     last, now, note = history.last_cycle, float(history.trend[-1]), ""
     remaining = np.maximum([row[key] for key in (ESTIMATE, "lower", "upper") if key in row], 1)
     ends = np.round(last + remaining)
     curves = [pd.DataFrame({CYCLE: history.cycles, SOH: history.soh_percent, "forecast": False})]
     if (reached := history.first_below(threshold)) is not None:
-        ends[:], note = (
-            round(reached),
-            f"It fell under {threshold:g} % in cycle {reached:.0f}, so it is past its end of life.",
-        )
+        ends[:] = round(reached)
+        note = f"It fell under {threshold:g} % in cycle {reached:.0f}"
+        note += ", so it is past its end of life."
     else:
         shares = np.array([row.get(name, 1 / LEVELS) for name in SHARES])
         curves.append(_curve_ahead(last, max(now, threshold), threshold, ends, shares))
@@ -170,10 +165,8 @@ def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], str
             )
     line = {CELL: row[CELL], "last_cycle": round(last)}
     line |= zip((EOL, *EOL_BOUNDS), map(int, ends), strict=False)
-    line |= {
-        "remaining_cycles": max(int(ends[0]) - round(last), 0),
-        "past_end": reached is not None,
-    }
+    line["remaining_cycles"] = max(int(ends[0]) - round(last), 0)
+    line["past_end"] = reached is not None
     curve = pd.concat(curves)
     curve.insert(0, CELL, row[CELL])
     return line | {SOH: round(now, 2), "eol_percent": threshold}, note, curve
@@ -182,7 +175,7 @@ def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], str
 def _curve_ahead(
     last: float, now: float, threshold: float, ends: np.ndarray, shares: np.ndarray
 ) -> pd.DataFrame:
-    """One shape, stretched so that it meets the threshold at the estimate and at its two bounds."""
+    """Stretch one shape, so that it meets the threshold at the estimate and at each bound."""
     passed = np.cumsum([0, *shares, *[shares[-1]] * _BEYOND_STEPS]) / shares.sum()
     levels = now - (now - threshold) * np.arange(len(passed)) / LEVELS
     cycles = np.unique(np.r_[np.linspace(last, ends.max(), _CURVE_ROWS)[1:].round(), last, ends])

@@ -16,8 +16,8 @@ from batlight.io import CYCLE
 from batlight.metrics import coverage
 from batlight.training import Evaluation, Task
 from batlight_plugins.life.baselines import baseline_estimates
-from batlight_plugins.life.batch import LifeBatch
 from batlight_plugins.life.datamodule import AT_PERCENT, LifeDataModule
+from batlight_plugins.life.sampler import LifeBatch
 from batlight_plugins.life.simulated import SimulatedLives
 from batlight_plugins.life.target import folds, outputs_of
 
@@ -79,14 +79,14 @@ class LifeTask(Task):
             self._crossed = torch.tensor(rows[ESTIMATE].to_numpy(), dtype=torch.float32)
 
     def estimate_to_choose(self, batch: Batch) -> Tensor:
-        """So that `val_mae` is that of cells which were left out."""
+        """`val_mae` is measured on cells that were left out."""
         return self(batch) if self._crossed is None else self._crossed.to(self.device)[batch.index]
 
     def baseline_estimates(self, data: Any, split: Split) -> pd.DataFrame:
         return baseline_estimates(data, split)
 
     def score(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
-        """In cycles; and `life_percent`, the mean error in percent of the true life."""
+        """Give errors in cycles, and `life_percent`, the mean error in percent of the life."""
         errors = (rows[column] - rows["target"]).abs()
         scores = {"mae": errors.mean(), "rmse": (errors**2).mean() ** 0.5}
         scores["life_percent"] = 100 * (errors / (rows["target"] + rows[CYCLE])).mean()
@@ -96,29 +96,23 @@ class LifeTask(Task):
         """Cells that were trained on are scored by models that were solved without them."""
         network, parts = self.network.cpu().eval(), []
         crossed = data.is_trained_on(split) and not network.learns
-        for model, reduced, part in (
-            folds(network, data, split) if crossed else [(network, data, split)]
-        ):
+        unseen = folds(network, data, split) if crossed else [(network, data, split)]
+        for model, reduced, part in unseen:
             baselines = self.baseline_estimates(reduced, part)
             parts.append(outputs_of(model, reduced, part).join(baselines))
         scored = pd.concat(parts, ignore_index=True)
         if not crossed:
             scored = scored.loc[rows.index].assign(**{ESTIMATE: rows[ESTIMATE]})
         spread = [SPREAD] if SPREAD in network.extras else []
-        rows = scored[[*rows.columns, *baselines]].assign(
-            **network.with_bounds(scored[[ESTIMATE, *spread]])
-        )
-        found = rows["cell"].map(
-            lambda cell: (self.group_by.search(cell) or "  ")[1].strip() or np.nan
-        )
-        cases = {
-            f"at_{percent:g}": {
-                "model": self.score(part, ESTIMATE) | (coverage(part) if "lower" in part else {})
-            }
-            | {name: self.score(part, name) for name in baselines}
-            for percent, part in rows.groupby(AT_PERCENT)
-        }
+        bounded = network.with_bounds(scored[[ESTIMATE, *spread]])
+        rows = scored[[*rows.columns, *baselines]].assign(**bounded)
+        cases = {}
+        for percent, known in rows.groupby(AT_PERCENT):
+            own = self.score(known, ESTIMATE) | (coverage(known) if "lower" in known else {})
+            cases[f"at_{percent:g}"] = {"model": own} | {k: self.score(known, k) for k in baselines}
+        matches = map(self.group_by.search, rows["cell"])
+        groups = pd.Series([(m and m[1].strip()) or np.nan for m in matches], rows.index)
         printed = {k: {name: s["life_percent"] for name, s in v.items()} for k, v in cases.items()}
         title = "Mean error in % of the life, by the share of the life that was known"
-        result = self.evaluation_of(rows, baselines, found)
+        result = self.evaluation_of(rows, baselines, groups)
         return replace(result, details={"cases": cases}, tables={title: printed} if cases else {})

@@ -140,7 +140,7 @@ class AvmFusion(Fusion):
 
 
 def _unshared_square(errors: Tensor) -> Tensor:
-    """On average, each branch's variance less its covariance with the others.
+    """The mean of this is each branch's variance less its covariance with the others.
 
     For two branches, the inverses of these are the best weights (Bates and Granger, 1969).
     """

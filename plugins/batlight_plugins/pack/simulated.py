@@ -44,9 +44,8 @@ class SimulatedPack(SimulatedDrive):
         self, current_a: np.ndarray, celsius: float, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, np.ndarray]:
         scales = 1 + self.spreads * rng.uniform(-1, 1, (self.cells, 2))
-        tables, labels = zip(
-            *(discharge(current_a, celsius, rng, *scale) for scale in scales), strict=True
-        )
+        cells = [discharge(current_a, celsius, rng, *scale) for scale in scales]
+        tables, labels = zip(*cells, strict=True)
         rows = min(map(len, tables))
         signals = {name: np.stack([table[name][:rows] for table in tables]) for name in _CHANNELS}
         columns = {

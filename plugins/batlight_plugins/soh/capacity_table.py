@@ -23,7 +23,8 @@ from batlight.io import (
     read_columns,
 )
 
-CELL, SOH = "cell", "soh_percent"
+CELL = "cell"
+SOH = "soh_percent"
 
 _PER_AH = {"ah": 1.0, "amperehour": 1.0, "amperehours": 1.0, "mah": 1e3}
 _SECONDS = {"s|sec|seconds?": 1.0, "min|minutes?": 60.0, "h|hours?": 3600.0, "d|days?": 86400.0}
@@ -77,7 +78,7 @@ def read_capacities(
     options: ReadOptions | None = None,
     column: str | None = None,
 ) -> Reading:
-    """Its table has SOH, CELL if cells are named, and CYCLE, UNIX_TIME or TIME.
+    """Give a table with SOH, CELL if cells are named, and CYCLE, UNIX_TIME or TIME.
 
     The source has a row for each measurement, or a column or a sheet for each cell. `rated_ah`
     gives each cell's rated capacity, and `column` names the values if they have no usual name.
@@ -94,9 +95,8 @@ def read_capacities(
         known = table.notna().all(axis=1)
         if not known.any():
             raise BatlightError("No row has both a capacity and a cycle or a date.")
-        if lost := int(
-            (~known & table.drop(columns=CELL, errors="ignore").notna().any(axis=1)).sum()
-        ):
+        has_a_value = table.drop(columns=CELL, errors="ignore").notna().any(axis=1)
+        if lost := (has_a_value & ~known).sum():
             notes.append(f"Rows without a capacity, or without a cycle or a date: {lost:,}.")
         table = table[known].reset_index(drop=True)
         rated = table[CELL].map(rated_ah) if CELL in table else rated_ah("")
@@ -105,32 +105,26 @@ def read_capacities(
 
 
 def _places(reading: Reading) -> pd.DataFrame:
-    """The cell, and the cycle or else the time, of each row."""
+    """Give each row's cell, and its cycle. Without cycles, give its time."""
     source, about = reading.table, reading.columns
-    role = next(
-        (k for k in ("cycle", "date", "time") if k in about and source[k].notna().any()), None
-    )
-    if role is None:
+    roles = (k for k in ("cycle", "date", "time") if k in about and source[k].notna().any())
+    if not (role := next(roles, None)):
         raise BatlightError(f"No column is the cycle or the date among {_labels(reading)}.")
     scale = 1.0
     if role == "time":
-        scales = (
-            s for units, s in _SECONDS.items() if re.fullmatch(units, about[role]["unit"] or "")
-        )
+        unit = about[role]["unit"] or ""
+        scales = (seconds for units, seconds in _SECONDS.items() if re.fullmatch(units, unit))
         if not (scale := next(scales, 0.0)):
             raise BatlightError(f"{about[role]['source']!r} needs a unit, as in 'Time (h)'.")
     name = {"cycle": CYCLE, "date": UNIX_TIME, "time": TIME}[role]
     table = pd.DataFrame({name: scale * source[role]})
     if "cell" in about:  # of merged cells in a spreadsheet, only the first has the name
-        names = source["cell"].ffill()
-        table[CELL] = names.map(_file_name, na_action="ignore") if _are_files(about) else names
+        table[CELL] = source["cell"].ffill()
+        if str(about["cell"]["source"]).lower().startswith("file"):
+            table[CELL] = table[CELL].map(_file_name, na_action="ignore")
     elif SHEET in source:
         table[CELL] = source[SHEET]
     return table
-
-
-def _are_files(about: dict) -> bool:
-    return about["cell"]["source"].lower().startswith("file")
 
 
 def _file_name(path: str) -> str:
@@ -140,12 +134,11 @@ def _file_name(path: str) -> str:
 def _with_values(
     table: pd.DataFrame, reading: Reading, notes: list[str]
 ) -> tuple[pd.DataFrame, str | None]:
-    """With the values as they are written, under SOH, and their unit if the table tells it."""
+    """Add the values as they are written, under SOH. Give their unit too, if the table has it."""
     source, about = reading.table, reading.columns
-    for role in (role for role in ("capacity", "soh") if role in about):
-        return table.assign(**{SOH: source[role]}), about[role]["unit"] or (
-            role == "soh" and "ratio"
-        ) or None
+    for role, default_unit in (("capacity", None), ("soh", "ratio")):
+        if role in about:
+            return table.assign(**{SOH: source[role]}), about[role]["unit"] or default_unit
     cells = [name for name in source.select_dtypes("number") if name not in about]
     if CELL in table or not cells:
         raise BatlightError(
@@ -167,7 +160,7 @@ def _labels(reading: Reading) -> str:
 def _in_percent(
     values: pd.Series, unit: str | None, rated_ah: pd.Series | float, notes: list[str]
 ) -> pd.Series:
-    """Without a unit, the one that gives plausible values."""
+    """Convert the values to SOH. If they have no unit, take the one that is plausible."""
     ways = {"Ah": 100 * values / rated_ah, "mAh": values / 10 / rated_ah, "%": values}
     if unit in ("ratio", "1", "fraction"):
         ways = {"%": values, "fractions": 100 * values}
@@ -188,7 +181,7 @@ def _in_percent(
 
 
 def match_cells(names: Iterable[str], cells: Iterable[str]) -> dict[str, str]:
-    """For each of a table's names, the one cell that it can mean, if there is one.
+    """Match each of a table's names to a cell, if it can mean only one.
 
     Case, punctuation, leading zeros and a file's ending do not count. A bare number means the cell
     whose name ends with it.

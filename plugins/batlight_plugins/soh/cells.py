@@ -46,7 +46,7 @@ class CellDataModule(SampleDataModule):
         """Read one cell and its labels."""
 
     def _record(self, name: str, cell: Cell, lost: dict[int, str]) -> None:
-        """`lost` are the cycles that have a label but no sample, with the reason."""
+        """Note the dropped cycles. `lost` are those with a label but no sample, with the reason."""
         lost = {cycle: why for cycle, why in lost.items() if cycle not in cell.interpolated}
         self._dropped[name] = dict(Counter(cell.dropped) + Counter(lost.values()))
         self._dropped_cycles[name] = dict(sorted((cell.dropped_cycles | lost).items()))
@@ -73,6 +73,5 @@ class CellDataModule(SampleDataModule):
         return reduced
 
     def summary(self) -> DataSummary:
-        return replace(
-            super().summary(), dropped=self._dropped, dropped_cycles=self._dropped_cycles
-        )
+        summary = super().summary()
+        return replace(summary, dropped=self._dropped, dropped_cycles=self._dropped_cycles)

@@ -35,7 +35,7 @@ class ChargeFiles(SohLabelledFiles, ChargeDataModule):
         self.rest_files, self._rests = rest_files, Cells()
 
     def cycles_of(self, table: pd.DataFrame, rated_ah: float) -> np.ndarray:
-        """A log without cycle numbers or discharges counts its charges."""
+        """In a log without cycle numbers or discharges, each charge counts as a cycle."""
         cycles = super().cycles_of(table, rated_ah)
         if np.ptp(cycles):
             return cycles

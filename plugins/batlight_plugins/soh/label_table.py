@@ -11,13 +11,11 @@ from batlight.io import CYCLE, TIME, UNIX_TIME, ReadOptions
 from batlight_plugins.soh.capacity_table import CELL, SOH, match_cells, read_capacities
 
 _MAX_OUTSIDE_S = 14 * 86400.0  # a check-up this long before or after a log still belongs to it
-_MAX_MOVE_CYCLES = 2
+_MAX_MOVE_CYCLES = 2  # a check-up that the log lacks counts for a cycle this near
 
 
 class LabelTable:
-    """Attributes:
-    notes: What was assumed or left out.
-    """
+    """The rows of `data.labels`, by cell. `notes` says what was assumed or left out."""
 
     def __init__(
         self,
@@ -27,9 +25,8 @@ class LabelTable:
         column: str | None,
     ) -> None:
         try:
-            reading = read_capacities(
-                source, rated_ah, ReadOptions(date_order=options.date_order), column
-            )
+            options = ReadOptions(date_order=options.date_order)
+            reading = read_capacities(source, rated_ah, options, column)
         except BatlightError as error:
             text = str(error).replace("--date-order", "--data.read.date_order")
             raise BatlightError(f"data.labels: {text}") from error
@@ -37,7 +34,7 @@ class LabelTable:
         self._by_cell: dict[str, pd.DataFrame] = {}
 
     def matches(self, cells: Sequence[str]) -> dict[str, str]:
-        """The cell for each name in the table. It refuses a table that has none of them."""
+        """Find the cell for each name in the table. Refuse a table that has none of the cells."""
         if CELL not in self._table:
             if len(cells) > 1:
                 raise BatlightError(f"data.labels: {self.name} needs a column named cell.")
@@ -56,14 +53,12 @@ class LabelTable:
         self._by_cell = dict(list(self._table.groupby(self._table[CELL].map(matches))))
         if strays := [name for name in self._table[CELL].unique() if name not in matches]:
             self.notes.append(f"These cells match no file: {shortlist(strays, 12)}.")
-        if bare := [cell for cell in cells if cell not in self._by_cell]:
-            self.notes.append(
-                f"These cells have no label, and are left out: {shortlist(bare, 12)}."
-            )
+        if bare := shortlist([cell for cell in cells if cell not in self._by_cell], 12):
+            self.notes.append(f"These cells have no label, and are left out: {bare}.")
         return [cell for cell in cells if cell in self._by_cell]
 
-    def of(self, cell: str, log: pd.DataFrame) -> pd.Series:
-        """SOH by cycle. A label with a time gets the cycle of the log that is nearest to it."""
+    def soh_by_cycle(self, cell: str, log: pd.DataFrame) -> pd.Series:
+        """A label with a time gets the cycle of the log that is nearest to it."""
         rows = self._by_cell[cell]
         if CYCLE in rows:
             return rows[SOH].groupby(rows[CYCLE].round().astype(int)).median()
@@ -81,10 +76,7 @@ class LabelTable:
 
 
 def with_cycles_between(measured: pd.Series, cycles: Iterable[int]) -> tuple[pd.Series, set[int]]:
-    """The labels of a log's `cycles`, and which of them lie on the line between two measured ones.
-
-    A check-up that the log lacks counts for a cycle right beside it.
-    """
+    """Label a log's `cycles`, and tell which labels are interpolated between two measured ones."""
     logged = np.unique(list(cycles))
     labels = measured[measured.index.isin(logged)].to_dict()
     for cycle, value in measured[~measured.index.isin(logged)].items():

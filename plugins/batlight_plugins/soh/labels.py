@@ -19,9 +19,7 @@ from batlight_plugins.soh.capacity_table import RatedCapacities
 from batlight_plugins.soh.cells import Cell
 from batlight_plugins.soh.label_table import LabelTable, with_cycles_between
 
-_DENSE_CYCLES = (
-    10  # between check-ups that lie further apart, an outlier cannot be told from a knee
-)
+_DENSE_CYCLES = 10  # between check-ups further apart, an outlier cannot be told from a knee
 _PLAUSIBLE_PERCENT = (15.0, 150.0)  # of the best cycle
 
 
@@ -52,9 +50,8 @@ class SohLabelledFiles(OwnFiles):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        require_positive(
-            outlier_points=outlier_points, cutoff_volt=1 if cutoff_volt is None else cutoff_volt
-        )
+        require_positive(outlier_points=outlier_points)
+        require_positive(cutoff_volt=1 if cutoff_volt is None else cutoff_volt)
         if self.splitter.by not in ("cell", "time"):
             raise BatlightError("For SOH, data.split_by must be cell or time.")
         self.labels = labels
@@ -69,9 +66,8 @@ class SohLabelledFiles(OwnFiles):
         if not self.labels:
             return super().read_cells()
         path = self.folder() / Path(self.labels).expanduser()
-        self._label_table = LabelTable(
-            path, self.rated_ah, self.catalogue.options, self.label_column
-        )
+        options = self.catalogue.options
+        self._label_table = LabelTable(path, self.rated_ah, options, self.label_column)
         self.catalogue.skipped = {path.resolve()}
         cells = super().read_cells()
         self.catalogue.notes[path.name] = self._label_table.notes
@@ -117,7 +113,7 @@ class SohLabelledFiles(OwnFiles):
         rated_ah = self.rated_ah(name)
         table = table.assign(**{CYCLE: self.cycles_of(table, rated_ah)})
         if self._label_table:
-            labels, reasons = self._label_table.of(name, table), dict[int, str]()
+            labels, reasons = self._label_table.soh_by_cycle(name, table), dict[int, str]()
         else:
             labels, reasons = self._from_log(table, rated_ah)
         low = labels.index[(labels < self.min_soh_percent) | (labels <= 0)]
@@ -127,15 +123,9 @@ class SohLabelledFiles(OwnFiles):
         labels, between = labels[~labels.index.isin(reasons)], set[int]()
         if len(labels) and (self.interpolates or self._label_table):
             labels, between = with_cycles_between(labels, table[CYCLE].unique())
-            reasons = {
-                cycle: why
-                for cycle, why in reasons.items()
-                if why == "outlier" or cycle not in between
-            }
+            reasons = {c: why for c, why in reasons.items() if why == "outlier" or c not in between}
         if rated_ah != self.spec.rated_capacity_ah:  # the same C-rates
-            table = table.assign(
-                **{CURRENT: table[CURRENT] * self.spec.rated_capacity_ah / rated_ah}
-            )
+            table[CURRENT] = table[CURRENT] * self.spec.rated_capacity_ah / rated_ah
         return Cell(
             table=table,
             soh_percent=labels.to_dict(),
@@ -151,7 +141,15 @@ class SohLabelledFiles(OwnFiles):
         capacities_ah, reasons = count_capacities(table, rated_ah, self.cutoff_volt)
         labels = 100 * capacities_ah / rated_ah
         if self.label_column:
-            labels, reasons = self._from_column(table, self.label_column, rated_ah, reasons)
+            percent = label_percent(table, self.label_column, self.label_unit, rated_ah)
+            cycles = percent.groupby(table[CYCLE], sort=False)
+            # A capacity that runs through the cycle is a counter, and needs a whole discharge.
+            if self.label_unit in ("Ah", "mAh") and (cycles.nunique() > 2).any():
+                labels = cycles.max() - cycles.min()
+            else:
+                labels, reasons = cycles.last(), {}
+            reasons = dict.fromkeys(labels.index[~(labels > 0)], "no label") | reasons
+            labels = labels[~labels.index.isin(reasons)]
         if labels.empty:
             raise BatlightError(
                 f"No cycle gives a label: {dict(Counter(reasons.values()))}. Check "
@@ -166,17 +164,3 @@ class SohLabelledFiles(OwnFiles):
                 f"{rated_ah:g}, and {suspect}."
             )
         return labels, reasons
-
-    def _from_column(
-        self, table: pd.DataFrame, column: str, rated_ah: float, counted_reasons: dict[int, str]
-    ) -> tuple[pd.Series, dict[int, str]]:
-        """A capacity that runs through the cycle is a counter, and needs a whole discharge."""
-        percent = label_percent(table, column, self.label_unit, rated_ah)
-        cycles = percent.groupby(table[CYCLE], sort=False)
-        labels, spans = cycles.last(), cycles.max() - cycles.min()
-        if self.label_unit in ("Ah", "mAh") and (cycles.nunique() > 2).any():
-            labels, reasons = spans, dict(counted_reasons)
-        else:
-            reasons = {}
-        reasons = dict.fromkeys(labels.index[~(labels > 0)], "no label") | reasons
-        return labels[~labels.index.isin(reasons)], reasons

@@ -1,9 +1,10 @@
 """Simulated cells that are charged, rested and discharged until well past a knee.
 
-They serve the demo and the tests. Errors on them say nothing of real cells.
+They serve the demo, the examples and the tests. Errors on them say nothing of real cells.
 """
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ from batlight.io import CURRENT, CYCLE, SURFACE_TEMPERATURE, TIME, VOLTAGE
 
 RATED_CAPACITY_AH = 2.0
 
-_FULL_VOLT, _TAPER_C_RATE, _REST_S = 4.2, 0.05, 1800.0
-_LAST_PERCENT, _MAX_CYCLES = 62.0, 3000
+_FULL_VOLT = 4.2  # of the constant-voltage phase
+_TAPER_C_RATE = 0.05  # ends that phase
+_REST_S = 1800.0  # after each charge
+_LAST_PERCENT = 62.0  # the SOH at which a record ends
+_MAX_CYCLES = 3000  # more than any cell lives
 
 
 class SimulatedCell:
@@ -33,7 +37,7 @@ class SimulatedCell:
         self.soh_percent = pd.Series(first - fade, cycles)[lived]  # the truth, by cycle
 
     def measured_percent(self) -> pd.Series:
-        """As a cycler would give it: with noise, and with recoveries after long rests."""
+        """Give the SOH as a cycler measures it: with noise, and with recoveries after rests."""
         rng, count = np.random.default_rng([1, *self._seed]), len(self.soh_percent)
         rests = (rng.random(count) < 0.02) * rng.uniform(0.5, 1.5, count)
         recovery = np.convolve(rests, 0.7 ** np.arange(15))[:count]
@@ -44,9 +48,8 @@ class SimulatedCell:
         tables = []
         for cycle in cycles:
             rng = np.random.default_rng([2, cycle, *self._seed])
-            volt, ampere = self._cycle(
-                self.soh_percent[cycle] / 100, rng.uniform(0.4, 0.8), period_s
-            )
+            health = self.soh_percent[cycle] / 100
+            volt, ampere = self._cycle(health, rng.uniform(0.4, 0.8), period_s)
             time_s = 86400.0 * cycle + period_s * np.arange(len(volt))
             columns = {TIME: time_s, VOLTAGE: rng.normal(volt, 0.0005), CURRENT: ampere}
             tables.append(pd.DataFrame(columns | {SURFACE_TEMPERATURE: self.celsius, CYCLE: cycle}))
@@ -58,9 +61,8 @@ class SimulatedCell:
         ohm = self.ohm * (1 + 2 * (1 - health)) * np.exp((25 - self.celsius) / 40)
         soc, capacity_as = np.linspace(0, 1, 600), 3600 * health * RATED_CAPACITY_AH
         ocv = _open_circuit_volt(soc, health)
-        current = ((_FULL_VOLT - ocv) / ohm).clip(
-            *RATED_CAPACITY_AH * np.array([_TAPER_C_RATE, c_rate])
-        )
+        c_rates = np.array([_TAPER_C_RATE, c_rate])
+        current = ((_FULL_VOLT - ocv) / ohm).clip(*RATED_CAPACITY_AH * c_rates)
         reached_s = np.cumsum(capacity_as * soc[1] / current)
         charging = np.interp(np.arange(reached_s[0], reached_s[-1], period_s), reached_s, soc)
         ampere = np.interp(charging, soc, current)
@@ -80,8 +82,27 @@ def _open_circuit_volt(soc: np.ndarray, health: float) -> np.ndarray:
 
 
 def cell_names(count: int) -> dict[Split, Sequence[str]]:
-    """Every fifth is tested."""
+    """Name the cells of each split. Every fifth is tested."""
     if count < 2:
         raise BatlightError(f"data.cells must be at least 2, not {count}.")
     names, tested = np.array([f"sim-{n}" for n in range(1, count + 1)]), evenly_spaced(count, 0.2)
     return {"train": names[~tested].tolist(), "val": [], "test": names[tested].tolist()}
+
+
+def ageing_log(name: str, count: int, period_s: float = 60.0) -> pd.DataFrame:
+    """Log `count` cycles, evenly spread over the cell's life."""
+    cell = SimulatedCell(name)
+    return cell.log(np.linspace(1, len(cell.soh_percent), count, dtype=int), period_s)
+
+
+def write_logs(folder: Path) -> list[str]:
+    (folder / "cells").mkdir()
+    for name in (f"cell{number}" for number in range(1, 11)):
+        ageing_log(name, 25).round(4).to_csv(folder / f"cells/{name}.csv", index=False)
+    ageing_log("new", 60).round(4).to_csv(folder / "new_cell.csv", index=False)
+    data = f"--data.files cells --data.rated_capacity_ah {RATED_CAPACITY_AH:g}"
+    return [
+        f"batlight fit --config my_cells_soh_charge {data} --run_dir runs/charge",
+        "batlight estimate runs/charge new_cell.csv -o soh.csv --report soh.html",
+        f"batlight fit --config my_cells_soh {data} --run_dir runs/discharge",
+    ]

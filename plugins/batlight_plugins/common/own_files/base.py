@@ -78,8 +78,8 @@ class OwnFiles(DataModule):
         return root.expanduser()
 
     def read_cells(self) -> Cells:
-        """A mistake that the files' names show is reported before they are read."""
-        named = {name for names in self.splitter.named.values() for name in names}
+        """Read the cells. A mistake that the file names show is reported before that."""
+        named = self.splitter.named_cells
         if names := self.catalogue.cells_by_path(self.folder()):
             within_files = [name for name in named if name.rpartition("/")[0] in names]
             self.splitter.check_named([*names, *within_files])
@@ -88,7 +88,7 @@ class OwnFiles(DataModule):
         return self.catalogue.read_sources(self.catalogue.sources(self.folder()), named, check)
 
     def check_cells(self, names: Sequence[str]) -> None:
-        """Called after the first file has shown that a file holds one cell."""
+        """Check the split early, once the first file has shown that a file holds one cell."""
         self.splitter.cells(names)
 
     def folds(self) -> list[str]:
@@ -102,15 +102,13 @@ class OwnFiles(DataModule):
     def summary(self) -> DataSummary:
         summary = super().summary()  # type: ignore[safe-super]
         source = self.dataset.name if self.dataset else self.catalogue.source
-        read = self.catalogue.notes
+        notes = dict(self.catalogue.notes)
+        for name, own in summary.notes.items():
+            notes[name] = notes.get(name, []) + own
         return replace(
             summary,
             description=f"{source}, split by {self.splitter.by}",
-            notes={
-                name: notes
-                for name in {**read, **summary.notes}
-                if (notes := read.get(name, []) + summary.notes.get(name, []))
-            },
+            notes={name: own for name, own in notes.items() if own},
             found_cells={split: list(names) for split, names in self._chosen.items() if names},
             read_options=self.catalogue.options,
             layouts=sorted(self.catalogue.layouts),

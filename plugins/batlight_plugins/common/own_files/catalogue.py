@@ -63,7 +63,7 @@ def refuse_label_channels(
 
 
 class Catalogue:
-    """The constructor reads nothing.
+    """The files or tables of a datamodule. The constructor reads nothing.
 
     Attributes:
         tables: By cell name. If there are any, they are read in place of files.
@@ -82,9 +82,8 @@ class Catalogue:
         self.patterns = [files] if isinstance(files, str) else list(files)
         self.cell_from, self.options = cell_from, options or ReadOptions()
         if cell_column:
-            self.options = replace(
-                self.options, columns={**self.options.columns, "cell": cell_column}
-            )
+            columns = {**self.options.columns, "cell": cell_column}
+            self.options = replace(self.options, columns=columns)
         try:
             groups = cell_from in ("file", "folder") or re.compile(cell_from).groups
         except re.error:
@@ -101,13 +100,13 @@ class Catalogue:
 
     @property
     def source(self) -> str:
-        """For titles, once the data is read."""
+        """Name the data for a title, once it is read."""
         if self.tables:
             return f"{len(self.tables)} tables in memory"
         return ", ".join(self.patterns) if len(self.patterns) < 3 else f"{self._file_count} files"
 
     def cells_by_path(self, root: Path) -> list[str]:
-        """The cells that the files' names give; none if a column or a mapping names them."""
+        """List the cells by the file names. The list is empty if a column or a key names them."""
         if self.tables or "cell" in self.options.columns:
             return []
         return sorted({self._cell_of(*pair) for pair in self._find(root).items()}, key=natural_key)
@@ -167,14 +166,13 @@ class Catalogue:
         return sources
 
     def _find(self, root: Path) -> dict[Path, str]:
-        """Each file, with its name under the folder that holds them all."""
+        """Find the files, and name each by its path under the folder that holds them all."""
         paths: set[Path] = set()
         for pattern in self.patterns:
             whole = root / Path(pattern).expanduser()
             if whole.is_dir():
-                found = [
-                    p for p in whole.rglob("*") if "/." not in f"/{p.relative_to(whole).as_posix()}"
-                ]
+                inside = {p: f"/{p.relative_to(whole).as_posix()}" for p in whole.rglob("*")}
+                found = [path for path, name in inside.items() if "/." not in name]
             elif whole.exists():
                 found = [whole]
             else:
@@ -197,9 +195,8 @@ class Catalogue:
             return bare_name(name)
         if self.cell_from == "folder":
             return name.rpartition("/")[0] or path.parent.name
-        found = re.search(self.cell_from, name) or re.search(
-            self.cell_from, f"{path.parent.name}/{name}"
-        )
+        pattern = re.compile(self.cell_from)
+        found = pattern.search(name) or pattern.search(f"{path.parent.name}/{name}")
         if not (found and found[1]):
             raise BatlightError(
                 f"data.cell_from, {self.cell_from}, finds no cell in {name}. Change it."
@@ -208,7 +205,7 @@ class Catalogue:
 
 
 def _digest(tables: Iterable[pd.DataFrame]) -> bytes:
-    """In single precision, so that the last digit of a text export does not matter."""
+    """Hash in single precision, so that the last digit of a text export does not matter."""
     digest = hashlib.sha256()
     for table in tables:
         digest.update(table[[TIME, VOLTAGE, CURRENT]].to_numpy("float32").tobytes())
@@ -228,7 +225,7 @@ def _is_clutter(name: str) -> bool:
 
 
 def _as_recipe_keys(message: str) -> str:
-    """The reader words its remedies as flags of `inspect`."""
+    """Replace the flags of `inspect` in a reader's message with the keys of a recipe."""
     message = re.sub(r"--(column|unit) (\w+)=", r"--data.read.\1s.\2=", message)
     flags = r"--(sign|sheet|encoding|decimal|date-order|backwards)\b"
     return re.sub(flags, lambda flag: f"--data.read.{flag[1].replace('-', '_')}", message)

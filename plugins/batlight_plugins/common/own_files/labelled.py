@@ -31,10 +31,8 @@ class LabelledFiles(OwnFiles, SampleDataModule):
         column, sampler, files = str(self.label_column), self.spec.sampler, self.read_cells()
         chosen = self.choose(files)
         if not chosen["val"]:
-            names, held = (
-                np.array(chosen["train"]),
-                evenly_spaced(len(chosen["train"]), self.val_fraction),
-            )
+            names = np.array(chosen["train"])
+            held = evenly_spaced(len(names), self.val_fraction)
             chosen["train"], chosen["val"] = names[~held].tolist(), names[held].tolist()
         for cell, split in {name: key for key in chosen for name in chosen[key]}.items():
             with errors_about(f"Cell {cell}"):

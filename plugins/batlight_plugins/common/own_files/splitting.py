@@ -1,10 +1,9 @@
 """Decide which cells, or which part of each, train, validate and test."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
-
-import numpy as np
 
 from batlight.data import Split, check_disjoint, evenly_spaced
 from batlight.errors import BatlightError, require_fraction, require_positive, suggest
@@ -31,6 +30,10 @@ class Splitter:
         if self.fold is not None:
             self.require_folds()
 
+    @property
+    def named_cells(self) -> set[str]:
+        return {name for names in self.named.values() for name in names}
+
     def require_folds(self) -> None:
         if self.by not in ("cell", "quarter"):
             raise BatlightError(f"data.split_by {self.by} has no folds. Use cell or quarter.")
@@ -40,21 +43,19 @@ class Splitter:
         return [name for name in found if name in used and name not in self.named["val"]]
 
     def tested_fold(self, folds: Sequence[str]) -> str:
-        """By default the last."""
+        """Give the fold that `fold` names, by default the last."""
         if self.fold is not None and not 1 <= self.fold <= len(folds):
             raise BatlightError(f"data.fold must be from 1 to {len(folds)}, not {self.fold}.")
         return folds[(self.fold or 0) - 1]
 
     def check_named(self, found: Sequence[str]) -> None:
         for split, names in self.named.items():
-            for name in names:
-                if name not in found:
-                    raise BatlightError(
-                        f"data.{split}_cells: there is no cell {name!r}. {suggest(name, found)}"
-                    )
+            if absent := [name for name in names if name not in found]:
+                advice = suggest(absent[0], found)
+                raise BatlightError(f"data.{split}_cells: there is no cell {absent[0]!r}. {advice}")
 
     def cells(self, found: Sequence[str]) -> dict[Split, Sequence[str]]:
-        """Unless split by cell, all cells are under `train`."""
+        """Assign the cells to the splits. If the split is not by cell, all are under `train`."""
         self.check_named(found)
         train, val, test = (list(self.named[split]) for split in ("train", "val", "test"))
         if self.by == "cell" and self.fold is not None:
@@ -62,10 +63,8 @@ class Splitter:
             train = [name for name in folds if name not in test]
         free = [name for name in found if name not in (*train, *val, *test)]
         if self.by == "cell" and not test:
-            chosen = (
-                np.full(len(free), True) if train else evenly_spaced(len(free), self.test_fraction)
-            )
-            test = [name for name, tested in zip(free, chosen, strict=True) if tested]
+            spaced = evenly_spaced(len(free), self.test_fraction)
+            test = free if train else list(itertools.compress(free, spaced))
         train = train or [name for name in free if name not in test]
         if not train or (self.by == "cell" and not test):
             raise BatlightError(
@@ -75,5 +74,5 @@ class Splitter:
         return {"train": train, "val": val, "test": test}
 
     def first_tested(self, count: int) -> int:
-        """Of `count` pieces in the order of time, the first that is tested."""
+        """Give the index of the first tested piece, among `count` in the order of time."""
         return count - min(max(round(self.test_fraction * count), 1), count - 1)

@@ -21,7 +21,7 @@ DATASET = PublicDataset(
     holds=("B0005.mat", "B0006.mat", "B0007.mat", "B0047.mat"),  # NASA publishes no checksum
 )
 RATED_CAPACITY_AH = 2.0
-OUTLIER_POINTS = 10.0
+OUTLIER_POINTS = 10.0  # a label this far from both of its neighbours is dropped
 
 _TRAIN_CELLS = {
     "S": (5, 25, 29, 48),
@@ -93,7 +93,7 @@ def read_cell(files: NasaFiles, name: str) -> Cell:
 
 
 def clean(soh_percent: pd.Series, charged_before: pd.Series) -> tuple[pd.Series, dict[str, int]]:
-    """The labels to keep, and how many each rule dropped."""
+    """Give the labels to keep, and the number that each rule dropped."""
     charged = soh_percent[charged_before]
     measured = charged[(charged > 0) & np.isfinite(charged)]
     jumps = pd.concat([measured.diff(1), measured.diff(-1)], axis=1).abs()

@@ -14,7 +14,7 @@ from batlight_plugins.datasets.nasa.files import NasaFiles
 from batlight_plugins.soc.data.datamodule import WindowDataModule
 from batlight_plugins.soc.data.stretches import Recording, Role
 
-_GROUP_POINTS = 10
+_GROUP_POINTS = 10  # recordings are grouped by SOH, in bands of this width
 
 
 class NasaSoc(WindowDataModule):

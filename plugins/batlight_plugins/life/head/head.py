@@ -8,18 +8,18 @@ from torch import Tensor, nn
 from batlight.data import ESTIMATE, SPREAD, Batch
 from batlight.errors import BatlightError, require_fraction, require_positive
 from batlight.nn import Head, Layout, Outputs, State
-from batlight_plugins.life.batch import LEVELS, LifeBatch
 from batlight_plugins.life.head import features
-from batlight_plugins.life.head.process import Process, Rows
-from batlight_plugins.life.head.trees import Trees
-from batlight_plugins.life.sampler import CHANNELS
+from batlight_plugins.life.head.regressors import Process, Rows, Trees
+from batlight_plugins.life.sampler import CHANNELS, LEVELS, LifeBatch
 from batlight_plugins.life.target import NOVELTY, SHARES
 from batlight_plugins.networks.heads.novelty import Novelty
 
-_NORMAL_90, _MEAN_TO_DEVIATION = 1.645, 1.253
-_MIN_CURVE_CELLS = 4
-_NOVEL_DEVIATIONS, _WIDENING = 0.5, 0.5
-_MAX_LOG_CYCLES = 12.0
+_NORMAL_90 = 1.645  # half of a 90 % interval, in standard deviations
+_MEAN_TO_DEVIATION = 1.253  # from the mean size of normal errors to their standard deviation
+_MIN_CURVE_CELLS = 4  # with fewer finished cells that have curves, the curves are not read
+_NOVEL_DEVIATIONS = 0.5  # the unit of novelty, in standard deviations of a feature
+_WIDENING = 0.5  # of the relative spread, for each unit of novelty over 1
+_MAX_LOG_CYCLES = 12.0  # keeps a wild forecast finite
 
 
 class _Forecaster(nn.Module):
@@ -30,14 +30,12 @@ class _Forecaster(nn.Module):
     def __init__(self, importance: Sequence[float], tree_share: float, *kernel: float) -> None:
         super().__init__()
         self.trees, self.tree_share = Trees() if tree_share else None, tree_share
-        self.process, self.novelty = (
-            Process(importance, 1 + LEVELS, *kernel),
-            Novelty(len(importance), 4),
-        )
+        self.process = Process(importance, 1 + LEVELS, *kernel)
+        self.novelty = Novelty(len(importance), 4)
         self.register_buffer("spread_line", torch.zeros(3))
 
     def fit(self, rows: Rows, censored: Tensor) -> None:
-        """A censored cell gets the life that its last row suggests, given that it got that far."""
+        """A censored cell gets the life that its last row predicts, given that it is alive."""
         self._fit_spread(finished := rows.take(~censored), self.process.fit(finished))
         if censored.any():
             rows = self._imputed(rows, censored)
@@ -47,7 +45,7 @@ class _Forecaster(nn.Module):
         self.novelty.fit(rows.features / (_NOVEL_DEVIATIONS * self.process.std))
 
     def _fit_spread(self, rows: Rows, errors: Tensor) -> None:
-        """The size of the errors, as a power of the remaining cycles over the age."""
+        """Fit the size of the errors as a power of the remaining cycles over the age."""
         ahead = rows.values[:, 0] - errors - rows.features[:, 0]
         centred, sizes = ahead - ahead.mean(), errors.abs() + 0.2 * errors.abs().mean() + 1e-3
         cells = len(rows.cells.unique())
@@ -60,11 +58,8 @@ class _Forecaster(nn.Module):
         return torch.exp(level + power * (log_cycles - log_age - centre).clamp(-3, 3))
 
     def _imputed(self, rows: Rows, censored: Tensor) -> Rows:
-        values, doubt, ages = (
-            self.process(rows.features),
-            rows.doubt.clone(),
-            rows.features[:, 0].exp(),
-        )
+        values, ages = self.process(rows.features), rows.features[:, 0].exp()
+        imputed_std = rows.imputed_std.clone()
         values[~censored] = rows.values[~censored]
         for cell in rows.cells[censored].unique():
             (own,) = (rows.cells == cell).nonzero(as_tuple=True)
@@ -75,11 +70,11 @@ class _Forecaster(nn.Module):
             hazard = (2 / torch.pi) ** 0.5 / torch.special.erfcx(edge / 2**0.5)
             left = (guess + deviation * hazard).exp()  # the mean of a truncated normal
             remaining = left + ages[last] - ages[own]
-            values[own, 0], doubt[own] = remaining.log(), 2 * deviation * left / remaining
-        return rows._replace(values=values, doubt=doubt)
+            values[own, 0], imputed_std[own] = remaining.log(), 2 * deviation * left / remaining
+        return rows._replace(values=values, imputed_std=imputed_std)
 
     def forward(self, own: Tensor) -> Tensor:
-        """(batch, 3 + LEVELS)."""
+        """Give the cycles, their spread, the novelty and the shares: (batch, 3 + LEVELS)."""
         values = self.process(own)
         log_cycles = values[:, :1].clamp(-1.0, _MAX_LOG_CYCLES)
         if self.trees:
@@ -87,9 +82,8 @@ class _Forecaster(nn.Module):
         novelty = self.novelty(own / (_NOVEL_DEVIATIONS * self.process.std))[:, None]
         spread = _NORMAL_90 * self._deviation(log_cycles, own[:, :1])
         spread = spread + _WIDENING * (novelty - 1).clamp(min=0)
-        return torch.cat(
-            [log_cycles.exp(), log_cycles.exp() * spread, novelty, values[:, 1:].softmax(1)], 1
-        )
+        cycles = log_cycles.exp()
+        return torch.cat([cycles, cycles * spread, novelty, values[:, 1:].softmax(1)], 1)
 
 
 class LifeHead(Head):
@@ -123,10 +117,9 @@ class LifeHead(Head):
         if inputs.data.channels != CHANNELS:
             raise BatlightError("It reads a cell's capacities so far, which this data lacks.")
         self.end_of_life_percent = inputs.data.options["end_of_life_percent"]
-        self.plain = _Forecaster(features.OF_CAPACITY, tree_share, length, linear, noise)
-        self.with_curves = _Forecaster(
-            features.OF_CAPACITY + features.OF_CURVE, 0, length, linear, noise
-        )
+        weights, kernel = features.CAPACITY_WEIGHTS, (length, linear, noise)
+        self.plain = _Forecaster(weights, tree_share, *kernel)
+        self.with_curves = _Forecaster(weights + features.CURVE_WEIGHTS, 0, *kernel)
         self.register_buffer("knows_curves", torch.tensor(False))
 
     def _features(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,16 +132,13 @@ class LifeHead(Head):
         assert isinstance(batch, LifeBatch)
         assert batch.target is not None
         plain, both = self._features(batch.inputs)
-        steps = (batch.shares + 0.01).log()
-        values = torch.cat(
-            [batch.target.clamp(min=0.5).log()[:, None], steps - steps.mean(1, True)], 1
-        )
+        log_cycles, steps = batch.target.clamp(min=0.5).log(), (batch.shares + 0.01).log()
+        values = torch.cat([log_cycles[:, None], steps - steps.mean(1, True)], 1)
         rows = Rows(plain, values, batch.cells, torch.zeros(len(plain)))
         self.plain.fit(rows, batch.censored)
         curved = features.has_curves(batch.inputs)
-        self.knows_curves.fill_(
-            len(batch.cells[curved & ~batch.censored].unique()) >= _MIN_CURVE_CELLS
-        )
+        cells_with_curves = batch.cells[curved & ~batch.censored].unique()
+        self.knows_curves.fill_(len(cells_with_curves) >= _MIN_CURVE_CELLS)
         if self.knows_curves:
             self.with_curves.fit(rows._replace(features=both).take(curved), batch.censored[curved])
 

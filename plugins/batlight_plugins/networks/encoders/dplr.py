@@ -37,7 +37,7 @@ class DplrLayer(nn.Module):
         self.mix = nn.Sequential(nn.GELU(), nn.Linear(width, width))
 
     def continuous(self) -> tuple[Tensor, Tensor]:
-        """A, and the scale of each state's input, in steps."""
+        """Give A and the scale of each state's input. The unit of time is one step."""
         rates = self.A_log[0].exp()
         u, v = self.factors * rates.sqrt()[:, None]  # so that slow states are coupled slowly
         return u @ v.T - v @ u.T - u @ u.T - rates.diag(), rates

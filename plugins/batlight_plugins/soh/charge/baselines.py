@@ -1,4 +1,4 @@
-"""The simple methods that every estimate from a piece stands beside."""
+"""The baselines for SOH from a piece of a charge."""
 
 import numpy as np
 import torch
@@ -9,8 +9,9 @@ from batlight_plugins.soh.charge.datamodule import ChargeDataModule
 from batlight_plugins.soh.charge.embedding import has_parts, piece_features, rest_features
 from batlight_plugins.soh.charge.sampler.pieces import AT_CELSIUS, AT_CHARGED, AT_VOLT, inputs_of
 
-_PIECES_PER_CHARGE, _MAX_PIECES = 24, 150_000
-_MAX_TREES, _MIN_RIDGE_ROWS = 600, 200
+_PIECES_PER_CHARGE = 24  # that are drawn for each training charge
+_MAX_PIECES = 150_000  # bounds the time of the fit
+_MIN_RIDGE_ROWS = 200  # with fewer similar pieces, ridge is fitted to all
 
 
 class Baselines:
@@ -26,7 +27,7 @@ class Baselines:
         inputs, labels = self._inputs.copy(), self._labels.copy()
         data.augmentation.apply(inputs, labels, rng)
         self._trees = HistGradientBoostingRegressor(
-            max_iter=_MAX_TREES,
+            max_iter=600,
             max_leaf_nodes=127,
             max_features=0.3,
             early_stopping=True,
@@ -36,7 +37,7 @@ class Baselines:
         self._trees.fit(_features(inputs), labels, X_val=self._val[0], y_val=self._val[1])
 
     def __call__(self, inputs: np.ndarray) -> dict[str, np.ndarray]:
-        """For the pieces of one case. Ridge is fitted to the training pieces most like them."""
+        """Estimate the pieces of one case. Ridge is fitted to the most similar training pieces."""
         features, kinds = _features(inputs), _kinds(self._inputs)
         alike = np.abs(kinds - np.median(_kinds(inputs), 0)).max(1) < 0.2
         alike = alike if alike.sum() >= _MIN_RIDGE_ROWS else np.full(len(kinds), True)
@@ -55,9 +56,8 @@ def _kinds(inputs: np.ndarray) -> np.ndarray:
 
 
 def _features(inputs: np.ndarray) -> np.ndarray:
-    """The network's, with the voltages of the two ends as plain numbers."""
+    """The network's features, with the voltages of the two ends as plain numbers."""
     tensor = torch.from_numpy(inputs)
     groups = [*piece_features(tensor), *rest_features(tensor), tensor[:, [0, -1], AT_VOLT]]
-    return torch.cat(
-        [*(group.flatten(1) for group in groups), tensor[:, 0, AT_CELSIUS, None]], 1
-    ).numpy()
+    groups.append(tensor[:, :1, AT_CELSIUS])
+    return torch.cat([group.flatten(1) for group in groups], 1).numpy()

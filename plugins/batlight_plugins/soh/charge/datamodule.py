@@ -9,14 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-from batlight.data import (
-    Batch,
-    DataSummary,
-    LabelledSample,
-    Sample,
-    Split,
-    training_loader,
-)
+from batlight.data import Batch, DataSummary, LabelledSample, Sample, Split, training_loader
 from batlight.errors import BatlightError, errors_about, require_fraction, require_positive
 from batlight.io import AMBIENT_TEMPERATURE, CYCLE, SURFACE_TEMPERATURE
 from batlight_plugins.soh.cells import Cell, CellDataModule
@@ -24,14 +17,24 @@ from batlight_plugins.soh.charge import cases
 from batlight_plugins.soh.charge.augmentation import Augmentation, RandomPieces
 from batlight_plugins.soh.charge.sampler.curves import thinned
 from batlight_plugins.soh.charge.sampler.finding import Charge
-from batlight_plugins.soh.charge.sampler.pieces import MIN_PERCENT, Piece, as_batch, channels
+from batlight_plugins.soh.charge.sampler.pieces import (
+    MIN_PERCENT,
+    Piece,
+    as_batch,
+    channels,
+    inputs_of,
+)
 from batlight_plugins.soh.charge.sampler.sampler import sample_of
 
-_MAX_CHARGES, _MIN_PER_CELL = 80_000, 100  # that are kept in memory
-_THINNED_PERCENT, _THINNED_S = 0.4, 20.0
+_MAX_CHARGES = 80_000  # that are kept in memory
+_MIN_PER_CELL = 100  # that are kept even so
+_THINNED_PERCENT = 0.4  # a dense charge is stored with a row for each such step
+_THINNED_S = 20.0  # and so is a dense rest
 _MIN_VALIDATING_PIECES = 40  # of each cell; its few check-ups would choose the epoch by chance
-_PIECES_PER_EPOCH = (50_000, 400_000)
-_FITTED_PER_CHARGE, _FITTED_PIECES = 30, 20_000
+_PIECES_PER_EPOCH = (50_000, 400_000)  # the least and the most
+_FITTED_PER_CHARGE = 30  # pieces on which the slots are calibrated
+_FITTED_PIECES = 20_000  # the most of those
+_CASE_CHUNK = 256  # pieces that are held at once; at 1 Hz they are large
 
 
 class ChargeDataModule(CellDataModule):
@@ -64,12 +67,11 @@ class ChargeDataModule(CellDataModule):
         pieces_per_charge: int = 48,
         batch_size: int = 1024,
     ) -> None:
+        column = SURFACE_TEMPERATURE if temperature == "surface" else AMBIENT_TEMPERATURE
         super().__init__(
             sampler="charges",
             target="soh_charge",
-            channels=channels(
-                SURFACE_TEMPERATURE if temperature == "surface" else AMBIENT_TEMPERATURE
-            ),
+            channels=channels(column),
             length=length,
             rated_capacity_ah=rated_capacity_ah,
             max_gap_s=max_gap_s,
@@ -80,10 +82,8 @@ class ChargeDataModule(CellDataModule):
         if not MIN_PERCENT <= piece_percent <= 100:
             raise BatlightError(f"data.piece_percent must be from {MIN_PERCENT:g} to 100.")
         self.piece_percent, self.val_fraction = piece_percent, val_fraction
-        self.augmentation, self.pieces_per_charge = (
-            augmentation or Augmentation(),
-            pieces_per_charge,
-        )
+        self.augmentation = augmentation or Augmentation()
+        self.pieces_per_charge = pieces_per_charge
         self._notes: dict[str, list[str]] = {}
         self._short: dict[str, set[float]] = {}  # the end times of charges that only train
 
@@ -101,13 +101,13 @@ class ChargeDataModule(CellDataModule):
                 yield from pairs
                 for labelled in validating * (_MIN_VALIDATING_PIECES // max(len(validating), 1)):
                     piece = labelled.sample.data
-                    again = piece.percent and cases.of_length(piece.percent, piece, rng)
+                    again = piece.percent and cases.random_piece(piece.percent, piece, rng)
                     yield "val", labelled._replace(sample=sample_of(again or piece))
 
     def _usable(
         self, name: str, split: Split, limit: int, rng: np.random.Generator
     ) -> list[LabelledSample]:
-        """Each labelled charge with the piece that is scored. A shorter one only trains."""
+        """Give each labelled charge with its scored piece. A shorter charge only trains."""
         cell = self.load_cell(name)
         with errors_about(f"Cell {name}"):
             samples, self._notes[name] = self.find_charges(name, cell)
@@ -119,13 +119,13 @@ class ChargeDataModule(CellDataModule):
         between = [c for c in charges if c.cycle in cell.interpolated and split == "train"]
         kept = [c for part in (measured, between) for c in part[:: 1 + len(part) // limit]]
         wholes = [Piece.whole(_thinned(c)) for c in sorted(kept, key=lambda c: c.end_s)]
-        pieces = [cases.of_length(self.piece_percent, whole, rng) for whole in wholes]
+        pieces = [cases.random_piece(self.piece_percent, whole, rng) for whole in wholes]
         if not any(pieces):  # it has only short charges, or only rests
             pieces = [p._replace(rested_s=0.0) if p.percent else p for p in wholes]
-        self._short[name] = {w.charge.end_s for w, p in zip(wholes, pieces, strict=True) if not p}
+        short = [whole.charge for whole, piece in zip(wholes, pieces, strict=True) if not piece]
+        self._short[name] = {charge.end_s for charge in short}
         if split != "train":
-            short = (w.charge.cycle for w, p in zip(wholes, pieces, strict=True) if not p)
-            lost |= dict.fromkeys(short, f"under {self.piece_percent:g} % charged")
+            lost |= {charge.cycle: f"under {self.piece_percent:g} % charged" for charge in short}
         self._record(name, cell, lost)
         return [
             LabelledSample(name, sample_of(piece or whole), cell.soh_percent[whole.charge.cycle])
@@ -137,7 +137,7 @@ class ChargeDataModule(CellDataModule):
         return super().is_scored(labelled) and not short
 
     def fingerprint_arrays(self, samples: Sequence[LabelledSample]) -> Iterator[Any]:
-        """Of the measured charges, which a cell has in any split."""
+        """Only the measured charges count, because a cell has those in any split."""
         charges = {s.sample.data.charge.end_s: s for s in samples if self.is_scored(s)}
         for _, (_, sample, label) in sorted(charges.items()):
             yield from (sample.data.charge.curve, sample.data.charge.rest, label)
@@ -151,11 +151,17 @@ class ChargeDataModule(CellDataModule):
     def case_inputs(
         self, split: Split, noisy: bool = True
     ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Each case that the data has: its name, the numbers of its rows, and their inputs."""
+        """Yield each case that the data has: its name, its row numbers, and their inputs."""
+        scored = [labelled.sample.data for labelled in self._samples[split]]
         for name, case in cases.cases(self.spec.rated_capacity_ah, noisy).items():
-            numbers, inputs = cases.case_inputs(case, self._samples[split], self.spec.length)
-            if len(numbers):
-                yield name, numbers, inputs
+            rng, numbers, inputs = np.random.default_rng(0), list[int](), []
+            for first in range(0, len(scored), _CASE_CHUNK):
+                chunk = enumerate(scored[first : first + _CASE_CHUNK], first)
+                if found := {n: changed for n, piece in chunk if (changed := case(piece, rng))}:
+                    numbers += found
+                    inputs.append(inputs_of(list(found.values()), self.spec.length))
+            if numbers:
+                yield name, np.array(numbers), np.concatenate(inputs)
 
     def calibration_batches(self) -> list[Batch]:
         count = min(_FITTED_PER_CHARGE * len(self._samples["train"]), _FITTED_PIECES)

@@ -9,61 +9,54 @@ from torch import Tensor, nn
 from batlight.data import Batch, DataSpec
 from batlight.errors import BatlightError, require_positive
 from batlight.nn import Embedding, Layout
-from batlight_plugins.soh.charge.sampler.pieces import (
-    AT_AMPERE,
-    AT_CELSIUS,
-    AT_CHARGED,
-    AT_RELAXATION,
-    AT_RESTED,
-    AT_VOLT,
-    CHARGED,
-)
+from batlight_plugins.soh.charge.sampler import pieces
 
-_KNOTS = 24
+_KNOTS = 24  # fixed voltages that code the two ends of a piece
 _SLOPE_VOLT_PER_PERCENT = 0.004  # steeper slopes count by their logarithm
 _RELAXATION_VOLT = 0.01  # and so do larger drops in a rest
-_MIN_SPREAD, _MIN_SPREAD_CELSIUS = 0.02, 2.0  # what hardly varies must not have its noise blown up
+_MIN_SPREAD = 0.02  # keeps the noise small in a feature that hardly varies
+_MIN_SPREAD_CELSIUS = 2.0  # the same for the temperature
 _MAX_SCALED = 12.0  # standard deviations
 
 
 def require_pieces(spec: DataSpec) -> None:
-    if CHARGED not in spec.channels:
+    if pieces.CHARGED not in spec.channels:
         raise BatlightError("It reads pieces of charges, which this data lacks.")
 
 
 def has_parts(inputs: Tensor) -> tuple[Tensor, Tensor]:
     """Whether each sample has a piece, and a rest. Both are (batch, 1)."""
-    return inputs[:, -1:, AT_CHARGED] > 0, inputs[:, -1:, AT_RESTED] > 0
+    return inputs[:, -1:, pieces.AT_CHARGED] > 0, inputs[:, -1:, pieces.AT_RESTED] > 0
 
 
 def piece_features(inputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each part, (batch, 3, parts), and of the whole piece, (batch, 2)."""
-    volt, percent = inputs[..., AT_VOLT], inputs[:, -1:, AT_CHARGED].clamp(min=1)
-    mean = volt.mean(1, keepdim=True)
-    rises = torch.stack([volt - mean, _steps(volt) * volt.shape[1]], 1)
+    """The features of each part, (batch, 3, parts), and of the whole piece, (batch, 2)."""
+    percent = inputs[:, -1:, pieces.AT_CHARGED].clamp(min=1)
+    mean, rises = _level_and_shape(inputs[..., pieces.AT_VOLT])
     shape = _asinh(rises / (_SLOPE_VOLT_PER_PERCENT * percent[..., None]))
-    current = inputs[..., AT_AMPERE].clamp(min=1e-9).log()
+    current = inputs[..., pieces.AT_AMPERE].clamp(min=1e-9).log()
     return torch.cat([shape, current[:, None]], 1), torch.cat([10 * mean, percent.log()], 1)
 
 
 def rest_features(inputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each part, (batch, 2, parts), and of the whole rest, (batch, 2)."""
-    volt, seconds = inputs[..., AT_RELAXATION], inputs[:, -1:, AT_RESTED].clamp(min=1)
-    mean = volt.mean(1, keepdim=True)
-    drops = torch.stack([volt - mean, _steps(volt) * volt.shape[1]], 1)
+    """The features of each part, (batch, 2, parts), and of the whole rest, (batch, 2)."""
+    seconds = inputs[:, -1:, pieces.AT_RESTED].clamp(min=1)
+    mean, drops = _level_and_shape(inputs[..., pieces.AT_RELAXATION])
     return _asinh(drops / _RELAXATION_VOLT), torch.cat([100 * mean, seconds.log()], 1)
 
 
 def _asinh(values: Tensor) -> Tensor:
-    """Torch's own is several times slower on a CPU."""
+    """`torch.asinh` is several times slower on a CPU."""
     size = (values.abs() + (values.square() + 1).sqrt()).log()
     return torch.where(values < 0, -size, size)
 
 
-def _steps(values: Tensor) -> Tensor:
-    """The change to each part from the one before; the first part repeats the second's."""
-    steps = values[:, 1:] - values[:, :-1]
-    return torch.cat([steps[:, :1], steps], 1)
+def _level_and_shape(volt: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and each part's distance from it and slope. The first slope repeats the second."""
+    mean = volt.mean(1, keepdim=True)
+    steps = volt[:, 1:] - volt[:, :-1]
+    steps = torch.cat([steps[:, :1], steps], 1)
+    return mean, torch.stack([volt - mean, steps * volt.shape[1]], 1)
 
 
 class PieceEmbedding(Embedding):
@@ -87,8 +80,8 @@ class PieceEmbedding(Embedding):
         require_positive(d_model=d_model)
         require_pieces(inputs.data)
         self.per_part, parts = per_part, inputs.length
-        self._of_piece, self._of_rest = 3 * parts + 2 + 2 * _KNOTS, 2 * parts + 2
-        count = self._of_piece + self._of_rest + 1
+        self._piece_width, self._rest_width = 3 * parts + 2 + 2 * _KNOTS, 2 * parts + 2
+        count = self._piece_width + self._rest_width + 1
         self.register_buffer("knots", torch.linspace(3.0, 4.2, _KNOTS))
         self.register_buffer("mean", torch.zeros(count))
         self.register_buffer("std", torch.ones(count))
@@ -100,18 +93,19 @@ class PieceEmbedding(Embedding):
 
     def _features(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The features, and whether each is present."""
-        volt, spacing = inputs[..., AT_VOLT], self.knots[1] - self.knots[0]
+        volt, spacing = inputs[..., pieces.AT_VOLT], self.knots[1] - self.knots[0]
         ends = torch.cat([volt[:, :1], volt[:, -1:]], 1)[..., None]
         nearness = torch.exp(((ends - self.knots) / spacing).square().clamp(max=50) / -2)
         groups = [*piece_features(inputs), nearness, *rest_features(inputs)]
-        groups.append(inputs[..., AT_CELSIUS].mean(1, keepdim=True))
+        groups.append(inputs[..., pieces.AT_CELSIUS].mean(1, keepdim=True))
         piece, rest = (flag.to(inputs.dtype) for flag in has_parts(inputs))
-        present = [piece.expand(-1, self._of_piece), rest.expand(-1, self._of_rest), piece * 0 + 1]
+        present = [piece.expand(-1, self._piece_width), rest.expand(-1, self._rest_width)]
+        present.append(piece * 0 + 1)  # the temperature is always present
         return torch.cat([group.flatten(1) for group in groups], 1), torch.cat(present, 1)
 
     def calibrate(self, training_data: Sequence[Batch]) -> None:
         inputs = torch.cat([batch.inputs for batch in training_data])
-        if len(volt := inputs[has_parts(inputs)[0][:, 0], :, AT_VOLT]):
+        if len(volt := inputs[has_parts(inputs)[0][:, 0], :, pieces.AT_VOLT]):
             low, high = volt.quantile(torch.tensor([0.002, 0.998])).tolist()
             self.knots.copy_(torch.linspace(low, max(high, 1.01 * low), _KNOTS))
         features, present = (values.double() for values in self._features(inputs))
@@ -123,10 +117,10 @@ class PieceEmbedding(Embedding):
     def forward(self, scaled: Tensor, batch: Batch) -> Tensor:
         features, present = self._features(batch.inputs)
         features = present * ((features - self.mean) / self.std).clamp(-_MAX_SCALED, _MAX_SCALED)
-        flags = present[:, self._of_piece - 1 : self._of_piece + 1]
+        flags = present[:, self._piece_width - 1 : self._piece_width + 1]
         token = self.projection(torch.cat([features, flags], 1))[:, None]
         if not self.per_part:
             return token
-        parts, first = self.inputs.length, self._of_piece
+        parts, first = self.inputs.length, self._piece_width
         own = torch.cat([features[:, : 3 * parts], features[:, first : first + 2 * parts]], 1)
         return token + self.part_projection(own.unflatten(1, (5, parts)).mT) + self.places

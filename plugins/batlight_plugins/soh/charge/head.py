@@ -13,11 +13,16 @@ from batlight_plugins.soh.charge.embedding import has_parts, require_pieces
 from batlight_plugins.soh.charge.sampler import pieces
 from batlight_plugins.soh.charge.target import NOVELTY
 
-# Differences that are hardly worth noting, and what a sensor's noise and offset may add.
-_LEVEL_VOLT, _SHAPE_VOLT, _KELVIN = 0.003, 0.0007, 3.0
-_LENGTH_SHARE, _CURRENT_SHARE = 0.02, 0.05
-_SHAPES = 4
-_WIDENING, _MAX_SPREAD = 4.0, 25.0  # points for each unit of novelty over 1; and at most
+# The units of novelty: differences that hardly matter, or that a sensor's errors may cause.
+_LEVEL_VOLT = 0.003
+_SHAPE_VOLT = 0.0007
+_KELVIN = 3.0
+_LENGTH_SHARE = 0.02
+_CURRENT_SHARE = 0.05
+
+_SHAPES = 4  # Legendre polynomials that describe a curve, beside its level
+_WIDENING = 4.0  # points of spread for each unit of novelty over 1
+_MAX_SPREAD = 25.0  # points
 
 
 class PieceHead(Head):
@@ -39,34 +44,23 @@ class PieceHead(Head):
         self.register_buffer("basis", torch.tensor(basis).float(), persistent=False)
 
     def _outlines(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """A few numbers for the piece, and for the rest: level, shape, length and conditions."""
+        """Describe the piece and the rest by their level, shape, length and conditions."""
         celsius = inputs[..., pieces.AT_CELSIUS].mean(1, keepdim=True) / _KELVIN
         current = inputs[..., pieces.AT_AMPERE].clamp(min=1e-9).log() / _CURRENT_SHARE
-        piece, rest = (
-            torch.cat(
-                [
-                    inputs[..., volt] @ self.basis,
-                    inputs[:, -1:, size].clamp(min=1).log() / _LENGTH_SHARE,
-                    celsius,
-                ],
-                1,
-            )
-            for volt, size in (
-                (pieces.AT_VOLT, pieces.AT_CHARGED),
-                (pieces.AT_RELAXATION, pieces.AT_RESTED),
-            )
-        )
-        return torch.cat(
-            [piece, current.mean(1, keepdim=True), current[:, -1:] - current[:, :1]], 1
-        ), rest
+        outlines = []
+        for volt, size in pieces.VOLT_AND_SIZE:
+            shape = inputs[..., volt] @ self.basis
+            length = inputs[:, -1:, size].clamp(min=1).log() / _LENGTH_SHARE
+            outlines.append(torch.cat([shape, length, celsius], 1))
+        load = [current.mean(1, keepdim=True), current[:, -1:] - current[:, :1]]
+        return torch.cat([outlines[0], *load], 1), outlines[1]
 
     def calibrate(self, training_data: Sequence[Batch]) -> None:
         inputs = torch.cat([batch.inputs for batch in training_data])
-        models = self.novel_piece, self.novel_rest
-        for model, outline, present in zip(
-            models, self._outlines(inputs), has_parts(inputs), strict=True
-        ):
-            model.fit(outline[present[:, 0]])
+        piece, rest = self._outlines(inputs)
+        has_piece, has_rest = has_parts(inputs)
+        self.novel_piece.fit(piece[has_piece[:, 0]])
+        self.novel_rest.fit(rest[has_rest[:, 0]])
 
     def forward(self, tokens: Tensor, batch: Batch) -> Tensor:
         return self.readout(tokens.mean(1))[:, 0]
@@ -75,10 +69,8 @@ class PieceHead(Head):
         estimate, log_spread = self.readout(tokens.mean(1)).float().unbind(1)
         spread, novelty = log_spread.clamp(-4, 4).exp(), torch.zeros_like(estimate)
         if not self.training:
-            (piece, rest), (has_piece, has_rest) = (
-                self._outlines(batch.inputs),
-                has_parts(batch.inputs),
-            )
+            piece, rest = self._outlines(batch.inputs)
+            has_piece, has_rest = has_parts(batch.inputs)
             novelty = torch.maximum(
                 has_piece[:, 0] * self.novel_piece(piece), has_rest[:, 0] * self.novel_rest(rest)
             )

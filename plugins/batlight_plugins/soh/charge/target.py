@@ -29,17 +29,16 @@ NOVELTY = "novelty"  # under 1 for pieces like those of training
 TRACKED = "soh_tracked_percent"
 TRACKED_BOUNDS = ("soh_tracked_lower_percent", "soh_tracked_upper_percent")
 
-_NOVEL, _FOREIGN_SHARE = 1.25, 0.25
-# Each charge is compared with the median of this many around it, which follows any steady fade.
-_NEIGHBOURS = 11
+_NOVEL = 1.25  # a charge with more novelty gets a note
+_FOREIGN_SHARE = 0.25  # if more of the charges are unusual, the cell may be of another type
+_NEIGHBOURS = 11  # each charge is compared with the median of this many, which follows the fade
 _MAX_DISAGREEMENT = 0.7  # in spreads, for half of the charges
-_FLOORS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5)  # tried, in multiples of the median spread
-_TRACKED_CASES = ("scored", "whole")
+_FLOORS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5)  # that are tried, in multiples of the median spread
 
 
 @dataclass(frozen=True, kw_only=True)
 class PieceIntervals(Intervals):
-    """A half-width is a factor times the root of the spread's square plus a floor's square.
+    """A half-width is a factor times sqrt(spread² + floor²).
 
     The floor stands for a new cell's own bias, which a long piece has as much as a short one.
     """
@@ -55,9 +54,8 @@ class PieceIntervals(Intervals):
     ) -> "PieceIntervals":
         alone = [errors for errors in held_out if not errors.case]
         tracked = [errors for errors in held_out if errors.case == TRACKED]
-        (factor, floor), (tracked_factor, tracked_floor) = (
-            _factor_and_floor(part, level) for part in (alone, tracked or alone)
-        )
+        factor, floor = _factor_and_floor(alone, level)
+        tracked_factor, tracked_floor = _factor_and_floor(tracked or alone, level)
         novelties = [np.median(errors.values) for errors in held_out if errors.case == NOVELTY]
         return cls(
             level=level,
@@ -72,12 +70,11 @@ class PieceIntervals(Intervals):
 
 
 def _factor_and_floor(cells: Sequence[HeldOutErrors], level: float) -> tuple[float, float]:
-    """The pair with the least pinball loss. Cells count the same, and few raise the level."""
-    sizes = np.abs(np.concatenate([cell.values for cell in cells]))
+    """Find the pair with the least pinball loss. With few cells, the level is raised."""
+    sizes, weights = Intervals.pooled(cells)
     spreads = np.concatenate(
         [np.ones(len(c.values)) if c.spreads is None else c.spreads for c in cells]
     )
-    weights = np.concatenate([np.full(len(cell.values), 1 / len(cell.values)) for cell in cells])
     level += (1 - level) / (len(cells) + 1)
     candidates = []
     for floor in np.median(spreads) * np.array(_FLOORS):
@@ -90,7 +87,7 @@ def _factor_and_floor(cells: Sequence[HeldOutErrors], level: float) -> tuple[flo
 
 
 def tracked_columns(rows: pd.DataFrame, intervals: Any) -> pd.DataFrame:
-    """From one cell's CYCLE, ESTIMATE and, if the model gives it, SPREAD."""
+    """Track one cell through the columns CYCLE, ESTIMATE and, if the model gives it, SPREAD."""
     soh, spread = track(rows[CYCLE], rows[ESTIMATE], rows.get(SPREAD, np.ones(len(rows))))
     columns = {TRACKED: soh}
     if intervals:
@@ -104,8 +101,8 @@ def _sign_of_another_type(rows: pd.DataFrame) -> str:
     if NOVELTY in rows and (unusual := rows[NOVELTY] > 1).mean() > _FOREIGN_SHARE:
         return f"{unusual.sum():,} of {len(rows):,} charges are unlike those of training."
     usual = rows[ESTIMATE].rolling(_NEIGHBOURS, center=True).median()
-    misses = ((rows[ESTIMATE] - usual).abs() / rows.get(SPREAD, np.inf)).dropna()
-    if len(misses) >= _NEIGHBOURS // 2 and misses.median() > _MAX_DISAGREEMENT:
+    gaps = ((rows[ESTIMATE] - usual).abs() / rows.get(SPREAD, np.inf)).dropna()
+    if len(gaps) >= _NEIGHBOURS // 2 and gaps.median() > _MAX_DISAGREEMENT:
         return "The charges disagree far more than those of training did."
     return ""
 
@@ -113,11 +110,11 @@ def _sign_of_another_type(rows: pd.DataFrame) -> str:
 def case_rows(
     model: Any, data: Any, split: Split, noisy: bool = True
 ) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
-    """Each case of a `ChargeDataModule`: its name, its rows with the outputs, and their inputs."""
+    """Yield each case of a `ChargeDataModule`: its name, its rows with outputs, and the inputs."""
     rows = data.rows(split)
     for name, numbers, inputs in data.case_inputs(split, noisy):
-        batches = (as_batch(inputs[first : first + 2048]) for first in range(0, len(inputs), 2048))
-        parts = model.run_in_order(list(batches))
+        blocks = np.split(inputs, range(2048, len(inputs), 2048))
+        parts = model.run_in_order(list(map(as_batch, blocks)))
         outputs = {k: np.concatenate([part[k].double() for part in parts]) for k in parts[0]}
         yield name, rows.iloc[numbers].assign(**{SPREAD: 1.0} | outputs), inputs
 
@@ -136,14 +133,14 @@ class SohChargeTarget(Target):
     )
 
     def held_out_errors(self, model: Any, data: Any, split: Split) -> Iterator[HeldOutErrors]:
-        """Of pieces of all lengths, without added noise."""
+        """Give the errors on pieces of all lengths, without added noise."""
         cells = data.summary().samples
         if cells[split].keys() & cells["train"].keys():
             return
         alone, tracked = [], []
         for name, rows, _ in case_rows(model, data, split, noisy=False):
             alone.append(rows)
-            for _, cell in rows.groupby("cell") if name in _TRACKED_CASES else ():
+            for _, cell in rows.groupby("cell") if name in ("scored", "whole") else ():
                 cell = cell.drop_duplicates([CYCLE, "test_time_second"])
                 soh, spread = track(cell[CYCLE], cell[ESTIMATE], cell[SPREAD])
                 tracked.append(cell.assign(**{ESTIMATE: soh, SPREAD: spread}))
@@ -201,8 +198,5 @@ class SohChargeTarget(Target):
         table = estimates.table
         bounds = tuple(table[name] for name in TRACKED_BOUNDS if name in table)
         alone = Trace("from one charge", table[CYCLE], table[self.column], dots=True)
-        return Chart(
-            "cycle",
-            "SOH / %",
-            [alone, Trace("tracked", table[CYCLE], table[TRACKED], bounds or None)],
-        )
+        tracked = Trace("tracked", table[CYCLE], table[TRACKED], bounds or None)
+        return Chart("cycle", "SOH / %", [alone, tracked])

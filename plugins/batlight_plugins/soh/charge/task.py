@@ -65,17 +65,15 @@ class SohChargeTask(Task):
                 continue
             baselines = self._fitted_baselines(data)(inputs)
             bounded = self.network.with_bounds(outputs[[ESTIMATE, SPREAD]])
-            suite[name] = self._scores(outputs := outputs.assign(**bounded | baselines), baselines)
+            outputs = outputs.assign(**bounded | baselines)
+            suite[name] = self._scores(outputs, baselines)
             if name == "scored":
                 tracked = _tracked(outputs, ESTIMATE, self.network.intervals)
                 rows = rows.join(tracked)
-                others = {
-                    k: _tracked(outputs.drop(columns=SPREAD), k, None)[TRACKED] for k in baselines
-                }
-                followed = tracked.rename(columns=_TRACKED_AS).assign(**others)
-                suite["tracked"] = self._scores(
-                    outputs[["cell", "target"]].join(followed), baselines
-                )
+                followed = outputs[["cell", "target"]].join(tracked.rename(columns=_TRACKED_AS))
+                for other in baselines:
+                    followed[other] = _tracked(outputs.drop(columns=SPREAD), other, None)[TRACKED]
+                suite["tracked"] = self._scores(followed, baselines)
         printed = {
             case: {name: scores["mae"] for name, scores in methods.items()}
             | {"model's coverage / %": methods["model"].get("coverage_percent")}
@@ -89,7 +87,5 @@ class SohChargeTask(Task):
 
 
 def _tracked(rows: pd.DataFrame, column: str, intervals: Any) -> pd.DataFrame:
-    cells = (
-        rows.assign(**{ESTIMATE: rows[column]}).sort_values(CYCLE, kind="stable").groupby("cell")
-    )
-    return pd.concat(tracked_columns(cell, intervals) for _, cell in cells)
+    rows = rows.assign(**{ESTIMATE: rows[column]}).sort_values(CYCLE, kind="stable")
+    return pd.concat(tracked_columns(cell, intervals) for _, cell in rows.groupby("cell"))

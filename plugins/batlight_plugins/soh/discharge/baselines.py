@@ -1,4 +1,4 @@
-"""The simple methods that every SOH result stands beside."""
+"""The baselines for SOH from the curve of one cycle."""
 
 from typing import Any
 
@@ -12,25 +12,24 @@ from batlight_plugins.common.channels import DISCHARGED_AH
 from batlight_plugins.soh.discharge.datamodule import CycleDataModule
 from batlight_plugins.soh.discharge.sampler import Discharge
 
-RIDGE_POINTS = 32
-SEEN: tuple[Split, ...] = ("train", "val")
+RIDGE_POINTS = 32  # at which ridge reads a curve
 
 
 def baseline_estimates(data: CycleDataModule, split: Split) -> pd.DataFrame:
     """A column per baseline, in the order of `data.rows(split)`."""
     curves, to_percent = data.discharges(split), 100 / data.spec.rated_capacity_ah
-    estimates: dict[str, Any] = {"coulomb_counting": [to_percent * counted_ah(c) for c in curves]}
+    estimates: dict[str, Any] = {"coulomb_counting": [to_percent * delivered_ah(c) for c in curves]}
     if data.spec.window:
         estimates = {
             "mean": np.full(len(curves), data.rows("train")["target"].mean()),
             "charge_per_volt": charge_per_volt_estimates(data, split),
         }
     elif (cutoff := data.label_cutoff_volt) is not None:
-        estimates["coulomb_to_cutoff"] = [to_percent * counted_ah(c, cutoff) for c in curves]
+        estimates["coulomb_to_cutoff"] = [to_percent * delivered_ah(c, cutoff) for c in curves]
     return pd.DataFrame(estimates).assign(ridge=ridge_estimates(data, split))
 
 
-def counted_ah(curve: Discharge, cutoff_volt: float = -np.inf) -> float:
+def delivered_ah(curve: Discharge, cutoff_volt: float = -np.inf) -> float:
     """The charge through the first sample under `cutoff_volt`, or to the end of the curve."""
     under = np.flatnonzero(curve.signals[VOLTAGE] < cutoff_volt)
     return float(curve.signals[DISCHARGED_AH][under[0] if len(under) else -1])
@@ -61,13 +60,12 @@ def ridge_estimates(data: CycleDataModule, split: Split) -> np.ndarray:
     channels = sorted(wanted.intersection(*(curve.signals for curve in curves)))
 
     def features(part: Split, rows: slice = slice(None)) -> np.ndarray:
-        return np.stack(
-            [
-                curve.at(np.linspace(0, curve.time_s[-1], RIDGE_POINTS), channels).ravel()
-                for curve in data.discharges(part)[rows]
-            ]
-        )
+        chosen = data.discharges(part)[rows]
+        curves = [c.at(np.linspace(0, c.time_s[-1], RIDGE_POINTS), channels) for c in chosen]
+        return np.stack(curves).reshape(len(chosen), -1)
 
-    seen = {part: data.fitted_rows(part) for part in SEEN}
-    train, val = ((features(k, v), data.rows(k)["target"].to_numpy()[v]) for k, v in seen.items())
-    return Ridge(train, val)(features(split))
+    def examples(part: Split) -> tuple[np.ndarray, np.ndarray]:
+        rows = data.fitted_rows(part)
+        return features(part, rows), data.rows(part)["target"].to_numpy()[rows]
+
+    return Ridge(examples("train"), examples("val"))(features(split))

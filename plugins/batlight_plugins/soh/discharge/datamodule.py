@@ -6,21 +6,13 @@ from typing import Any, get_args
 
 import numpy as np
 
-from batlight.data import (
-    Batch,
-    CurveWindow,
-    LabelledSample,
-    Sample,
-    Split,
-    check_disjoint,
-)
+from batlight.data import Batch, CurveWindow, LabelledSample, Sample, Split, check_disjoint
 from batlight.errors import BatlightError, errors_about, require_fraction, require_positive, suggest
 from batlight.io import CURRENT, CYCLE, SURFACE_TEMPERATURE, TIME, VOLTAGE, ArrayStore
 from batlight_plugins.common.channels import REST_VOLTAGE
 from batlight_plugins.common.sensor_faults import SensorFaults
 from batlight_plugins.soh.cells import CellDataModule
-from batlight_plugins.soh.discharge.resampling import Resampler
-from batlight_plugins.soh.discharge.sampler import Discharge, find_discharges, to_batch
+from batlight_plugins.soh.discharge.sampler import Discharge, Resampler, find_discharges, to_batch
 
 
 class CycleDataModule(CellDataModule):
@@ -72,10 +64,8 @@ class CycleDataModule(CellDataModule):
         )
         require_positive(val_fraction=val_fraction)
         require_fraction(val_fraction=val_fraction)
-        if resampler not in get_args(Resampler):
-            raise BatlightError(
-                f"No resampler {resampler!r}. {suggest(resampler, get_args(Resampler))}"
-            )
+        if resampler not in (known := get_args(Resampler)):
+            raise BatlightError(f"No resampler {resampler!r}. {suggest(resampler, known)}")
         if any(names is not None and not names for names in (train_cells, test_cells, channels)):
             raise BatlightError("data.train_cells, test_cells and channels must not be empty.")
         if window and window.with_rest != (REST_VOLTAGE in channels):
@@ -86,11 +76,7 @@ class CycleDataModule(CellDataModule):
             raise BatlightError(
                 f"data.channels: {CYCLE!r} numbers the curves, and cannot be an input."
             )
-        self.cells = {
-            "train": train_cells or (),
-            "val": val_cells,
-            "test": test_cells or (),
-        }
+        self.cells = {"train": train_cells or (), "val": val_cells, "test": test_cells or ()}
         check_disjoint(self.cells)
         self.start_cycles = start_cycles or {}
         if test_cells:
@@ -121,7 +107,7 @@ class CycleDataModule(CellDataModule):
         cell = self.load_cell(name)
         with errors_about(f"Cell {name}"):
             discharges, unusable = find_discharges(cell.table, self.spec, [SURFACE_TEMPERATURE])
-        labels, discharges = cell.soh_percent, self._kept(discharges)
+        labels, discharges = cell.soh_percent, self._stored(discharges)
         if bad := [cycle for cycle, label in labels.items() if not 0 < label < np.inf]:
             raise BatlightError(f"Cell {name}, cycle {bad[0]}: SOH must be positive and finite.")
         samples = [
@@ -132,13 +118,11 @@ class CycleDataModule(CellDataModule):
         missing = sorted(labels.keys() - {d.cycle for d in discharges})
         self._record(name, cell, {int(c): unusable.get(c, "no samples") for c in missing})
         if not samples:
-            wanted = self.spec.window or "discharge"
-            raise BatlightError(
-                f"Cell {name} has no usable {wanted}; dropped: {self._dropped[name]}."
-            )
+            wanted, dropped = self.spec.window or "discharge", self._dropped[name]
+            raise BatlightError(f"Cell {name} has no usable {wanted}; dropped: {dropped}.")
         return samples
 
-    def _kept(self, curves: list[Discharge]) -> list[Discharge]:
+    def _stored(self, curves: list[Discharge]) -> list[Discharge]:
         arrays = iter(self._store.keep([array for c in curves for array in c.signals.values()]))
         signals = [{name: next(arrays) for name in curve.signals} for curve in curves]
         return [replace(c, time_s=s[TIME], signals=s) for c, s in zip(curves, signals, strict=True)]

@@ -11,9 +11,9 @@ from batlight.io import CURRENT, SURFACE_TEMPERATURE, VOLTAGE
 from batlight.nn import Head, Layout
 from batlight_plugins.common.channels import REST_VOLTAGE
 
-_MAX_CONDITIONS = 8
-# Two curves that are this far apart share little.
-_WIDTH_LOG_CURRENT, _WIDTH_CELSIUS = 0.5, 12.0
+_MAX_CONDITIONS = 8  # operating conditions that get weights of their own
+_WIDTH_LOG_CURRENT = 0.5  # two curves whose loads are this far apart share little
+_WIDTH_CELSIUS = 12.0  # the same for their temperatures
 _MIN_SQUARED_DISTANCE = 0.5  # between two conditions, in those widths
 
 
@@ -45,9 +45,8 @@ class LocalRidgeHead(Head):
         self.penalty, self.channels = penalty, inputs.data.channels
         for name in (VOLTAGE, CURRENT):
             inputs.data.channel_index(name)
-        width = inputs.data.length + len(
-            set(self.channels) - {VOLTAGE, CURRENT, SURFACE_TEMPERATURE}
-        )
+        others = set(self.channels) - {VOLTAGE, CURRENT, SURFACE_TEMPERATURE}
+        width = inputs.data.length + len(others)
         shapes = {
             "mean": (width,),
             "conditions": (_MAX_CONDITIONS, 2),
@@ -74,21 +73,19 @@ class LocalRidgeHead(Head):
         ones = torch.ones_like(features[:, :1])
         scaled = (features - self.mean) / self.std / len(self.mean) ** 0.5
         nearness = (-(condition[:, None] - self.conditions).square().sum(-1)).softmax(1)
-        return (
-            torch.cat([ones, nearness], 1)[:, :, None] * torch.cat([scaled, ones], 1)[:, None]
-        ).flatten(1)
+        shares, terms = torch.cat([ones, nearness], 1), torch.cat([scaled, ones], 1)
+        return (shares[:, :, None] * terms[:, None]).flatten(1)
 
     def calibrate(self, training_data: Sequence[Batch]) -> None:
         features, condition = self._describe(torch.cat([batch.inputs for batch in training_data]))
-        log_soh = (
-            torch.cat([b.target for b in training_data if b.target is not None]).double().log()
-        )
+        targets = [batch.target for batch in training_data if batch.target is not None]
+        log_soh = torch.cat(targets).double().log()
         std, mean = torch.std_mean(features, 0, correction=0)
         self.mean.copy_(mean)
         self.std.copy_(std.masked_fill(std < 1e-6, 1.0))
         self.log_soh.copy_(log_soh.mean())
 
-        # From the most usual condition, on to whichever is furthest from all that are chosen.
+        # Choose the most usual condition first, and then always the furthest from those chosen.
         chosen = [(condition - condition.median(0).values).square().sum(1).argmin()]
         while len(chosen) < _MAX_CONDITIONS:
             distances = torch.cdist(condition, condition[torch.stack(chosen)]).amin(1).square()

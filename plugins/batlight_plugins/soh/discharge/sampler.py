@@ -1,13 +1,13 @@
 """Cut each cycle's curve out of a cell table and resample it, for training and estimating alike."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 
 from batlight.data import (
     REST_C_RATE,
@@ -25,11 +25,12 @@ from batlight.errors import BatlightError
 from batlight.io import CURRENT, CYCLE, TIME, UNIX_TIME, VOLTAGE, numeric_columns
 from batlight_plugins.common.channels import DISCHARGED_AH, REST_VOLTAGE
 from batlight_plugins.common.cycle_lists import by_reason, rows_by_cycle
-from batlight_plugins.soh.discharge.resampling import Resampler, sample_times
 
 Signals = dict[str, np.ndarray]
 
 _LEAD_IN_S = 60.0  # the rest that is kept before the load, as it shows the open-circuit voltage
+
+Resampler = Literal["linear", "random", "anchors"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +54,11 @@ class DischargeSampler(Sampler):
 
     def find(self, table: pd.DataFrame) -> tuple[list[Sample], list[str]]:
         curves, unusable = find_discharges(table, self.spec)
+        reasons = by_reason(unusable.items())
         if not curves:
             wanted = self.spec.window or "discharge"
-            raise BatlightError(f"The table has no usable {wanted}. {_explain(unusable)}".strip())
-        notes = [f"Some cycles were left out. {_explain(unusable)}"] if unusable else []
+            raise BatlightError(f"The table has no usable {wanted}. {reasons}".strip())
+        notes = [f"Some cycles were left out. {reasons}"] if unusable else []
         return [Sample({CYCLE: curve.cycle}, curve) for curve in curves], notes
 
     def batch(self, samples: Sequence[Sample]) -> Batch:
@@ -75,13 +77,6 @@ class DischargeSampler(Sampler):
         return {"curve": str(self.spec.window or "discharge")}
 
 
-def _explain(unusable: dict[int, str]) -> str:
-    cycles = defaultdict(list)
-    for cycle, reason in unusable.items():
-        cycles[reason].append(cycle)
-    return by_reason(cycles)
-
-
 class _Unusable(Exception):
     """Why a cycle yields no curve."""
 
@@ -89,7 +84,7 @@ class _Unusable(Exception):
 def find_discharges(
     table: pd.DataFrame, spec: DataSpec, spare: Sequence[str] = ()
 ) -> tuple[list[Discharge], dict[int, str]]:
-    """The curve of each cycle, and the reason for each cycle that has no usable one.
+    """Find the curve of each cycle, and the reason for each cycle that has no usable one.
 
     Samples that lack a needed value are left out. `spare` columns are not needed, but are kept in
     the curves in which they are complete.
@@ -122,10 +117,9 @@ def find_discharges(
         signals = {name: values for name, values in curve.items() if np.isfinite(values).all()}
         time_s = signals[TIME] = signals[TIME] - signals[TIME][0]
         signals[DISCHARGED_AH] = -counted_ah(time_s, signals[CURRENT])
+        hours = gap_s / 3600
         discharges.append(
-            Discharge(
-                cycle=cycle, hours_since_previous=gap_s / 3600, time_s=time_s, signals=signals
-            )
+            Discharge(cycle=cycle, hours_since_previous=hours, time_s=time_s, signals=signals)
         )
     return discharges, unusable
 
@@ -148,9 +142,8 @@ def _first_window(columns: Signals, window: CurveWindow, rated_capacity_ah: floa
         if curve and not window.with_rest:
             return curve
         if curve and _rests_before(columns, span.start, rated_capacity_ah):
-            return curve | {
-                REST_VOLTAGE: np.full_like(curve[TIME], columns[VOLTAGE][span.start - 1])
-            }
+            rest_volt = columns[VOLTAGE][span.start - 1]
+            return curve | {REST_VOLTAGE: np.full_like(curve[TIME], rest_volt)}
     raise _Unusable(f"no {window}")
 
 
@@ -190,3 +183,17 @@ def to_batch(
         time_s=torch.from_numpy(np.ascontiguousarray(times, np.float32)),
         context={"hours_since_previous": torch.tensor(hours, dtype=torch.float32)},
     )
+
+
+def sample_times(
+    resampler: Resampler, duration_s: ArrayLike, count: int, rng: np.random.Generator | None = None
+) -> np.ndarray:
+    """Give `count` rising times within each duration, as SambaMixer (Olalde-Verano et al.) does."""
+    anchors = np.linspace(0, np.asarray(duration_s), count, axis=-1)
+    if resampler == "linear":
+        return anchors
+    assert rng is not None
+    ends = anchors[..., -1:]
+    if resampler == "random":
+        return np.sort(ends * rng.random(anchors.shape))
+    return np.clip(anchors + ends / (count - 1) * rng.uniform(-0.5, 0.5, anchors.shape), 0, ends)

@@ -86,11 +86,10 @@ def _discharge(
     soc = 1 - load_a * loaded_s / 3600 / capacity_ah
     celsius = ambient_celsius - 15 * load_a**2 * ohm * np.expm1(-loaded_s / 600)
     voltage = cell.voltage(100 * soc, current, celsius, np.diff(loaded_s, prepend=0))
-    signals = {
-        VOLTAGE: (voltage, 0.002),
-        CURRENT: (current, 0.002),
-        SURFACE_TEMPERATURE: (celsius, 0.1),
-    }
-    noisy = {name: rng.normal(true, sd) for name, (true, sd) in signals.items()}
     end = np.argmax(voltage < CUTOFF_VOLT) + 1
-    return {name: values[:end] for name, values in (noisy | {TIME: time_s}).items()}
+    return {
+        VOLTAGE: rng.normal(voltage, 0.002)[:end],
+        CURRENT: rng.normal(current, 0.002)[:end],
+        SURFACE_TEMPERATURE: rng.normal(celsius, 0.1)[:end],
+        TIME: time_s[:end],
+    }

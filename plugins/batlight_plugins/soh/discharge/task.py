@@ -42,7 +42,7 @@ class SohTask(Task):
         return baseline_estimates(data, split)
 
     def score(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
-        """AEOLE is the mean over the cells that reach their end of life; undefined on a miss."""
+        """AEOLE is the mean over the cells that reach their end. It is None if one is missed."""
         errors: list[Any] = [
             end_of_life_error(life[CYCLE], life[column], life["target"], self.threshold)
             for _, life in rows.groupby("cell")
@@ -52,13 +52,9 @@ class SohTask(Task):
         return {**regression_errors(rows[column], rows["target"]), "aeole": aeole}
 
     def evaluate(self, rows: pd.DataFrame, data: Any, split: Split) -> Evaluation:
-        from_cycle = {
-            cell: {
-                str(start): self.score(later, "prediction")
-                for start in starts
-                if len(later := rows[(rows["cell"] == cell) & (rows[CYCLE] >= start)])
-            }
-            for cell, starts in data.start_cycles.items()
-            if split == "test"
-        }
+        from_cycle: dict[str, dict[str, Any]] = {}
+        for cell, starts in data.start_cycles.items() if split == "test" else ():
+            life = rows[rows["cell"] == cell]
+            later = {str(start): life[life[CYCLE] >= start] for start in starts}
+            from_cycle[cell] = {k: self.score(v, "prediction") for k, v in later.items() if len(v)}
         return replace(super().evaluate(rows, data, split), details={"from_cycle": from_cycle})

@@ -26,13 +26,13 @@ class Curves:
     def means(
         self, index: np.ndarray, start: np.ndarray, size: np.ndarray, parts: int
     ) -> np.ndarray:
-        """(pieces, parts, signals), for pieces of the curves at `index`. Zero if `size` is."""
+        """Give (pieces, parts, signals) from the curves at `index`. A size of 0 gives zeros."""
         begin, end = self.bounds[index], self.bounds[index + 1]
         return _means(self.rows, begin, end, start, size, parts, self.first_bin)
 
 
 def cut(curve: np.ndarray, start: float, stop: float) -> np.ndarray:
-    """The curve between two places on its axis, with a row at each of them."""
+    """Cut the curve between two places on its axis, and put a row at each of them."""
     axis = curve[:, 0]
     start, stop = max(start, axis[0]), min(stop, axis[-1])
     if stop <= start:
@@ -47,7 +47,7 @@ def _between(left: np.ndarray, right: np.ndarray, place: float) -> np.ndarray:
 
 
 def thinned(curve: np.ndarray, step: float) -> np.ndarray:
-    """A dense curve as its means over steps of its axis, between its first and its last row."""
+    """Replace a dense curve by its means over steps of its axis. Its two end rows stay."""
     parts = int(np.ptp(curve[:, 0]) / step) if len(curve) else 0
     if not 0 < 2 * parts < len(curve):
         return curve

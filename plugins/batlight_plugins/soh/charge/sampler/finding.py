@@ -1,7 +1,7 @@
 """Find the charges in a log, and the rest after each full one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,13 @@ from batlight_plugins.soh.charge.sampler.curves import cut
 MAX_PAUSE_S = 60.0  # a charge goes on after a pause of up to this, unless the cell was discharged
 MIN_CHARGE_PERCENT = 1.0  # less is no charge, but for example braking
 FULL_C_RATE = 0.2  # a charge that ends under this current is taken to be full
-REST_FROM_S, MIN_REST_S, MAX_REST_S = 120.0, 600.0, 1680.0  # after the current has stopped
+REST_FROM_S = 120.0  # a rest is read from this time after the current has stopped
+MIN_REST_S = 600.0  # a shorter rest is not used
+MAX_REST_S = 1680.0  # a longer rest is cut here
+NO_REST = np.empty((0, 3))
 
-NO_CURVE, NO_REST = np.empty((0, 4)), np.empty((0, 3))
 
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Charge:
     """Either `curve` or `rest` may have no rows."""
 
@@ -46,7 +47,7 @@ class Charge:
 
 
 def signals_of(table: pd.DataFrame, temperature: str) -> tuple[np.ndarray, list[str]]:
-    """Time, voltage, current and temperature, and a note if that had to be replaced."""
+    """Give time, voltage, current and temperature, and a note if the temperature is replaced."""
     names = dict.fromkeys([temperature, SURFACE_TEMPERATURE, AMBIENT_TEMPERATURE])
     columns = numeric_columns(table, [TIME, VOLTAGE, CURRENT], optional=names)
     columns = columns.where(np.isfinite(columns))
@@ -66,28 +67,27 @@ def find_charges(
     signals, cycles = signals[complete], find_cycles(table, rated_ah)[complete]
     if (np.diff(signals[:, 0]) < 0).any():
         raise BatlightError("The time runs backwards. Sort the rows by time.")
-    log = _Log(signals, rated_ah, max_gap_s)
+    log = _Log(signals, cycles, rated_ah, max_gap_s)
     found = list(log.charges())
     if not (log.charging.any() or log.discharging.any()) and (found := list(log.lone_rests())):
         notes.append("The log has no current, so each rest is taken to follow a full charge.")
-    numbers = cycles[[row for row, _ in found]]
-    if found and not np.ptp(numbers):  # no cycles are known, so the charges are counted
-        numbers = numbers + np.arange(len(found))
-    return [
-        Charge(cycle=int(n), **parts) for n, (_, parts) in zip(numbers, found, strict=True)
-    ], notes
+    if found and all(c.cycle == found[0].cycle for c in found):  # no cycles are known
+        found = [replace(c, cycle=c.cycle + number) for number, c in enumerate(found)]
+    return found, notes
 
 
 class _Log:
-    def __init__(self, signals: np.ndarray, rated_ah: float, max_gap_s: float) -> None:
-        self.signals, self.time_s, self.c_rate = signals, signals[:, 0], signals[:, 2] / rated_ah
+    def __init__(
+        self, signals: np.ndarray, cycles: np.ndarray, rated_ah: float, max_gap_s: float
+    ) -> None:
+        self.signals, self.cycles = signals, cycles
+        self.time_s, self.c_rate = signals[:, 0], signals[:, 2] / rated_ah
         self.charging, self.discharging = self.c_rate > REST_C_RATE, self.c_rate < -REST_C_RATE
         self.after_gap = np.diff(self.time_s, prepend=-np.inf) > max_gap_s
         breaks = self.charging | self.discharging | self.after_gap
         self._rest_ends = np.append(np.flatnonzero(breaks), len(signals))
 
-    def charges(self) -> Iterator[tuple[int, dict]]:
-        """The first row of each, and its fields."""
+    def charges(self) -> Iterator[Charge]:
         rows = np.flatnonzero(self.charging)
         interrupted = np.diff((self.discharging | self.after_gap).cumsum()[rows]) > 0
         paused = (np.diff(rows) > 1) & (np.diff(self.time_s[rows]) > MAX_PAUSE_S)
@@ -96,28 +96,27 @@ class _Log:
             steps = np.diff(self.time_s[part]) * (np.diff(part) == 1) * (rate[1:] + rate[:-1]) / 72
             if steps.sum() < MIN_CHARGE_PERCENT:
                 continue
-            fields = {
-                "curve": np.column_stack([np.r_[0, steps.cumsum()], self.signals[part, 1:]]),
-                "start_seen": not self.after_gap[first],
-            }
+            curve = np.column_stack([np.r_[0, steps.cumsum()], self.signals[part, 1:]])
             stop = self._rest_end(last + 1) if rate[-1] <= FULL_C_RATE else last + 1
-            yield first, fields | self._rest(last + 1, stop, self.time_s[last])
+            rest = self._rest(last + 1, stop, self.time_s[last])
+            seen = not self.after_gap[first]
+            yield Charge(int(self.cycles[first]), float(self.time_s[stop - 1]), curve, rest, seen)
 
-    def lone_rests(self) -> Iterator[tuple[int, dict]]:
+    def lone_rests(self) -> Iterator[Charge]:
         """The current is taken to have stopped one interval before the first row."""
         for first in np.flatnonzero(self.after_gap).tolist():
             if (stop := self._rest_end(first + 1)) - first > 1:
-                fields = self._rest(first, stop, 2 * self.time_s[first] - self.time_s[first + 1])
-                if len(fields["rest"]):
-                    yield first, fields | {"curve": NO_CURVE}
+                rest = self._rest(first, stop, 2 * self.time_s[first] - self.time_s[first + 1])
+                if len(rest):
+                    end_s = float(self.time_s[stop - 1])
+                    yield Charge(int(self.cycles[first]), end_s, np.empty((0, 4)), rest)
 
     def _rest_end(self, row: int) -> int:
         return int(self._rest_ends[np.searchsorted(self._rest_ends, row)])
 
-    def _rest(self, first: int, stop: int, stopped_s: float) -> dict:
+    def _rest(self, first: int, stop: int, stopped_s: float) -> np.ndarray:
         rest = self.signals[first:stop, [0, 1, 3]] - [stopped_s, 0, 0]
         usable = len(rest) and rest[0, 0] <= 2 * REST_FROM_S and rest[-1, 0] >= MIN_REST_S
         if usable and rest[0, 0] > REST_FROM_S:
             rest = np.vstack([[REST_FROM_S, *rest[0, 1:]], rest])
-        kept = cut(rest, REST_FROM_S, MAX_REST_S) if usable else NO_REST
-        return {"rest": kept, "end_s": float(self.time_s[stop - 1])}
+        return cut(rest, REST_FROM_S, MAX_REST_S) if usable else NO_REST

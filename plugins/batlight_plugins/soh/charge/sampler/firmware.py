@@ -9,21 +9,14 @@ import pandas as pd
 from batlight.data import REST_C_RATE, DataSpec, Firmware
 from batlight.errors import BatlightError
 from batlight.io import CURRENT, TIME, VOLTAGE
-from batlight_plugins.soh.charge.sampler import finding
+from batlight_plugins.soh.charge.sampler import finding, pieces
 from batlight_plugins.soh.charge.sampler.curves import BINS
-from batlight_plugins.soh.charge.sampler.limits import SETTLING_PERCENT, Limits
-from batlight_plugins.soh.charge.sampler.pieces import (
-    AT_CELSIUS,
-    MIN_PERCENT,
-    MIN_RESTED_S,
-    RELAXATION,
-)
 
 _HERE = Path(__file__).parent
 
 
 def firmware(spec: DataSpec, ranges: Mapping[str, Sequence[float]]) -> Firmware:
-    limits, temperature = Limits.of(ranges), spec.channels[AT_CELSIUS]
+    limits, temperature = pieces.Limits.of(ranges), spec.channels[pieces.AT_CELSIUS]
     constants = {
         "RATED_AH": spec.rated_capacity_ah,
         "MAX_GAP_S": spec.max_gap_s,
@@ -31,24 +24,21 @@ def firmware(spec: DataSpec, ranges: Mapping[str, Sequence[float]]) -> Firmware:
         "FULL_C_RATE": finding.FULL_C_RATE,
         "MAX_PAUSE_S": finding.MAX_PAUSE_S,
         "MIN_CHARGE_PERCENT": finding.MIN_CHARGE_PERCENT,
-        "SETTLING_PERCENT": SETTLING_PERCENT,
-        "MIN_PERCENT": MIN_PERCENT,
+        "SETTLING_PERCENT": pieces.SETTLING_PERCENT,
+        "MIN_PERCENT": pieces.MIN_PERCENT,
         "MAX_PERCENT": limits.percent,
         "LOW_VOLT": limits.volt[0],
         "HIGH_VOLT": limits.volt[1],
         "REST_FROM_S": finding.REST_FROM_S,
-        "MIN_RESTED_S": MIN_RESTED_S,
+        "MIN_RESTED_S": pieces.MIN_RESTED_S,
         "MAX_RESTED_S": min(limits.rested_s, finding.MAX_REST_S - finding.REST_FROM_S),
         "REST_LOW_VOLT": limits.relaxation_volt[0],
         "REST_HIGH_VOLT": limits.relaxation_volt[1],
     }
     defines = [f"#define {name} ({np.float32(value)!s}f)" for name, value in constants.items()]
     bins = max(BINS, 8 * spec.length)
-    defines += [
-        f"#define PARTS {spec.length}",
-        f"#define BINS {bins}",
-        f"#define FIRST_BINS {BINS}",
-    ]
+    sizes = {"PARTS": spec.length, "BINS": bins, "FIRST_BINS": BINS}
+    defines += [f"#define {name} {value}" for name, value in sizes.items()]
 
     def rows(table: pd.DataFrame) -> np.ndarray:
         signals, _ = finding.signals_of(table, temperature)
@@ -71,7 +61,7 @@ def made_up_log(
     ranges: Mapping[str, Sequence[float]], temperature: str, rated_ah: float
 ) -> pd.DataFrame:
     """Three charges through the training range, each with a taper, a rest and a discharge."""
-    full_volt = ranges[RELAXATION][1] or ranges[VOLTAGE][1]
+    full_volt = ranges[pieces.RELAXATION][1] or ranges[VOLTAGE][1]
     low, high = ranges[VOLTAGE] if ranges[VOLTAGE][1] else (0.9 * full_volt, full_volt)
     ampere, parts = max(float(np.mean(ranges[CURRENT])), 0.3 * rated_ah), []
     for percent in (20, 45, 60):

@@ -1,6 +1,5 @@
 """The sampler: one sample for each charge."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,8 +15,13 @@ from batlight_plugins.soh.charge.sampler import pieces
 from batlight_plugins.soh.charge.sampler.curves import cut
 from batlight_plugins.soh.charge.sampler.finding import NO_REST, REST_FROM_S, Charge, find_charges
 from batlight_plugins.soh.charge.sampler.firmware import firmware, made_up_log
-from batlight_plugins.soh.charge.sampler.limits import SETTLING_PERCENT, Limits
-from batlight_plugins.soh.charge.sampler.pieces import CHARGED, MIN_PERCENT, Piece
+from batlight_plugins.soh.charge.sampler.pieces import (
+    CHARGED,
+    MIN_PERCENT,
+    SETTLING_PERCENT,
+    Limits,
+    Piece,
+)
 
 
 class ChargeSampler(Sampler):
@@ -46,27 +50,27 @@ class ChargeSampler(Sampler):
     ) -> tuple[list[Sample], list[str]]:
         """Each charge is cut to the voltages and the lengths of training."""
         (charges, notes), limits = self.charges(table), Limits.of(ranges)
-        samples, unusable = [], defaultdict(list)
+        samples, unusable = [], []
         for charge in charges:
             piece = Piece.whole(_within(charge, limits))
             if piece.percent or piece.rested_s:
                 samples.append(sample_of(piece))
             else:
-                unusable[_why_unusable(charge, limits)].append(charge.cycle)
+                unusable.append((charge.cycle, _why_unusable(charge, limits)))
         if not samples:
             cause = by_reason(unusable) or "Its current is never positive for long."
             raise BatlightError(f"The log has no usable charge. {cause}")
-        return samples, notes + [f"Some charges get no estimate. {by_reason(unusable)}"] * bool(
-            unusable
-        )
+        if unusable:
+            notes.append(f"Some charges get no estimate. {by_reason(unusable)}")
+        return samples, notes
 
     def batch(self, samples: Sequence[Sample]) -> Batch:
         return pieces.as_batch(pieces.inputs_of([s.data for s in samples], self.spec.length))
 
     def measured(self, inputs: np.ndarray) -> np.ndarray:
         measured = inputs.copy()
-        of_curve = [pieces.AT_VOLT, pieces.AT_AMPERE, pieces.AT_CHARGED]
-        for places in (of_curve, [pieces.AT_RELAXATION, pieces.AT_RESTED]):
+        curve_places = [pieces.AT_VOLT, pieces.AT_AMPERE, pieces.AT_CHARGED]
+        for places in (curve_places, [pieces.AT_RELAXATION, pieces.AT_RESTED]):
             absent = inputs[..., places[-1:]] == 0
             measured[..., places] = np.where(absent, np.nan, inputs[..., places])
         return measured
@@ -94,7 +98,7 @@ def sample_of(piece: Piece) -> Sample:
 
 
 def _within(charge: Charge, limits: Limits) -> Charge:
-    """From where the voltage first reaches its range to where it first passes it."""
+    """Cut the charge from where its voltage enters the range of training to where it leaves it."""
     curve, rest = charge.curve, charge.rest
     if len(curve) and charge.start_seen:
         curve = cut(curve, SETTLING_PERCENT, np.inf)
