@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+import torch
 
 from batlight.data import Batch, StepSampler
 from batlight.data.sampler import Ranges
@@ -19,34 +20,23 @@ from batlight.nn import Model
 
 SHOWN = 500  # the samples in the C example
 
-_MADE_UP_STEPS, _MAX_SAMPLES = 1000, 64
+_MADE_UP_STEPS = 1000  # steps of the network in a made-up drive
+_MAX_SAMPLES = 64  # taken from the user's table, to keep the check short
 
 
-def compare(actual: np.ndarray, expected: np.ndarray, further: int = 0) -> dict[str, float]:
-    """The check's entry in `model.json`. The last `further` columns are judged on their own."""
-    actual = actual.reshape(expected.shape)
-    check = {"samples": len(expected), "largest_difference": _largest_difference(actual, expected)}
-    if further:
-        check["largest_difference"] = _largest_difference(
-            actual[:, :-further], expected[:, :-further]
-        )
-        check["largest_further_difference"] = _largest_difference(
-            actual[:, -further:], expected[:, -further:]
-        )
-    return check
-
-
-def _largest_difference(actual: np.ndarray, expected: np.ndarray) -> float:
-    """Infinite if either has a value that is not finite."""
-    return float(np.nan_to_num(np.abs(actual - expected), nan=np.inf, posinf=np.inf).max())
+def compare(actual: np.ndarray, expected: np.ndarray, further: int) -> dict[str, float]:
+    """The check's entry in `model.json`. The last `further` columns get a figure of their own."""
+    differences = np.abs(actual.reshape(expected.shape) - expected)
+    differences[np.isnan(differences)] = np.inf
+    parts = {"largest_difference": differences[:, :-further] if further else differences}
+    parts |= {"largest_further_difference": differences[:, -further:]} if further else {}
+    return {"samples": len(expected)} | {key: float(part.max()) for key, part in parts.items()}
 
 
 def _ranges(model: Model) -> Ranges:
-    """Of the channels in training. The oldest checkpoints know only their scaler."""
+    """The range of each channel in training. The oldest checkpoints know only their scaler."""
     scaler = next(module for module in model.modules() if isinstance(module, Scaler))
-    spans = zip(
-        (scaler.mean - scaler.std).tolist(), (scaler.mean + scaler.std).tolist(), strict=True
-    )
+    spans = torch.stack([scaler.mean - scaler.std, scaler.mean + scaler.std], 1).tolist()
     return dict(zip(model.spec.channels, spans, strict=True)) | dict(model.input_ranges)
 
 
@@ -76,18 +66,17 @@ class Drive:
         return cls.at_fixed_rate(np.stack(list(signals.values()), 1), period_s)
 
     @classmethod
-    def of_table(cls, table: pd.DataFrame, sampler: StepSampler, period_s: float) -> "Drive":
+    def from_table(cls, table: pd.DataFrame, sampler: StepSampler, period_s: float) -> "Drive":
         """The longest stretch of the table, at this rate."""
         raw = sampler.raw_samples(sampler.with_temperature(table)[0])
         steps = sampler.resample(raw, None, period_s)
         if not len(steps.means):
             raise BatlightError(f"No row of --data has a number for each of {sampler.signals}.")
-        return cls.at_fixed_rate(
-            max((steps.means[s] for s in steps.stretches()), key=len), period_s
-        )
+        longest = max((steps.means[span] for span in steps.stretches()), key=len)
+        return cls.at_fixed_rate(longest, period_s)
 
     def in_service(self, max_gap_s: float) -> "Drive":
-        """With uneven times, two sleeps and some failed readings among its first samples."""
+        """A copy with uneven times, two sleeps and some failed readings among its first samples."""
         rng, samples, head = np.random.default_rng(0), self.samples.copy(), self.elapsed_s[:SHOWN]
         # Eighths are exact in float32, so the export and PyTorch get the same clock.
         uneven = np.minimum(head * rng.choice([0.125, 0.5, 1, 1, 1.25, 2.5], len(head)), max_gap_s)
@@ -98,7 +87,7 @@ class Drive:
         return Drive(samples, np.hstack([uneven, self.elapsed_s[SHOWN:]]))
 
     def estimates(self, model: Model, columns: Sequence[str]) -> np.ndarray:
-        """(samples, columns)."""
+        """What a stream of the model gives: (samples, columns)."""
         stream = Stream(model)
         table = pd.DataFrame(self.samples, columns=stream.columns[1:])
         table[TIME] = np.cumsum(self.elapsed_s)

@@ -44,7 +44,7 @@ class TracedResampler(nn.Module):
 
     def __init__(self, steps: StepSampler, ranges: Ranges, period_s: float) -> None:
         super().__init__()
-        spec, self.target, self.guard = steps.spec, steps.spec.target, steps.guard_for(ranges)
+        self.steps, self.guard = steps, steps.guard_for(ranges)
         self.samples_per_step = round(steps.period_s / period_s)
         if not math.isclose(self.samples_per_step * period_s, steps.period_s):
             raise BatlightError(f"--period must divide the model's step of {steps.period_s:g} s.")
@@ -54,10 +54,9 @@ class TracedResampler(nn.Module):
             )
         self.period_s, self.names = float(period_s), steps.signals
         self.step_s, self.max_gap_s = float(steps.period_s), float(steps.max_gap_s)
-        self.change_per_ampere_second = self.target.change_per_ah(spec) / 3600
         self.sources = torch.from_numpy(steps.selection.argmax(0))
         self.factors = torch.from_numpy(steps.selection.max(0)).float()
-        zeroed = np.isin(self.names, spec.zeroed_channels).tolist()
+        zeroed = np.isin(self.names, steps.spec.zeroed_channels).tolist()
         # With a guard, whether voltage and current have failed is averaged like a signal.
         self.zeroed = torch.tensor(zeroed + [False] * (2 if self.guard else 0)).float()
 
@@ -70,8 +69,8 @@ class TracedResampler(nn.Module):
     @property
     def lasting(self) -> list[str]:
         """The parts of its state that the first sample after a gap depends on."""
-        of_guard = ["guard_celsius", "guard_knows_celsius"] if self.guard else []
-        return ["started", "missed_s", "failed_readings", "area", *of_guard]
+        guard_parts = ["guard_celsius", "guard_knows_celsius"] if self.guard else []
+        return ["started", "missed_s", "failed_readings", "area", *guard_parts]
 
     def forward(
         self, inputs: Tensor, elapsed_s: Tensor, again: Tensor, estimate: Tensor, *state: Tensor

@@ -11,7 +11,8 @@ from batlight.nn import Model, State
 from batlight.nn.slots import tensors_of
 
 _SLOTS = ("embedding", "encoder", "head")
-HALF_WIDTH, FAILED_READINGS = "half_width", "failed_readings"
+HALF_WIDTH = "half_width"  # the output from which the bounds follow
+FAILED_READINGS = "failed_readings"  # the column that counts what the guard has set aside
 
 
 def in_service(model: Model) -> bool:
@@ -23,7 +24,7 @@ class NetworkStep(nn.Module):
     """`Model.advance_outputs` for one step, with its state as a flat list.
 
     Attributes:
-        names: Of its outputs: the estimate, HALF_WIDTH if it has one, and the further columns.
+        names: Its outputs: the estimate, HALF_WIDTH if it has one, and the further columns.
         columns: What the export gives: as in `Stream.latest`, and the count of failed readings.
         further: How many of the columns follow the estimate and its bounds.
     """
@@ -35,13 +36,10 @@ class NetworkStep(nn.Module):
         self._per_spread = widths[0] if len(widths) == 1 else None
         further, target = [name for name in model.extras if name != SPREAD], model.spec.target
         self.names = [ESTIMATE, *([HALF_WIDTH] if self._per_spread else []), *further]
-        self.columns = [
-            target.column,
-            *(target.bound_columns if self._per_spread else ()),
-            *further,
-        ]
+        bounds = target.bound_columns if self._per_spread else ()
+        self.columns = [target.column, *bounds, *further]
         self.columns += [FAILED_READINGS] if model.spec.options.get("guard") else []
-        self.further = len(self.columns) - (3 if self._per_spread else 1)
+        self.further = len(self.columns) - 1 - len(bounds)
 
     def initial_state(self) -> dict[str, Tensor]:
         """Any values would do, as a cold start replaces them."""
@@ -56,30 +54,25 @@ class NetworkStep(nn.Module):
     @property
     def lasting(self) -> list[str]:
         """The parts of its state that outlast a gap."""
-        return [
-            k for k in self.initial_state() if self.model.outlasts_gaps and k.startswith("head_")
-        ]
+        head = [name for name in self.initial_state() if name.startswith("head_")]
+        return head if self.model.outlasts_gaps else []
 
     def forward(
         self, channels: Tensor, conditions: Tensor, initial: Tensor, begins: Tensor, *state: Tensor
     ) -> tuple[Tensor, ...]:
         """Its outputs as a vector, then the next state."""
         lasting, cold = self.lasting, begins & (conditions[:1] == 0)
-        earlier = (
-            torch.where((cold if name in lasting else begins).reshape(()), first, kept)
-            for name, first, kept in zip(
-                self.initial_state(), tensors_of(self._first), state, strict=True
-            )
-        )
+        resets = (cold if name in lasting else begins for name in self.initial_state())
+        triples = zip(resets, tensors_of(self._first), state, strict=True)
+        earlier = (torch.where(reset.reshape(()), first, kept) for reset, first, kept in triples)
         context = dict(zip(CONDITIONS, conditions[:, None, None], strict=True))
         context[self.model.spec.target.initial_column] = initial
         batch = Batch(inputs=channels[None, None], time_s=torch.zeros(1, 1), context=context)
         outputs, after = self.model.advance_outputs(batch, _nested_like(self._first, earlier))
         if self._per_spread:
             outputs[HALF_WIDTH] = self._per_spread * outputs[SPREAD]
-        return torch.cat([outputs[name].reshape(1).float() for name in self.names]), *tensors_of(
-            after
-        )
+        vector = torch.cat([outputs[name].reshape(1).float() for name in self.names])
+        return vector, *tensors_of(after)
 
 
 def _nested_like(state: State, tensors: Iterator[Tensor]) -> State:
@@ -87,13 +80,13 @@ def _nested_like(state: State, tensors: Iterator[Tensor]) -> State:
 
 
 class WholeStep(nn.Module):
-    """Both as one graph, with all state in one vector. The network runs also when it is not due."""
+    """Resampler and network in one graph, with one state vector. The network runs at every call."""
 
     def __init__(self, resampler: TracedResampler, network: NetworkStep) -> None:
         super().__init__()
         self.resampler, self.network = resampler, network
         self._parts = [*resampler.initial_state().values()]
-        self._resampler_parts = len(self._parts)
+        self._latest_at = len(self._parts)
         self._parts += [torch.zeros(len(network.names)), *network.initial_state().values()]
 
     def initial_state(self) -> Tensor:
@@ -112,13 +105,11 @@ class WholeStep(nn.Module):
         """
         pieces = zip(state.split([part.numel() for part in self._parts]), self._parts, strict=True)
         parts = [piece.reshape(like.shape).to(like.dtype) for piece, like in pieces]
-        sampling, (latest, *learned) = (
-            parts[: self._resampler_parts],
-            parts[self._resampler_parts :],
-        )
+        latest, *learned = parts[self._latest_at :]
         fixed_rate = torch.full((1,), self.resampler.period_s), torch.zeros(1)
         timing = fixed_rate if elapsed_s is None else (elapsed_s, again)
-        *passed, due = (taken := self.resampler(inputs, *timing, latest[:1], *sampling))[:5]
+        taken = self.resampler(inputs, *timing, latest[:1], *parts[: self._latest_at])
+        *passed, due = taken[:5]
         pairs = zip(self.network(*passed, *learned), (latest, *learned), strict=True)
         latest, *learned = (torch.where(due, new, old) for new, old in pairs)
         clock = Clock(*taken[5 : 5 + len(Clock._fields)])
@@ -127,15 +118,17 @@ class WholeStep(nn.Module):
 
     def _columns(self, clock: Clock, latest: Tensor) -> list[Tensor]:
         estimate, *further = torch.where(clock.running > 0, latest, torch.nan).split(1)
-        estimate = self._clip(estimate + self.resampler.change_per_ampere_second * clock.area[1:2])
+        steps = self.resampler.steps
+        estimate = _keep_nan(estimate, steps.carry_forward(estimate, clock.area[1:2] / 3600))
         if HALF_WIDTH in self.network.names:
-            further[:1] = self._clip(estimate - further[0]), self._clip(estimate + further[0])
+            bounds = estimate - further[0], estimate + further[0]
+            further[:1] = [_keep_nan(bound, steps.spec.target.clip(bound)) for bound in bounds]
         return [estimate, *further, *([clock.failed_readings] if self.resampler.guard else [])]
 
-    def _clip(self, value: Tensor) -> Tensor:
-        """A runtime's own clip need not pass a NaN on."""
-        limits = self.resampler.target.limits
-        return torch.where(value.isnan(), value, value.clamp(*limits)) if limits else value
+
+def _keep_nan(value: Tensor, clipped: Tensor) -> Tensor:
+    """A runtime's own clip need not pass a NaN on."""
+    return torch.where(value.isnan(), value, clipped)
 
 
 class OneSample(nn.Module):

@@ -24,7 +24,7 @@ _LIBRARIES = (str(Path(torch.__file__).parent), str(Path(ops.__file__).parent), 
 
 class Origin(NamedTuple):
     owner: str = ""  # such as "the encoder 'lstm'"
-    line: str = ""  # of Python
+    line: str = ""  # the line of Python that made the node
 
     @classmethod
     def of(cls, node: Node) -> "Origin":
@@ -62,7 +62,7 @@ class _Marked(nn.Module):
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """The tracers warn of their own affairs. Whether the result is right is checked afterwards."""
+    """Silence the warnings of the tracers. The result is checked afterwards."""
     before = logging.root.manager.disable, getattr(config, "do_not_emit_stack_traces", False)
     logging.disable(logging.CRITICAL)
     config.do_not_emit_stack_traces = True  # one for each node is slow, and the marks tell enough

@@ -22,7 +22,7 @@ GATED = ("gated", {"d_model": 8, "channel": "surface_temperature_celsius"})
 def run_on_host(folder, prefix, samples, flags=()):
     """The estimates at the export's own period."""
     drive = Drive.at_fixed_rate(samples, read_json(folder / "model.json")["period_s"])
-    return toolchain.run_on_host(folder, prefix, drive, flags)[:, 0]
+    return toolchain.run_on_host(folder, prefix, drive, flags)[0][:, 0]
 
 
 def factories(**slots):

@@ -89,7 +89,7 @@ def test_c_and_onnx_give_all_that_the_stream_gives_on_a_rough_log(bms_run, firmw
     expected = drive.estimates(batlight.load(bms_run).network, outputs)
     assert np.isnan(expected[0, 0])
     assert expected[-1, -1] > 100
-    actual = run_on_host(firmware, "batlight", drive, [*STRICT, *SANITISED])
+    actual, _ = run_on_host(firmware, "batlight", drive, [*STRICT, *SANITISED])
     np.testing.assert_allclose(actual[1:], expected[1:], atol=0.01)
     assert np.isnan(actual[0, :-1]).all()
 
@@ -148,7 +148,7 @@ def test_a_year_in_float32_neither_drifts_nor_overflows(firmware):
     days = [log.groupby(log.index // 5).mean() for log in weeks for _ in range(7)]
     year = pd.concat(log.assign(**{TIME: log[TIME] + 86400 * n}) for n, log in enumerate(days))
     drive = drive_of(year.assign(current_ampere=year.current_ampere + 0.03))
-    results = run_on_host(firmware, "batlight", drive)
+    results, _ = run_on_host(firmware, "batlight", drive)
     assert np.isfinite(results).all()
     by_month = np.array_split(np.abs(results[:, 0] - year.soc_percent.to_numpy()), 12)
     assert max(errors.mean() for errors in by_month) < 0.7

@@ -39,14 +39,14 @@ def _same(place: Stored, value: Value) -> bool:
 
 class Body:
     def __init__(self) -> None:
-        self.origin = Origin()  # of what is added next
+        self.origin = Origin()  # where the next statement comes from
         self._statements: list[_Statement] = []
         self._locals: dict[str, Stored] = {}
-        self._homes: dict[str, str] = {}  # of the local arrays that are a part of the state
+        self._homes: dict[str, str] = {}  # for a local array, the field of the state that holds it
         self.scratch_bytes = 0
 
     def new(self, shape: Shape, wide: bool, is_array: bool = True) -> Stored:
-        """Named after the Python variable that it belongs to."""
+        """A local value. It is named after the Python variable that it belongs to."""
         assigned = re.match(r"([a-zA-Z]\w*)[\w, *]* [-+*]?= ", self.origin.line)
         name = f"{identifier(assigned[1]).lower() if assigned else 'value'}_{len(self._locals)}"
         self._locals[name] = Stored.of(name, shape, wide, is_array)
@@ -55,7 +55,7 @@ class Body:
     def add(
         self, target: Stored, body: Callable[[Index], Sequence[str]], simple: bool = False
     ) -> None:
-        """Loops over the target's elements."""
+        """Add a statement that loops over the target's elements."""
         lines = list(body(index := loop_index(target.shape)))
         looped = loops(index, target.shape, lines)
         if looped == lines and len(lines) > 1:  # its variables need a scope
@@ -63,15 +63,15 @@ class Body:
         self._statements.append(_Statement(target.name, looped, self.origin, simple))
 
     def call(self, target: Stored, line: str) -> None:
-        """A helper that fills the whole target."""
+        """Add the call of a helper that fills the whole target."""
         self._statements.append(_Statement(target.name, [line], self.origin))
 
     def assign(self, target: Stored, value: Value, alone: bool = True) -> None:
-        """`alone` unless further statements write other parts of the target."""
+        """`alone` is false if further statements write other parts of the target."""
         self.add(target, lambda i: [f"{target.at(i)} = {bare(value.at(i))};"], simple=alone)
 
     def copy(self, value: Value) -> Stored:
-        """In a new, contiguous place."""
+        """Copy the value to a new, contiguous place."""
         target = self.new(value.shape, value.wide, is_array=value.size > 1)
         self.assign(target, value)
         return target
@@ -83,28 +83,20 @@ class Body:
         """Write each result to its place, once the old state there is no longer needed."""
         self.origin = Origin()
         results = [(place, value) for place, value in results if not _same(place, value)]
-        staged = [
-            (
-                place,
-                value if isinstance(value, Stored) and "->" not in value.name else self.copy(value),
-            )
-            for place, value in results
-        ]
+        staged = [(place, self._outside_state(value)) for place, value in results]
         for place, value in staged:
             if not self._move_in(place, value):
                 self.assign(place, value)
                 copying = self._statements.pop()
-                needs = {place.name, value.name}
-                self._statements.insert(self._last_with(needs, value.name) + 1, copying)
+                # It goes after the last statement that writes the value or mentions the place.
+                position = 0
+                for number, earlier in enumerate(self._statements, 1):
+                    if earlier.target == value.name or place.name in earlier.names - {value.name}:
+                        position = number
+                self._statements.insert(position, copying)
 
-    def _last_with(self, names: set[str], written: str) -> int:
-        """The last statement that writes `written`, or mentions one of the other names."""
-        found = (
-            n
-            for n, s in enumerate(self._statements)
-            if s.target == written or s.names & (names - {written})
-        )
-        return max(found, default=-1)
+    def _outside_state(self, value: Value) -> Stored:
+        return value if isinstance(value, Stored) and "->" not in value.name else self.copy(value)
 
     def _move_in(self, place: Stored, value: Stored) -> bool:
         """Let a local array be the state itself, if the old state is not read afterwards."""
@@ -117,9 +109,8 @@ class Body:
         writer, *later = self._statements[first:]
         reads = set(re.findall(re.escape(place.name) + r"\[(.*?)\]", " ".join(writer.lines)))
         own_element = whole.at(loop_index(whole.shape)).partition("[")[2][:-1]
-        if any(place.name in s.names for s in later) or (
-            reads and not (writer.in_place_safe and reads == {own_element})
-        ):
+        in_place = not reads or (writer.in_place_safe and reads == {own_element})
+        if not in_place or any(place.name in s.names for s in later):
             return False
         self._homes[value.name] = place.name
         return True
@@ -157,7 +148,7 @@ class Body:
                 places[name] = f"{kind} *const {name} = {self._homes[name]};"
             elif local.wide or not local.is_array:
                 places[name] = f"{kind} {name}{f'[{local.size}]' if local.is_array else ''};"
-                self.scratch_bytes += local.size * (8 if local.wide else 4)
+                self.scratch_bytes += local.size_bytes
             else:
                 start = 0
                 for begin, stop, until in sorted(taken):

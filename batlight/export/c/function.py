@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.export import ExportedProgram
 from torch.fx import Node
-from torch.fx.node import map_arg
+from torch.fx.node import map_aggregate, map_arg
 
 from batlight.errors import BatlightError
 from batlight.export.c.body import Body
@@ -35,7 +35,7 @@ def translate(
     outputs: Sequence[Stored],
     constants: Constants,
 ) -> Body:
-    """Whatever does not depend on the inputs is worked out now."""
+    """Values that do not depend on the inputs are computed now, and become constants."""
     rules = torch.export.default_decompositions()
     for kept in _READABLE_AS_THEY_ARE:
         rules.pop(kept)
@@ -49,9 +49,7 @@ def translate(
         body.origin = Origin.of(node)
         if node.op == "placeholder":
             target = specs[node.name]
-            values[node] = (
-                Known(tensors[target].detach(), _short(target)) if target else next(given)
-            )
+            values[node] = _known(target, tensors[target]) if target else next(given)
         elif node.op == "output":
             pairs = zip(outputs, map_arg(node.args[0], values.get), strict=True)
             body.give([(place, operators.value(result, place.wide)) for place, result in pairs])
@@ -61,9 +59,9 @@ def translate(
     return body
 
 
-def _short(name: str) -> str:
+def _known(name: str, tensor: Tensor) -> Known:
     short = name.removeprefix("inner.").removeprefix("model.")
-    return "table" if "lifted" in short else short
+    return Known(tensor.detach(), "table" if "lifted" in short else short)
 
 
 def _evaluate(node: Node, values: dict[Node, Any], operators: Operators) -> Any:
@@ -79,9 +77,7 @@ def _evaluate(node: Node, values: dict[Node, Any], operators: Operators) -> Any:
     if all(isinstance(source, Known) for source in sources):
         args, kwargs = map_arg((node.args, node.kwargs), lambda source: values[source].tensor)
         folded, name = target(*args, **kwargs), next((source.name for source in sources), "table")
-        return (
-            Known(folded, name) if isinstance(folded, Tensor) else [Known(t, name) for t in folded]
-        )
+        return map_aggregate(folded, lambda tensor: Known(tensor, name))
     try:
         return operators(target, result, *args, **kwargs)
     except (Unsupported, TypeError, AttributeError) as error:

@@ -59,9 +59,7 @@ Operand = Value | Known | float
 
 
 def shape_of(operand: Operand) -> Shape:
-    return (
-        tuple(operand.tensor.shape) if isinstance(operand, Known) else getattr(operand, "shape", ())
-    )
+    return tuple(getattr(operand.tensor if isinstance(operand, Known) else operand, "shape", ()))
 
 
 class Operators:
@@ -110,19 +108,15 @@ class Operators:
         self, form: str, operands: Sequence[Operand], wides: Sequence[bool], wide: bool
     ) -> Value:
         shape = tuple(torch.broadcast_shapes(*map(shape_of, operands)))
-        values = [
-            self.value(
-                self._once(term) if math.prod(shape_of(term)) < math.prod(shape) else term, w
-            )
-            for term, w in zip(operands, wides, strict=True)
-        ]
+        values = []
+        for term, is_wide in zip(operands, wides, strict=True):
+            is_broadcast = math.prod(shape_of(term)) < math.prod(shape)
+            values.append(self.value(self._once(term) if is_broadcast else term, is_wide))
         tidy = str if form.startswith("(") else bare
-        return Value(
-            shape, wide, lambda index: form.format(*(tidy(v.broadcast_at(index)) for v in values))
-        )
+        return Value(shape, wide, lambda i: form.format(*(tidy(v.broadcast_at(i)) for v in values)))
 
     def _once(self, operand: Any) -> Any:
-        """For an operand whose elements are each needed several times."""
+        """Store an operand whose elements are each needed several times."""
         return self._body.store(operand) if isinstance(operand, Value) else operand
 
     def _apply(self, name: str, *operands: Operand) -> Value:
@@ -171,9 +165,8 @@ class Operators:
 
         def step(index: Index) -> list[str]:
             term = value.at([inner.get(axis, outer) for axis, outer in enumerate(index)])
-            return loops(
-                list(inner.values()), sizes, [f"total = {bare(form.format('total', term))};"]
-            )
+            line = f"total = {bare(form.format('total', term))};"
+            return loops(list(inner.values()), sizes, [line])
 
         first = self.value(start, self._wide).at(())
         total = self._accumulate(kept, first, step, lambda _: "total")
@@ -187,9 +180,8 @@ class Operators:
         dims, value = range(-len(axes), 0), self._body.store(value)
         centred = self._body.store(self._apply("sub", value, self.mean(value, dims, True)))
         variance = self.mean(self._apply("square", centred), dims, True)
-        normed = self._apply(
-            "mul", centred, self._apply("rsqrt", self._apply("add", variance, eps))
-        )
+        scale = self._apply("rsqrt", self._apply("add", variance, eps))
+        normed = self._apply("mul", centred, scale)
         normed = normed if weight is None else self._apply("mul", normed, weight)
         return [normed if bias is None else self._apply("add", normed, bias)]
 
@@ -200,7 +192,7 @@ class Operators:
         return self._apply("div", powers, self._reduce("sum", powers, [dim], True))
 
     def addmm(self, bias: Operand | None, left: Operand, right: Operand) -> Value:
-        """Also for batches of matrices. Weights lie so that the inner loop runs along them."""
+        """It also takes batches of matrices. The inner loop runs along the rows of the weights."""
         if self._wide:
             raise Unsupported("a matrix product in double precision")
         rows, scales = self.value(self._once(left), False), None
@@ -244,19 +236,16 @@ class Operators:
         return whole
 
     def index(self, table: Operand, positions: Sequence[Operand | None]) -> Value:
-        """Along the first axis. A position outside of the table is brought back into it."""
+        """Index the first axis. A position outside of the table is clipped to it."""
         if len(positions) != 1 or positions[0] is None:
             raise Unsupported("indexing along a later axis")
-        source, where = (
-            self._body.store(self.value(table, self._wide)),
-            self.value(positions[0], False),
-        )
+        source = self._body.store(self.value(table, self._wide))
+        where = self.value(positions[0], False)
         axes = len(where.shape)
 
         def at(i: Index) -> str:
-            return source.at(
-                [f"position({bare(where.at(i[:axes]))}, {source.shape[0]})", *i[axes:]]
-            )
+            row = f"position({bare(where.at(i[:axes]))}, {source.shape[0]})"
+            return source.at([row, *i[axes:]])
 
         return Value(tuple(self._result.shape), self._wide, at)
 
@@ -295,14 +284,12 @@ class Operators:
     def to_copy(self, value: Value, **_: Any) -> Value:
         if self._result.dtype == torch.bool:
             return self._compare("!=", value, 0.0)
-        if self._result.dtype.is_floating_point:
-            same = self.value(value, self._wide)
-            return (
-                same
-                if same.wide or isinstance(same, Stored)
-                else self._combine("(float){}", [same], [False], False)
-            )
-        return self._apply("trunc", value)
+        if not self._result.dtype.is_floating_point:
+            return self._apply("trunc", value)
+        same = self.value(value, self._wide)
+        if same.wide or isinstance(same, Stored):
+            return same
+        return self._combine("(float){}", [same], [False], False)
 
     def clone(self, value: Value, **_: Any) -> Value:
         return value
@@ -323,7 +310,7 @@ def _in_the_same_order(view: Any, shape: Shape) -> bool:
 
 
 def _reshaped(value: Value, shape: Shape) -> Value:
-    """With other axes of size 1."""
+    """The same value, with axes of size 1 added or removed."""
 
     def at(index: Index) -> str:
         positions = (i for i, size in zip(index, shape, strict=True) if size > 1)

@@ -19,7 +19,8 @@ from batlight.export.check_data import Drive
 C99 = ("-std=c99", "-O2")
 CORTEX_M7 = ("-mcpu=cortex-m7", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv5-sp-d16")
 
-_GUESSED_CODE_BYTES, _GUESSED_FRAME_BYTES = 16 * 1024, 512
+_GUESSED_CODE_BYTES = 16 * 1024  # without the cross compiler, for all but the weights
+_GUESSED_FRAME_BYTES = 512  # the same for the stack, beside the scratch arrays
 _LIBM_STACK_BYTES = 128  # allowed for its functions, which the compiler's count leaves out
 
 
@@ -34,10 +35,8 @@ def split_command(text: str, windows: bool = os.name == "nt") -> list[str]:
 
 
 def host_compiler() -> list[str]:
-    for command in filter(
-        None, [split_command(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]]
-    ):
-        if shutil.which(command[0]):
+    for command in (split_command(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+        if command and shutil.which(command[0]):
             return command
     raise BatlightError(
         "A C export checks itself, for which it needs gcc or clang. Install one, or set CC."
@@ -47,33 +46,33 @@ def host_compiler() -> list[str]:
 def _run(command: Sequence[Any], folder: str) -> str:
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     if done.returncode:
-        raise BatlightError(
-            f"The export's check failed in {command[0]}: {done.stderr.strip():.600}"
-        )
+        cause = done.stderr.strip()[:600]
+        raise BatlightError(f"The export's check failed in {command[0]}: {cause}")
     return done.stdout
 
 
-def run_on_host(folder: Path, prefix: str, drive: Drive, flags: Sequence[str] = ()) -> np.ndarray:
-    """The result after each sample, from a reset state: (samples, columns)."""
-    rows = np.column_stack([drive.elapsed_s, drive.samples])
-    return run_filter(folder, render("filter.c", prefix), rows, flags).reshape(len(rows), -1)
+def run_on_host(
+    folder: Path, prefix: str, drive: Drive, flags: Sequence[str] = (), ends: Any = None
+) -> tuple[np.ndarray, int]:
+    """The results from a reset state, (results, columns), and the size of the state in bytes.
 
-
-def run_filter(
-    folder: Path, program: str, rows: np.ndarray, flags: Sequence[str] = ()
-) -> np.ndarray:
-    """The floats that a program around the export writes, when it reads these."""
+    A stream has a result after each row. Another model has one after each of the rows `ends`.
+    """
+    due = np.zeros(len(drive.samples), bool)
+    due[slice(None) if ends is None else ends] = True
+    rows = np.column_stack([due, drive.elapsed_s, drive.samples])
     with tempfile.TemporaryDirectory() as work:
-        Path(work, "filter.c").write_text(program, "ascii")
+        Path(work, "filter.c").write_text(render("filter.c", prefix, streams=ends is None), "ascii")
         rows.astype(np.float32).tofile(Path(work, "in"))
         sources = ["-I", folder.absolute(), "filter.c", folder.absolute() / "model.c"]
         _run([*host_compiler(), *C99, *flags, *sources, "-lm", "-o", "filter"], work)
         _run([Path(work, "filter"), "in", "out"], work)
-        return np.fromfile(Path(work, "out"), np.float32)
+        written = np.fromfile(Path(work, "out"), np.float32)
+    return written[1:].reshape(due.sum(), -1), int(written[0])
 
 
 def memory(folder: Path, prefix: str, source: Translator, state_bytes: int) -> dict[str, Any]:
-    """For `model.json`. Without the cross compiler, flash and stack are estimates."""
+    """The sizes for `model.json`. Without the cross compiler, flash and stack are estimates."""
     measured = measure_for_cortex_m7(folder, prefix)
     guessed = {
         "flash_bytes": source.weight_bytes + _GUESSED_CODE_BYTES,

@@ -15,7 +15,7 @@ Index = Sequence[str]  # a C expression for each axis
 
 @dataclass(frozen=True)
 class Value:
-    """Not yet in memory: each use would compute it again.
+    """A value that is not yet in memory: each use would compute it again.
 
     Truth values and whole numbers are floats too. What PyTorch holds in double precision is `wide`.
     """
@@ -28,6 +28,10 @@ class Value:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def size_bytes(self) -> int:
+        return self.size * (8 if self.wide else 4)
+
     def broadcast_at(self, index: Index) -> str:
         last = index[len(index) - len(self.shape) :]
         return self.at([i if size > 1 else "0" for i, size in zip(last, self.shape, strict=True)])
@@ -35,7 +39,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Stored(Value):
-    """In a variable or an array. `layout` is a tensor without data, for torch to take views of."""
+    """A variable or an array. `layout` is a tensor without data, for torch to take views of."""
 
     name: str
     layout: Tensor
@@ -93,7 +97,7 @@ def wide_parts(number: float) -> str:
 
 
 def bare(expression: str) -> str:
-    """Without the brackets around the whole of it."""
+    """The expression without the brackets around the whole of it."""
     depth = np.cumsum([(c == "(") - (c == ")") for c in expression])
     return expression[1:-1] if len(depth) > 1 and depth[:-1].all() else expression
 

@@ -1,53 +1,160 @@
 """Write a C export with its example and its test vectors, and check and measure it."""
 
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor, nn
 
+import batlight
+from batlight.data import Firmware
 from batlight.export.c import toolchain
-from batlight.export.c.quantising import rounded
-from batlight.export.c.source import Source, render
-from batlight.export.c.values import literal
+from batlight.export.c.constants import rounded
+from batlight.export.c.source import Translator, in_state, render, unique_names
+from batlight.export.c.values import Stored
 from batlight.export.check_data import SHOWN, Drive, compare
 from batlight.export.resampler import TracedResampler
-from batlight.export.step import in_service
+from batlight.export.step import NetworkStep, OneSample, in_service
+from batlight.io import TIME
 from batlight.io.writing import write_table
 from batlight.nn import Model
 
+_SAVED_FRAME_BYTES = 12  # version, model and checksum
 
-def write_c(
-    model: Model, resampler: TracedResampler, drive: Drive, folder: Path, prefix: str, int8: bool
-) -> dict[str, Any]:
+
+class _ResultsAsVector(nn.Module):
+    def __init__(self, sample: OneSample) -> None:
+        super().__init__()
+        self.sample = sample
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor]:
+        return (torch.cat(self.sample(inputs, torch.zeros(len(inputs)))),)
+
+
+class CWriter:
     """With `int8`, C is checked against the rounded model, and that against the original."""
-    exported = rounded(model) if int8 else model
-    source = Source(exported, resampler, prefix, int8)
-    columns, output = list(source.columns.values()), next(iter(source.columns))
-    expected = drive.estimates(exported, columns)
-    shown = {"samples": drive.samples[:SHOWN].tolist(), "elapsed_s": drive.elapsed_s[:SHOWN]}
-    example = {"tolerance": literal(model.spec.target.tolerance), "saves": source.saved_bytes > 0}
-    files = source.files | {
-        "main.c": render("main.c", prefix, output=output, **example),
-        "test_vectors.h": render(
-            "test_vectors.h", prefix, output=output, expected=expected[:SHOWN, 0], **shown
-        ),
-    }
-    for name, text in files.items():
-        (folder / name).write_text(text, encoding="ascii")
-    vectors = [
-        pd.DataFrame(drive.samples, columns=resampler.names),
-        pd.DataFrame({"elapsed_s": drive.elapsed_s} if in_service(model) else {}),
-        pd.DataFrame(expected, columns=columns).add_prefix("expected_"),
-    ]
-    write_table(pd.concat(vectors, axis=1), folder / "test_vectors.csv")
 
-    actual = toolchain.run_on_host(folder, prefix, drive)
-    check = compare(actual, expected, source.further)
-    if int8:
-        shifts = np.abs(expected[:, :1] - drive.estimates(model, columns[:1]))
-        check["int8_mean_shift"] = float(shifts.mean())
-        check["int8_largest_shift"] = float(shifts.max())
-    memory = toolchain.memory(folder, prefix, source, source.state_bytes)
-    memory |= {"saved_bytes": source.saved_bytes} if source.saved_bytes else {}
-    return {"prefix": prefix, "int8": int8, "memory": memory, "check": check}
+    def __init__(self, model: Model, folder: Path, prefix: str, int8: bool) -> None:
+        self.original, self.folder, self.prefix, self.int8 = model, folder, prefix, int8
+        self.model = rounded(model) if int8 else model
+        self.translator = Translator(self.model, prefix, int8)
+        self.title = f"{model.spec.target.label}, written by batlight {batlight.__version__}"
+
+    def write_stream(self, resampler: TracedResampler, drive: Drive) -> dict[str, Any]:
+        model, network = self.model, NetworkStep(self.model)
+        state = self._translate_stream(resampler, network)
+        lasting = [*resampler.lasting, *network.lasting] if model.outlasts_gaps else []
+        saved = {name: state[name].size_bytes for name in lasting}
+        saved_bytes = _SAVED_FRAME_BYTES + sum(saved.values())
+        expected = drive.estimates(model, network.columns)
+        clipping = ["at_least", "at_most"] if model.spec.target.limits else []
+        self._write_sources(
+            "stream",
+            resampler.names,
+            network.columns,
+            title=f"{self.title} from: {', '.join(map(model.slot_name, model.slots))}",
+            definitions=self.translator.definitions(clipping),
+            spec=model.spec,
+            resampler=resampler,
+            outputs=network.names,
+            fields=state,
+            saved=saved,
+            saved_bytes=saved_bytes,
+            # It depends on the weights and on the layout of the saved block, but not on --period.
+            model_id=zlib.crc32(f"{model.fingerprint()} {list(saved.items())}".encode()),
+            samples=drive.samples[:SHOWN].tolist(),
+            elapsed_s=drive.elapsed_s[:SHOWN],
+            expected=expected[:SHOWN, 0],
+        )
+        vectors = pd.DataFrame(drive.samples, columns=resampler.names)
+        if in_service(model):
+            vectors["elapsed_s"] = drive.elapsed_s
+        original = drive.estimates(self.original, network.columns)[:, 0] if self.int8 else None
+        wanted = pd.DataFrame(expected, columns=network.columns)
+        facts = self._check(drive, None, vectors, wanted, network.further, original)
+        facts["memory"] |= {"saved_bytes": saved_bytes} if saved else {}
+        return facts
+
+    def _translate_stream(
+        self, resampler: TracedResampler, network: NetworkStep
+    ) -> dict[str, Stored]:
+        """Add the two functions of a stream, and give the fields of their state."""
+        sampling, learned = resampler.initial_state(), network.initial_state()
+        learned = dict(zip(unique_names(learned, sampling), learned.values(), strict=True))
+        latest = {"latest": torch.zeros(len(network.names))}
+        given = {"inputs": torch.zeros(len(resampler.names))}
+        given |= {name: torch.zeros(1) for name in ("elapsed_s", "again", "estimate")}
+        outputs = resampler(*given.values(), *sampling.values())
+        taken = dict(zip(resampler.OUTPUTS, outputs, strict=False))
+        passed = {name: taken[name] for name in resampler.OUTPUTS[:-1]}
+        self.translator.add_function("take_sample", resampler, given, sampling, taken, sampling)
+        self.translator.add_function("run_network", network, passed, learned, {}, latest | learned)
+        return in_state(sampling | latest | learned)
+
+    def write_samples(self, firmware: Firmware, data: pd.DataFrame | None) -> dict[str, Any]:
+        """C reads the whole log, and is compared with Python at the last row of each sample."""
+        table, spec = firmware.made_up_table if data is None else data, self.model.spec
+        rows = firmware.rows(table)
+        rows = rows[np.isfinite(rows[:, 0])]
+        samples, _ = spec.sampler.find_in_use(table, self.model.input_ranges)
+        ends = np.searchsorted(rows[:, 0], [sample.keys[TIME] for sample in samples], "right") - 1
+        rows[:, 0] = np.diff(rows[:, 0], prepend=rows[0, 0])
+        batch = spec.sampler.batch(samples)
+        module = OneSample(self.model, batch)
+        wanted = pd.DataFrame(module.expected, ends)
+        given = {"inputs": batch.inputs[0].clone()}
+        results = {"results": torch.zeros(len(module.expected))}
+        network = _ResultsAsVector(module)
+        self.translator.add_function("run_network", network, given, {}, results, {})
+        gathering = firmware.functions.replace("PREFIX_", f"{self.prefix}_")
+        self._write_sources(
+            "samples",
+            firmware.signals,
+            list(wanted),
+            title=self.title,
+            definitions=[*self.translator.definitions(), gathering],
+            firmware=firmware,
+            size=batch.inputs[0].numel(),
+            rows=rows[: ends[0] + 1].tolist(),
+            expected=wanted.iloc[0, 0],
+        )
+        drive = Drive(rows[:, 1:], rows[:, 0])
+        vectors = pd.DataFrame(rows, columns=["elapsed_s", *firmware.signals])
+        original = self.original(batch).numpy() if self.int8 else None
+        facts: dict[str, Any] = {"inputs": list(firmware.signals), "outputs": list(wanted)}
+        facts["rated_capacity_ah"] = spec.rated_capacity_ah
+        return facts | self._check(drive, ends, vectors, wanted, module.further, original)
+
+    def _write_sources(
+        self, kind: str, signals: Sequence[str], columns: Sequence[str], **facts: Any
+    ) -> None:
+        """`kind` is the folder of the templates."""
+        places = unique_names(f"{self.prefix}_{name}".upper() for name in signals)
+        facts["inputs"] = dict(zip(places, signals, strict=True))
+        facts |= {"columns": unique_names(columns), "target": self.model.spec.target}
+        for name in ("model.h", "model.c", "main.c", "test_vectors.h"):
+            (self.folder / name).write_text(render(f"{kind}/{name}", self.prefix, **facts), "ascii")
+
+    def _check(
+        self,
+        drive: Drive,
+        ends: np.ndarray | None,
+        vectors: pd.DataFrame,
+        wanted: pd.DataFrame,
+        further: int,
+        original: np.ndarray | None,
+    ) -> dict[str, Any]:
+        """Write the test vectors, and run C on them. `original` is the estimate before rounding."""
+        write_table(vectors.join(wanted.add_prefix("expected_")), self.folder / "test_vectors.csv")
+        actual, state_bytes = toolchain.run_on_host(self.folder, self.prefix, drive, ends=ends)
+        check = compare(actual, wanted.to_numpy(), further)
+        if original is not None:
+            shifts = np.abs(wanted.to_numpy()[:, 0] - original)
+            check["int8_mean_shift"] = float(shifts.mean())
+            check["int8_largest_shift"] = float(shifts.max())
+        memory = toolchain.memory(self.folder, self.prefix, self.translator, state_bytes)
+        return {"prefix": self.prefix, "int8": self.int8, "memory": memory, "check": check}
