@@ -68,28 +68,21 @@ def _summary(facts: dict[str, Any], options: argparse.Namespace) -> dict[str, st
         f"largest difference from PyTorch: {check['largest_difference']:.2g} {check['unit']}, in "
         f"{check['samples']:,} estimates on {options.data or 'made-up signals (see --data)'}"
     )
-    if facts.get("int8"):
+    if options.int8:
         lines["Int8"] = (
             f"rounding moves the estimate by {check['int8_mean_shift']:.2g} {check['unit']} on "
             f"average, and by {check['int8_largest_shift']:.2g} at most"
         )
-    if memory := facts.get("memory"):
-        how = (
-            "for a Cortex-M7 at -O2"
-            if memory["measured"]
-            else "estimated, as arm-none-eabi-gcc is missing"
-        )
-        lines["Flash"] = (
-            "{flash_bytes:,} bytes, of which {weight_bytes:,} are weights; ".format(**memory) + how
-        )
-        lines["RAM"] = (
-            "{state_bytes:,} bytes for each cell, {stack_bytes:,} of stack, and "
-            "{static_ram_bytes:,} for libm".format(**memory)
-        )
-        if "saved_bytes" in memory:
-            lines["Saved"] = (
-                f"{memory['saved_bytes']} bytes for each cell to save before a power loss"
-            )
-    else:
-        lines["Size"] = f"{facts['file_bytes']:,} bytes"
+    if not (memory := facts.get("memory")):
+        return lines | {"Size": f"{facts['file_bytes']:,} bytes"}
+    guessed = "estimated, as arm-none-eabi-gcc is missing"
+    how = "for a Cortex-M7 at -O2" if memory["measured"] else guessed
+    flash, weights = memory["flash_bytes"], memory["weight_bytes"]
+    lines["Flash"] = f"{flash:,} bytes, of which {weights:,} are weights; {how}"
+    lines["RAM"] = (
+        "{state_bytes:,} bytes for each cell, {stack_bytes:,} of stack, and "
+        "{static_ram_bytes:,} for libm".format(**memory)
+    )
+    if saved_bytes := memory.get("saved_bytes"):
+        lines["Saved"] = f"{saved_bytes} bytes for each cell to save before a power loss"
     return lines

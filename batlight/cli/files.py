@@ -5,18 +5,22 @@ import glob
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn, get_args
+from typing import Any, NoReturn, get_args
 
 from batlight.errors import BatlightError
 from batlight.io.joining import natural_key
 from batlight.io.options import CHOICES, READ_AS_TRAINED, ReadOptions
 from batlight.io.roles import ROLES
 
+# The flags of the fields of `ReadOptions` that hold one value.
 _HELP = {
     "sign": "which direction of current is positive in the file",
     "decimal": "the decimal mark",
     "date_order": "the order of day, month and year",
     "backwards": "where time runs backwards: sort the rows, join the pieces, or drop the rows",
+    "sheet": "a workbook's sheet, or a MATLAB variable",
+    "encoding": "the text encoding, such as cp1250",
+    "reader": "a reader that `batlight plugins` lists",
 }
 
 
@@ -33,27 +37,20 @@ class FileParser(argparse.ArgumentParser):
             ("unit", "ROLE=UNIT", "the unit of the file's values, as in current=mA or time=min"),
         ):
             group.add_argument(f"--{flag}", action="append", default=[], metavar=metavar, help=text)
-        for key, choices in CHOICES.items():
-            group.add_argument(
-                f"--{key.replace('_', '-')}", choices=get_args(choices), help=_HELP[key]
+        for key, text in _HELP.items():
+            how: Any = (
+                {"choices": get_args(CHOICES[key])} if key in CHOICES else {"metavar": "NAME"}
             )
-        group.add_argument(
-            "--sheet", metavar="NAME", help="a workbook's sheet, or a MATLAB variable"
-        )
-        group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
-        group.add_argument(
-            "--reader", metavar="NAME", help="a reader that `batlight plugins` lists"
-        )
+            group.add_argument(f"--{key.replace('_', '-')}", help=text, **how)
 
     def error(self, message: str) -> NoReturn:
         raise BatlightError(f"{message}. See {self.prog} --help.")
 
 
 def read_options(flags: argparse.Namespace) -> ReadOptions:
-    stated = {key: getattr(flags, key) for key in (*CHOICES, "sheet", "encoding", "reader")}
-    return ReadOptions(
-        columns=_pairs("column", flags.column), units=_pairs("unit", flags.unit), **stated
-    )
+    stated = {key: getattr(flags, key) for key in _HELP}
+    columns, units = _pairs("column", flags.column), _pairs("unit", flags.unit)
+    return ReadOptions(columns=columns, units=units, **stated)
 
 
 def _pairs(flag: str, texts: Sequence[str]) -> dict:

@@ -44,10 +44,8 @@ def _as_text(facts: dict[str, Any]) -> str:
         "File": [facts["file"]],
         "Read as": [f"{facts['reader']}: {facts['container']}"],
         "Rows": [f"{facts['rows']:,} over {facts['duration_s']:,.1f} s"],
-        "Voltage": [f"{facts['voltage_min']:.6g} to {facts['voltage_max']:.6g} V"],
-        "Current": [
-            f"{facts['current_min']:.6g} to {facts['current_max']:.6g} A; positive charges"
-        ],
+        "Voltage": ["{voltage_min:.6g} to {voltage_max:.6g} V".format(**facts)],
+        "Current": ["{current_min:.6g} to {current_max:.6g} A; positive charges".format(**facts)],
         "Cycles": [facts["cycles"] or "not numbered; they are found from the current"],
         "Cells": [", ".join(facts["cells"])],
         "Columns": [

@@ -13,8 +13,8 @@ from batlight.terminal import lenient_output
 
 # Command: its module, and what it does.
 COMMANDS = {
-    "demo": ("demo", "Train and test a model on simulated cells, in a minute."),
-    "examples": ("examples", "Write simulated files on which to try the other commands."),
+    "demo": ("fit", "Train and test a model on simulated cells, in a minute."),
+    "examples": ("packaged", "Write simulated files on which to try the other commands."),
     "fit": ("fit", "Train a recipe, then test the best checkpoint."),
     "validate": ("fit", "Score a trained model on the validation data."),
     "test": ("fit", "Score a trained model on the test cells."),
@@ -27,9 +27,9 @@ COMMANDS = {
     "compare": ("study", "Compare recipes and variants over folds and seeds."),
     "tune": ("study", "Search a recipe's settings on validation data."),
     "select-features": ("study", "Choose the channels that a model needs."),
-    "plugins": ("plugins", "List the installed plugins."),
-    "recipes": ("recipes", "List the packaged recipes, or copy one to edit."),
-    "models": ("models", "List the packaged models, or show the card of one."),
+    "plugins": ("packaged", "List the installed plugins."),
+    "recipes": ("packaged", "List the packaged recipes, or copy one to edit."),
+    "models": ("packaged", "List the packaged models, or show the card of one."),
     "check": ("check", "Validate recipes without data or training."),
 }
 
@@ -47,19 +47,14 @@ def _usage() -> str:
     )
 
 
-def _import_for_good(name: str) -> ModuleType:
-    """Without the garbage collector, which would take a third of the time that torch needs."""
+def _import_quickly(name: str) -> ModuleType:
+    """Pause the garbage collector, which would take a third of the time to import torch."""
     gc.disable()
     try:
         return importlib.import_module(name)
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _start_others_by_module() -> None:
-    """Lightning would run this program's file with Python, which fails for Windows' .exe."""
-    sys.modules["__main__"].__spec__ = importlib.util.find_spec("batlight.__main__")
 
 
 @lenient_output()
@@ -73,8 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if command not in COMMANDS:
             raise BatlightError(f"Unknown command {command!r}. {suggest(command, COMMANDS)}")
         if argv is None:
-            _start_others_by_module()
-        load = _import_for_good if argv is None else importlib.import_module
+            # Lightning would start other processes with `python FILE`. A Windows .exe fails there.
+            sys.modules["__main__"].__spec__ = importlib.util.find_spec("batlight.__main__")
+        load = _import_quickly if argv is None else importlib.import_module
         load(f"batlight.cli.{COMMANDS[command][0]}").run(command, arguments)
     except (BatlightError, OSError) as error:
         if "--debug" in given:

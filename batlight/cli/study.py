@@ -77,7 +77,7 @@ def _read_file(name: str, command: str, named: bool) -> dict[str, Any]:
         raise BatlightError(f"{name} is a study for `batlight {meant}`.")
 
     def beside(recipe: Any) -> Any:
-        """Or else from the working folder, as a flag that a study's folder recorded was."""
+        """The recipe beside the study file. If there is none, the working folder is tried later."""
         try:
             found = find_recipe(str(recipe), extended_by=path)
         except BatlightError:

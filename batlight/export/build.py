@@ -3,13 +3,13 @@
 import tempfile
 from collections.abc import Iterable
 from dataclasses import asdict
+from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 import torch
 
-import batlight
 from batlight.data import StepSampler, Target
 from batlight.errors import BatlightError, require_positive
 from batlight.export.c.writer import CWriter
@@ -61,9 +61,9 @@ def export(
         raise BatlightError(f"{output} is a file. Name a folder.")
     with tempfile.TemporaryDirectory() as name, torch.no_grad():
         folder, spec = Path(name), network.spec
-        facts: dict[str, Any] = {"format": format, "batlight": batlight.__version__}
+        facts: dict[str, Any] = {"format": format, "batlight": metadata.version("batlight")}
         facts |= {"output": spec.target.column, "training_ranges": dict(network.input_ranges)}
-        writer = CWriter(network, folder, prefix, int8) if format == "c" else _onnx(network, folder)
+        writer = _writer(network, folder, format, prefix, int8)
         if isinstance(spec.sampler, StepSampler):
             facts |= _write_stream(writer, network, spec.sampler, data, period_s)
         elif format == "c" and (firmware := spec.sampler.firmware(network.input_ranges)):
@@ -104,7 +104,9 @@ def _write_stream(
     return facts | writer.write_stream(resampler, drive)
 
 
-def _onnx(network: Model, folder: Path) -> Any:
+def _writer(network: Model, folder: Path, format: str, prefix: str, int8: bool) -> Any:
+    if format == "c":
+        return CWriter(network, folder, prefix, int8)
     try:
         from batlight.export.onnx_writer import OnnxWriter
     except ImportError as error:

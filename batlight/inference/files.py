@@ -1,5 +1,6 @@
 """Estimates from cycler files, with every note on the way."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -54,22 +55,19 @@ def estimate_files(
     """Each file's notes, then each cell's estimates. `given` goes to `Estimator.estimate`."""
     estimator = Estimator(saved.build_network())
     estimator.check(**given)
-    lives: dict[tuple[str, str | None], dict[str, pd.DataFrame]] = {}
+    rated_ah = given.get("rated_capacity_ah")
+    cells: dict[tuple[str, str | None], dict[str, pd.DataFrame]] = defaultdict(dict)
     for path in progress(paths, "Reading", "files"):
-        reading = read_as_trained(
-            path, options, saved, estimator.sampler, given.get("rated_capacity_ah")
-        )
+        reading = read_as_trained(path, options, saved, estimator.sampler, rated_ah)
         yield Result(str(path), reading.notes)
         if join and VOLTAGE not in reading.table:
             raise BatlightError(
                 f"--join is for logs, and {path} is not a log. Put its rows in one table."
             )
         for cell, table in by_cell(reading.table).items():
-            lives.setdefault(("the joined files" if join else str(path), cell), {})[str(path)] = (
-                table
-            )
+            cells["the joined files" if join else str(path), cell][str(path)] = table
     failures = 0
-    for (file, cell), tables in lives.items():
+    for (file, cell), tables in cells.items():
         subject = file if cell is None else f"{file}, cell {cell}"
         if len(tables) > 1:
             tables, repeats = without_repeats(tables)
@@ -78,7 +76,7 @@ def estimate_files(
         try:
             estimates, notes, curves = estimator.estimates(table, **given)
         except BatlightError as error:
-            if (failures := failures + 1) == len(lives):
+            if (failures := failures + 1) == len(cells):
                 raise BatlightError(f"{subject}: {error}") from error
             yield Result(subject, [f"No estimates. {error}"])
         else:

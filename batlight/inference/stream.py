@@ -16,11 +16,13 @@ from batlight.data import ASSUMED_CELSIUS, ESTIMATE, StepSampler
 from batlight.data.step_resampler import USED, Steps
 from batlight.errors import BatlightError
 from batlight.io.table import AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE, TIME, numeric_columns
-from batlight.nn import Model, State
+from batlight.nn import Model
 from batlight.nn.slots import tensors_of
 
 _STATE_VERSION = 1
-_ELAPSED_S, _FIRST = "elapsed", "first"  # what bounds depend on, kept beside the outputs
+# The bounds depend on these two, which are kept beside the network's outputs.
+_ELAPSED_S = "elapsed"  # the time since the start or the last gap
+_FIRST = "first"  # the estimate at that start
 
 
 class Stream:
@@ -51,21 +53,20 @@ class Stream:
                 )
         self._network, self._sampler, self._target = network, sampler, network.spec.target
         self.columns = (TIME, *sampler.signals)
-        self._stands_in = False  # for a missing temperature
+        self._stands_in = False  # whether another value has replaced a missing temperature
         self.reset(initial)
 
     @compat.with_initial_alias
     def reset(self, initial: float | None = None) -> None:
         """Forget all samples. `initial` is a guess at the value of the next one."""
-        self._restart(self._target.checked_initial(initial), self._network.initial_state(1))
+        self._initial = self._target.checked_initial(initial)
+        self._state, self._steps = self._network.initial_state(1), 0
         self._resampler = self._sampler.new_resampler(self._network.input_ranges)
-        self._at_last_step, self._at_last_sample = 0.0, math.nan
-        self._extras = dict.fromkeys(self._network.extras, math.nan)  # at the last step
+        extras = dict.fromkeys(self._network.extras, math.nan)
+        self._at_last_step = {ESTIMATE: 0.0, **extras, _ELAPSED_S: 0.0, _FIRST: 0.0}
+        self._at_last_sample = math.nan
         self.skipped: Counter[str] = Counter()
         self.failed: Counter[str] = Counter()
-
-    def _restart(self, initial: float, state: State) -> None:
-        self._state, self._initial, self._steps, self._at_first_step = state, initial, 0, 0.0
 
     def step(self, sample: Mapping[str, Any]) -> float:
         """The estimate after one more sample. None counts as NaN."""
@@ -82,12 +83,12 @@ class Stream:
             self.skipped.update(steps.skipped())
         elif len(steps.time_s):
             self._run(steps)
-        estimate = self._sampler.carry_forward(self._at_last_step, steps.charge_ah[0])
+        estimate = self._sampler.carry_forward(self._at_last_step[ESTIMATE], steps.charge_ah[0])
         self._at_last_sample = float(estimate)
         return self._at_last_sample
 
     def _unusual_row(self, sample: Any) -> np.ndarray:
-        """Takes BDF's labels and pandas' NA too, or says what is wrong."""
+        """Read a sample that has BDF's labels or pandas' NA, or say what is wrong with it."""
         if not hasattr(sample, "keys"):
             raise BatlightError(f"A sample is a mapping with the keys {', '.join(self.columns)}.")
         with suppress(KeyError, TypeError, ValueError):  # pandas is slow for each sample
@@ -125,29 +126,24 @@ class Stream:
 
     @torch.inference_mode()
     def _run(self, steps: Steps) -> dict[str, np.ndarray]:
-        """`_at_step` before these steps, and after each."""
-        parts = [self._at_step()]
+        """The outputs before these steps, and after each."""
+        parts: list[dict[str, Any]] = [self._at_last_step]
         for span in steps.stretches():
-            if steps.begins[span.start] and self._steps:
-                # The guess was for the time before the gap.
-                self._restart(math.nan, self._network.after_gap(self._state))
+            begins = steps.begins[span.start]
+            if begins and self._steps:
+                self._state, self._steps = self._network.after_gap(self._state), 0
+                self._initial = math.nan  # the guess was for the time before the gap
             means, conditions = steps.means[None, span], steps.conditions[None, span]
             batch = self._sampler.batch_of_means(means, self._initial, self._steps, conditions)
             outputs, self._state = self._network.advance_in_blocks(batch, self._state)
             part = {name: values[0].double().numpy() for name, values in outputs.items()}
-            if steps.begins[span.start]:
-                self._at_first_step = float(part[ESTIMATE][0])
+            first = part[ESTIMATE][0] if begins else self._at_last_step[_FIRST]
+            part[_FIRST] = np.full(means.shape[1], first)
             part[_ELAPSED_S] = (self._steps + np.arange(means.shape[1])) * self._sampler.period_s
-            parts.append(part | {_FIRST: np.full(means.shape[1], self._at_first_step)})
+            parts.append(part)
             self._steps += means.shape[1]
-            self._at_last_step = float(part[ESTIMATE][-1])
-            self._extras = {name: float(part[name][-1]) for name in self._extras}
+            self._at_last_step = {name: float(part[name][-1]) for name in parts[0]}
         return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
-
-    def _at_step(self) -> dict[str, Any]:
-        elapsed_s = max(self._steps - 1, 0) * self._sampler.period_s
-        timing = {_ELAPSED_S: elapsed_s, _FIRST: self._at_first_step}
-        return {ESTIMATE: self._at_last_step} | self._extras | timing
 
     def _with_bounds(self, values: dict[str, Any]) -> dict[str, Any]:
         elapsed_s, first = values.pop(_ELAPSED_S), values.pop(_FIRST)
@@ -156,18 +152,19 @@ class Stream:
     @property
     def interval(self) -> tuple[float, float] | None:
         """The lower and the upper bound of the estimate given last. None if the model has none."""
-        values = self._with_bounds(self._at_step() | {ESTIMATE: self._at_last_sample})
+        values = self._with_bounds(self._at_last_step | {ESTIMATE: self._at_last_sample})
         return (float(values["lower"]), float(values["upper"])) if "lower" in values else None
 
     @property
     def latest(self) -> dict[str, float]:
         """The estimate given last, with its bounds and any further values, by column name."""
-        values = self._with_bounds(self._at_step() | {ESTIMATE: self._at_last_sample})
+        values = self._with_bounds(self._at_last_step | {ESTIMATE: self._at_last_sample})
         return {self._target.column_name(name): float(value) for name, value in values.items()}
 
     def state_dict(self) -> dict[str, Any]:
         """All that the stream remembers, as plain data of a fixed size that JSON can hold."""
-        extras = {name: value for name, value in self._extras.items() if not math.isnan(value)}
+        last = self._at_last_step
+        extras = {name: last[name] for name in self._network.extras if not math.isnan(last[name])}
         in_service = {"failed": dict(self.failed), "extras": extras}
         return {
             "version": _STATE_VERSION,
@@ -176,10 +173,10 @@ class Stream:
             "network": [tensor.flatten().tolist() for tensor in tensors_of(self._state)],
             "steps": self._steps,
             self._target.initial_column: None if math.isnan(self._initial) else self._initial,
-            f"latest_{self._target.unit}": self._at_last_step,
-            f"first_{self._target.unit}": self._at_first_step,
+            f"latest_{self._target.unit}": last[ESTIMATE],
+            f"first_{self._target.unit}": last[_FIRST],
             "skipped": dict(self.skipped),
-        } | (in_service if self._sampler.guard or self._extras else {})
+        } | (in_service if self._sampler.guard or self._network.extras else {})
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on where the stream that gave `state` stood. A refused state changes nothing."""
@@ -189,19 +186,18 @@ class Stream:
             if state["model"] != self._network.fingerprint():
                 raise BatlightError("This stream state is from another model. Start a new stream.")
             restored = Stream(self._network, state[self._target.initial_column])
-            arrays = [
-                restored._resampler.state,
-                *map(torch.Tensor.numpy, tensors_of(restored._state)),
-            ]
+            arrays = [restored._resampler.state, *(t.numpy() for t in tensors_of(restored._state))]
             for array, values in zip(arrays, [state["resampler"], *state["network"]], strict=True):
                 array[...] = np.asarray_chkfinite(values, np.float64).reshape(array.shape)
             restored._steps = int(state["steps"])
-            restored._at_first_step = float(state.get(f"first_{self._target.unit}", 0.0))
-            restored._at_last_step = float(state[f"latest_{self._target.unit}"])
             restored.skipped.update(state["skipped"])
             restored.failed.update(state.get("failed", {}))
+            last = restored._at_last_step
+            last[ESTIMATE] = float(state[f"latest_{self._target.unit}"])
+            last[_FIRST] = float(state.get(f"first_{self._target.unit}", 0.0))
             if restored._steps:
-                restored._extras = {name: float(state["extras"][name]) for name in self._extras}
+                last[_ELAPSED_S] = (restored._steps - 1) * self._sampler.period_s
+                last |= {name: float(state["extras"][name]) for name in self._network.extras}
         except (KeyError, TypeError, ValueError) as error:
             raise BatlightError(
                 f"This is not a complete state from state_dict() ({error!r}). Start a new stream."

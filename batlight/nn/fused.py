@@ -131,9 +131,9 @@ class FusedNetwork(Model):
         return tuple(part.initial_state(batch_size) for part in parts)
 
     def advance(self, batch: Batch, state: State) -> tuple[Tensor, State]:
-        *of_branches, of_fusion = state
-        pairs = zip(self.branches.values(), of_branches, strict=True)
+        *branch_states, fusion_state = state
+        pairs = zip(self.branches.values(), branch_states, strict=True)
         outputs, states = zip(*(net.advance(batch, part) for net, part in pairs), strict=True)
         estimates = torch.stack(outputs, -1)
-        weights, fused = self.fusion.weigh(estimates, None, of_fusion)
+        weights, fused = self.fusion.weigh(estimates, None, fusion_state)
         return (weights.to(estimates) * estimates).sum(-1), (*states, fused)

@@ -57,14 +57,13 @@ class _Direction(nn.Module):
         return causal_conv_silu(x, self.conv1d.weight.squeeze(1), self.conv1d.bias, reverse)
 
     def _convolve_last(self, x: Tensor) -> Tensor:
-        """Of exactly as many steps as there are taps."""
+        """The last step alone. `x` has exactly as many steps as there are taps."""
         assert self.conv1d.bias is not None
         return F.silu((x * self.conv1d.weight[:, 0].T).sum(1, keepdim=True) + self.conv1d.bias)
 
     def _select(self, u: Tensor, z: Tensor) -> ScanInputs:
-        step, B, C = _through(self.x_proj, u).split(
-            [self.dt_rank, self.d_state, self.d_state], dim=-1
-        )
+        sizes = [self.dt_rank, self.d_state, self.d_state]
+        step, B, C = _through(self.x_proj, u).split(sizes, dim=-1)
         delta, A = project(step, self.dt_proj.weight), -self.A_log.exp()
         return ScanInputs(u, delta, A, B, C, self.D, z, self.dt_proj.bias, delta_softplus=True)
 

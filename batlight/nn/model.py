@@ -41,7 +41,7 @@ class Model(nn.Module, ABC):
     @property
     @abstractmethod
     def slots(self) -> dict[str, Slot]:
-        """By their key in a recipe, under `model`."""
+        """The slots by their key in a recipe, under `model`."""
 
     @property
     @abstractmethod
@@ -99,12 +99,12 @@ class Model(nn.Module, ABC):
 
     @property
     def mode(self) -> str | None:
-        """For people: the fusion, and what it may see."""
+        """A text that names the fusion, and says what it may see."""
         return None
 
     @property
     def outline(self) -> str:
-        """For people: the plugins in their order."""
+        """A text that names the plugins in their order."""
         return " > ".join(map(self.slot_name, self.slots))
 
     def fuse(self, batch: Batch) -> Fused:
@@ -118,9 +118,8 @@ class Model(nn.Module, ABC):
     def advance_in_blocks(self, batch: Batch, state: State) -> tuple[Outputs, State]:
         pieces = []
         for start in range(0, batch.inputs.shape[1], _BLOCK_STEPS):
-            piece, state = self.advance_outputs(
-                batch.part(steps=slice(start, start + _BLOCK_STEPS)), state
-            )
+            block = batch.part(steps=slice(start, start + _BLOCK_STEPS))
+            piece, state = self.advance_outputs(block, state)
             pieces.append(piece)
         return {name: torch.cat([p[name] for p in pieces], 1) for name in pieces[0]}, state
 
@@ -175,7 +174,7 @@ class Model(nn.Module, ABC):
         return any(isinstance(slot, Head) and slot.reads_tokens for slot in self.slots.values())
 
     def fingerprint(self) -> str:
-        """Of the weights and of the period, so that it outlasts an upgrade of batlight."""
+        """A hash of the weights and the period. An upgrade of batlight does not change it."""
         digest = hashlib.sha256(f"{self.spec.period_s or 0:g}".encode())
         for _, tensor in sorted(self.state_dict().items()):
             digest.update(tensor.numpy().tobytes())

@@ -11,7 +11,6 @@ from torch import Tensor
 from batlight.data import ESTIMATE, GAP_S, Batch, DataSpec
 from batlight.data.scaling import Scaler
 from batlight.errors import BatlightError
-from batlight.nn.input_ranges import ranges_of
 from batlight.nn.model import Model, build_slot
 from batlight.nn.slots import Embedding, Encoder, Head, Layout, Outputs, Slot, Spatial, State
 
@@ -44,9 +43,8 @@ class Network(Model):
         self.embedding = build_slot("embedding", embedding, layout)
         layout = replace(self.embedding.outputs, data=spec)
         self.spatial = build_slot("spatial", spatial, layout) if spatial else None
-        self.encoder = build_slot(
-            "encoder", encoder, self.spatial.outputs if self.spatial else layout
-        )
+        layout = self.spatial.outputs if self.spatial else layout
+        self.encoder = build_slot("encoder", encoder, layout)
         self.head = build_slot("head", head, self.encoder.outputs)
         if self.encoder.inputs.cls_index == 0 and "causal" in self.encoder.capabilities:
             raise BatlightError(
@@ -65,7 +63,9 @@ class Network(Model):
     def calibrate(self, training_data: Sequence[Batch]) -> None:
         inputs = torch.cat([batch.inputs.flatten(0, -2) for batch in training_data])
         measured = self.spec.sampler.measured if self.spec.has_sampler else np.asarray
-        self.input_ranges = ranges_of(measured(inputs.numpy()), self.spec.channels)
+        values = measured(inputs.numpy())  # a channel that is NaN throughout gets the range 0 to 0
+        limits = np.nan_to_num([np.fmin.reduce(values), np.fmax.reduce(values)])
+        self.input_ranges = dict(zip(self.spec.channels, limits.T.tolist(), strict=True))
         self.input_scaler.fit(inputs)
         if pack := self.spec.pack:  # one scale for all cells, which keeps their differences
             shared = Scaler(len(pack.channels), self.spec.scaling)
@@ -79,7 +79,7 @@ class Network(Model):
             slot.calibrate(list(map(self._cells, training_data)) if per_cell else training_data)
 
     def _cells(self, batch: Batch) -> Batch:
-        """With the cells folded into the batch."""
+        """The batch with one sequence for each cell of each pack."""
         assert self.spec.pack is not None
         count = self.spec.pack.cells
         return Batch(
@@ -148,8 +148,8 @@ class Network(Model):
         )
 
     def after_gap(self, state: State) -> State:
-        *afresh, of_head = self.initial_state(1)
-        return (*afresh, state[-1] if self.outlasts_gaps else of_head)
+        *afresh, head_state = self.initial_state(1)
+        return (*afresh, state[-1] if self.outlasts_gaps else head_state)
 
     def advance(self, batch: Batch, state: State) -> tuple[Tensor, State]:
         outputs, state = self.advance_outputs(batch, state)

@@ -20,14 +20,14 @@ class PreNormResidual(nn.Module):
     def forward(self, tokens: Tensor) -> Tensor:
         if not (self.training and self.drop_path):
             return tokens + self.layer(self.norm(tokens))
-        keep = 1 - self.drop_path
-        kept = tokens.new_empty(len(tokens), 1, 1).bernoulli_(keep)
+        survival = 1 - self.drop_path
+        kept = tokens.new_empty(len(tokens), 1, 1).bernoulli_(survival)
         # On the CPU, a skipped sample is not computed. A GPU would have to wait to know which.
         if tokens.is_cpu and not torch.compiler.is_compiling() and 0 < kept.sum() < len(kept):
             rows = kept.flatten().nonzero()[:, 0]
             update = self.layer(self.norm(tokens.index_select(0, rows)))
-            return tokens.index_add(0, rows, update.to(tokens.dtype), alpha=1 / keep)
-        return torch.addcmul(tokens, self.layer(self.norm(tokens)), kept / keep)
+            return tokens.index_add(0, rows, update.to(tokens.dtype), alpha=1 / survival)
+        return torch.addcmul(tokens, self.layer(self.norm(tokens)), kept / survival)
 
     def initial_state(self, batch_size: int) -> State:
         return self.layer.initial_state(batch_size)

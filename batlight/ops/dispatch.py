@@ -21,7 +21,10 @@ _FEATURES = set(host_features().split(","))
 _OWN_PRODUCTS = {"+avx2", "+fma"} <= _FEATURES
 _OWN_BF16_PRODUCTS = "+avx512bf16" in _FEATURES and "+amx-bf16" not in _FEATURES
 _FEWEST_ROWS = 512  # below that, a call costs more than it saves
-_MIN_STEPS, _MAX_VALUES, _MAX_WEIGHTS = 32, 2**19, 2**18  # beyond these, nothing was gained
+# Beyond these limits, the kernel for a whole layer is not faster.
+_MIN_STEPS = 32
+_MAX_VALUES = 2**19  # of one sequence, after the in projection
+_MAX_WEIGHTS = 2**18  # of the in projection
 
 
 class Backend(enum.StrEnum):

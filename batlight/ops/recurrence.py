@@ -42,10 +42,6 @@ def _in_order(decay: np.ndarray, total: np.ndarray) -> None:
                 total[sequence, t, n] += decay[sequence, t, n] * total[sequence, t - 1, n]
 
 
-def _runs_in_order(decay: Tensor, update: Tensor) -> bool:
-    return update.is_cpu and decay.dtype == update.dtype in (torch.float32, torch.float64)
-
-
 def _sweep(decay: Tensor, total: Tensor) -> None:
     """Brent and Kung's scan, in place: linear work, in about 3 log2(length) operator calls."""
     length = total.shape[1]
@@ -69,7 +65,7 @@ class _Recurrence(torch.autograd.Function):
         kind = torch.promote_types(torch.result_type(decay, update), initial.dtype)
         total = update.to(kind, memory_format=torch.contiguous_format, copy=True)
         total[:, :1].addcmul_(decay[:, :1], initial)
-        if _runs_in_order(decay, total):
+        if total.is_cpu and decay.dtype == total.dtype in (torch.float32, torch.float64):
             shape = (*total.shape[:2], -1)
             _in_order(decay.detach().reshape(shape).contiguous().numpy(), total.view(shape).numpy())
         else:
@@ -82,6 +78,6 @@ class _Recurrence(torch.autograd.Function):
         decay, initial, result = ctx.saved_tensors
         # The same recurrence, backwards, with each step's decay taken from the step after it.
         backwards = decay.roll(-1, 1).flip(1), gradient.flip(1), torch.zeros_like(initial)
-        of_update = _Recurrence.apply(*backwards).flip(1)
+        grad_update = _Recurrence.apply(*backwards).flip(1)
         previous = torch.cat([initial, result[:, :-1]], 1)
-        return of_update * previous, of_update, of_update[:, :1] * decay[:, :1]
+        return grad_update * previous, grad_update, grad_update[:, :1] * decay[:, :1]

@@ -47,33 +47,26 @@ class PlainHead(Head):
         self.output = nn.Linear(inputs.width, 1)
 
     def forward(self, tokens: Tensor, batch: Batch) -> Tensor:
-        estimates = self.output(tokens)[
-            ..., 0
-        ].tanh()  # inside the limits at which an estimate is clipped
+        estimates = self.output(tokens)[..., 0].tanh()  # tanh keeps it from being clipped
         return estimates if self.inputs.data.per_step else estimates.mean(1)
 
 
-STAND_INS: dict[str, Any] = {
-    "embedding": PlainEmbedding,
-    "encoder": PlainEncoder,
-    "head": PlainHead,
-}
+STAND_INS: Any = {"embedding": PlainEmbedding, "encoder": PlainEncoder, "head": PlainHead}
 
 
 @cache
 def example_data(task: Any) -> dict[str, DataModule]:
-    """The task's, loaded."""
+    """The example data of the task, loaded."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         return {name: loaded(data) for name, data in task.example_data().items()}
 
 
 def data_for(slot: type, general: bool = True) -> dict[str, DataModule]:
-    """Of the built-in tasks and those in the slot's package, by `Task.checks_every_slot`."""
+    """Example data of the built-in tasks and the slot's package, by `Task.checks_every_slot`."""
     packages = ("batlight_plugins", slot.__module__.partition(".")[0])
-    tasks: Any = (
-        p.load() for p in registry.plugins("tasks") if re.split("[.:]", p.target)[0] in packages
-    )
+    near = (p for p in registry.plugins("tasks") if re.split("[.:]", p.target)[0] in packages)
+    tasks: list[Any] = [plugin.load() for plugin in near]
     chosen = (task for task in tasks if task.checks_every_slot == general)
     return {name: data for task in chosen for name, data in example_data(task).items()}
 

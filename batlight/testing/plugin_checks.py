@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from batlight.data import Batch, DataModule, HeldOutErrors, Sampler, Target
+from batlight.data import DataModule, HeldOutErrors, Sampler, Target
 from batlight.data.sampler import key_table
 from batlight.data.splits import SPLITS
 from batlight.errors import BatlightError
@@ -27,9 +28,8 @@ def descends(make: Callable[[], Loss]) -> None:
     value = loss(estimate, target)
     expect(value.ndim == 0 and value.isfinite(), "it is no finite scalar")
     (slope,) = torch.autograd.grad(value, estimate)
-    expect(
-        loss(estimate - 0.1 * slope / slope.norm(), target) < value, "its gradient is no descent"
-    )
+    stepped = estimate - 0.1 * slope / slope.norm()
+    expect(loss(stepped, target) < value, "its gradient is no descent")
     expect(loss(target, target) < value, "it does not prefer the right answer")
 
 
@@ -41,7 +41,7 @@ def averages(make: Callable[[], Loss]) -> None:
 
 
 def batches(make: Callable[[], DataModule]) -> None:
-    """They are finite, and fit the spec."""
+    """Its batches are finite, and fit the spec."""
     data = loaded(make())
     for batch in (next(iter(data.train_dataloader())), *data.calibration_batches()):
         size, length, channels = batch.inputs.shape
@@ -81,15 +81,8 @@ def _cycling(sampler: Sampler) -> pd.DataFrame:
     volt = 3.2 + 0.9 * c_rate.cumsum() / 360 + 0.05 * c_rate
     rows, ampere = np.arange(len(volt)), sampler.spec.rated_capacity_ah * c_rate
     sensors = {name: 20 + volt for name in sampler.spec.channels if not name.endswith("_ah")}
-    return pd.DataFrame(
-        sensors | {TIME: 10.0 * rows, VOLTAGE: volt, CURRENT: ampere, CYCLE: rows // 840}
-    )
-
-
-def _inputs(batch: Batch) -> torch.Tensor:
-    return torch.cat(
-        [t.flatten() for t in (batch.inputs, batch.time_s, *batch.context.values())]
-    ).nan_to_num()
+    log = {TIME: 10.0 * rows, VOLTAGE: volt, CURRENT: ampere, CYCLE: rows // 840}
+    return pd.DataFrame(sensors | log)
 
 
 def samples(make: Callable[[], Sampler]) -> None:
@@ -97,77 +90,61 @@ def samples(make: Callable[[], Sampler]) -> None:
     sampler = make()
     found, _ = sampler.find(table := _cycling(sampler))
     expect(table.equals(_cycling(sampler)), "it changes the table")
-    shapes = [
-        batch.inputs.shape for batch in sampler.batches(found) if batch.inputs.isfinite().all()
-    ]
-    expect(
-        shapes and all(s[2] == len(sampler.spec.channels) for s in shapes),
-        "its inputs are not the spec's channels",
-    )
-    expect(
-        sampler.per_step or all(s[1] == sampler.spec.length for s in shapes),
-        "its length is not the spec's",
-    )
+    spec, inputs = sampler.spec, (batch.inputs for batch in sampler.batches(found))
+    shapes = [values.shape for values in inputs if values.isfinite().all()]
+    widths, lengths = {shape[2] for shape in shapes}, {shape[1] for shape in shapes}
+    expect(widths == {len(spec.channels)}, "its inputs are not the spec's channels")
+    expect(sampler.per_step or lengths == {spec.length}, "its length is not the spec's")
     count = sum(size * length if sampler.per_step else size for size, length, _ in shapes)
     expect(len(key_table(found)) == count, "it has not one key for each finite estimate")
     if not sampler.per_step:
-        made_up = sampler.made_up_batch(dict.fromkeys(sampler.spec.channels, (0, 1))).context
-        expect(
-            list(made_up) == list(sampler.batch(found[:1]).context),
-            "made_up_batch has another context",
-        )
+        made_up = sampler.made_up_batch(dict.fromkeys(spec.channels, (0, 1)))
+        real = sampler.batch(found[:1])
+        expect(list(made_up.context) == list(real.context), "made_up_batch has another context")
 
 
 def reads_only_channels(make: Callable[[], Sampler]) -> None:
     """A sample is the same each time, whatever other columns, such as labels, the table has."""
-    sampler = make()
-    tables = (
-        _cycling(sampler).assign(**{sampler.spec.target.column: value}) for value in (1.0, 2.0)
-    )
-    first, other = (_inputs(sampler.batch(sampler.find(table)[0][:1])) for table in tables)
-    is_input = sampler.spec.target.column in sampler.spec.channels
-    expect(
-        not is_input and torch.equal(first, other), "its inputs depend on the label or on chance"
-    )
+    sampler, inputs = make(), []
+    label = sampler.spec.target.column
+    for value in (1.0, 2.0):
+        found, _ = sampler.find(_cycling(sampler).assign(**{label: value}))
+        batch = sampler.batch(found[:1])
+        tensors = batch.inputs, batch.time_s, *batch.context.values()
+        inputs.append(torch.cat([tensor.flatten() for tensor in tensors]).nan_to_num())
+    same = label not in sampler.spec.channels and torch.equal(*inputs)
+    expect(same, "its inputs depend on the label or on chance")
 
 
 def refuses_clearly(make: Callable[[], Sampler]) -> None:
     """A table without rows, or without its columns, gets a BatlightError."""
     sampler = make()
     for table in (_cycling(sampler)[:0], _cycling(sampler)[[TIME]]):
-        try:
+        with suppress(BatlightError):
             sampler.find(table)
-        except BatlightError:
-            continue
-        expect(False, f"it accepts a table of the shape {table.shape}")
+            raise AssertionError(f"it accepts a table of the shape {table.shape}")
 
 
 def columns(make: Callable[[], Target]) -> None:
     """Its names can stand in C, and `estimate` gives the estimate and its bounds under them."""
     target, rows = make(), pd.DataFrame({CYCLE: 1, "prediction": [2.0], "lower": 1.0, "upper": 3.0})
     expect(target.name != Target.name, "it has no name")
-    expect(
-        target.column.isidentifier() and target.column.isascii(),
-        "its column is not a valid name in C",
-    )
-    expect(
-        {target.column, *target.bound_columns} <= set(target.columns(rows)), "a column is missing"
-    )
+    valid = target.column.isidentifier() and target.column.isascii()
+    expect(valid, "its column is not a valid name in C")
+    wanted = {target.column, *target.bound_columns}
+    expect(wanted <= set(target.columns(rows)), "a column is missing")
 
 
 def intervals_hold(make: Callable[[], Target]) -> None:
     """After a round trip through JSON, 90 % intervals hold about 90 % of new normal errors."""
     target, elapsed_s = make(), 10.0 * np.arange(500)
     low, high = target.limits or (0.0, 100.0)
-    middle, errors = (
-        (low + high) / 2,
-        np.random.default_rng(0).normal(0, (high - low) / 50, (16, 500)),
-    )
+    middle = (low + high) / 2
+    errors = np.random.default_rng(0).normal(0, (high - low) / 50, (16, 500))
     held_out = [HeldOutErrors(values, elapsed_s, middle) for values in errors[:8]]
     stored = json.dumps(asdict(target.intervals.calibrate(held_out, 0.9, "")))
-    lower, upper = target.bounds(
-        target.intervals(**json.loads(stored)), middle + errors[8:], elapsed_s, middle
-    )
+    intervals = target.intervals(**json.loads(stored))
+    lower, upper = target.bounds(intervals, middle + errors[8:], elapsed_s, middle)
     held = np.mean((lower <= middle) & (middle <= upper))
     expect(0.85 < held < 0.95, f"its 90 % intervals hold {100 * held:.0f} %")
 
@@ -180,10 +157,8 @@ def evaluates(make: Callable[..., Task]) -> None:
     task.build(data := next(iter(examples.values())))
     task.network.calibrate(data.calibration_batches())
     rows = data.rows("test")
-    right, wrong = (
-        task.evaluate(rows.assign(prediction=rows["target"] - error), data, "test")
-        for error in (0, 5)
-    )
+    right = task.evaluate(rows.assign(prediction=rows["target"]), data, "test")
+    wrong = task.evaluate(rows.assign(prediction=rows["target"] - 5), data, "test")
     expect({"cell", "target", "prediction"} <= set(right.rows), "its rows lack a column")
     expect(right.pooled["mae"] < wrong.pooled["mae"], "its `mae` does not prefer the right answer")
     expect(right.baselines and right.baselines == wrong.baselines, "it has no fixed baselines")

@@ -1,6 +1,6 @@
 """Choose the checks for a component, and run them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -36,47 +36,41 @@ def checks_for(component: Component) -> list[Check]:
     except where its constructor raises a `BatlightError`. A sampler needs the option `spec`.
     """
     cls = component.func if isinstance(component, partial) else component
-    if not (isinstance(cls, type) and issubclass(cls, (*_SLOTS, *plugin_checks.CHECKS))):
+    bases = (*_SLOTS, *plugin_checks.CHECKS)
+    if not (isinstance(cls, type) and issubclass(cls, bases)):
         raise BatlightError(
             f"{component!r} is no class of a slot or of another plugin that has checks."
         )
-    if issubclass(cls, _SLOTS):
-        key = next(base.__name__.lower() for base in _SLOTS if issubclass(cls, base))
-        checks = list(_slot_checks(key, component, cls))
+    base = next(base for base in bases if issubclass(cls, base))
+    if base in _SLOTS:
+        checks = _slot_checks(base.__name__.lower(), component, cls)
     else:
-        chosen = next(v for base, v in plugin_checks.CHECKS.items() if issubclass(cls, base))
-        checks = [(check.__name__, partial(check, component)) for check in chosen]
-    return [Check(f"{cls.__name__}-{name}", run) for name, run in checks]
+        checks = {check.__name__: partial(check, component) for check in plugin_checks.CHECKS[base]}
+    return [Check(f"{cls.__name__}-{name}", run) for name, run in checks.items()]
 
 
-def _slot_checks(
-    key: str, component: Component, cls: type
-) -> Iterator[tuple[str, Callable[[], None]]]:
-    refusals, harnesses = [], dict[str, Harness]()
+def _slot_checks(key: str, component: Component, cls: type) -> dict[str, Any]:
+    """The data of special tasks is tried only if the slot refuses all the general data."""
+
+    def run(check: Callable[[Harness], None], data: DataModule) -> None:
+        harness = Harness.build(key, component, data)
+        harness.prepare()
+        check(harness)
+
+    checks, refusals = dict[str, Any](), []
     for general in (True, False):
-        for kind, data in data_for(cls, general).items() if not harnesses else ():
+        for kind, data in data_for(cls, general).items():
+            if bool(data.spec.pack) != (key == "spatial"):
+                continue
             try:
                 with torch.random.fork_rng(devices=[]):
-                    if bool(data.spec.pack) == (key == "spatial"):
-                        harnesses[kind] = Harness.build(key, component, data)
+                    chosen = slot_checks.applicable(Harness.build(key, component, data))
+                checks |= {f"{kind}-{c.__name__}": partial(run, c, data) for c in chosen}
             except BatlightError as error:
                 refusals.append(f"{kind}: {error}")
-    for kind, harness in harnesses.items():
-        for check in (check for check in slot_checks.CHECKS if slot_checks.applies(check, harness)):
-            yield (
-                f"{kind}-{check.__name__}",
-                partial(_in_harness, check, key, component, harness.data),
-            )
-    if not harnesses:
-        yield "builds", partial(slot_checks.expect, False, f"it refuses all data: {refusals}")
-
-
-def _in_harness(
-    check: Callable[[Harness], None], key: str, component: Component, data: DataModule
-) -> None:
-    harness = Harness.build(key, component, data)
-    harness.prepare()
-    check(harness)
+        if checks:
+            return checks
+    return {"builds": partial(slot_checks.expect, False, f"it refuses all data: {refusals}")}
 
 
 def check_component(component: Component, **options: Any) -> list[str]:

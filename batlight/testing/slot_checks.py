@@ -66,8 +66,8 @@ def gradients(harness: Harness) -> None:
     if estimate.requires_grad:
         (estimate * torch.randn_like(estimate)).sum().backward()
     for name, parameter in learned.items():
-        expect(parameter.grad is not None, f"no gradient reaches {name}")
-        assert parameter.grad is not None
+        if parameter.grad is None:
+            raise AssertionError(f"no gradient reaches {name}")
         expect(parameter.grad.isfinite().all(), f"the gradient of {name} is not finite")
 
 
@@ -89,9 +89,8 @@ def causality(harness: Harness) -> None:
     for cut in (1, length // 2, length - 1):
         changed = copy.deepcopy(batch)
         assert changed.target is not None
-        changed.inputs[:, cut:] += batch.inputs.std((0, 1)) * torch.randn_like(
-            batch.inputs[:, cut:]
-        )
+        later = changed.inputs[:, cut:]
+        later += batch.inputs.std((0, 1)) * torch.randn_like(later)
         changed.target[:, cut - 1 :] += 20
         otherwise = f"the first {cut} estimates depend on what comes after them"
         expect_same(harness.model(changed)[:, :cut], whole[:, :cut], otherwise)
@@ -116,11 +115,10 @@ def step_against_forward(harness: Harness) -> None:
 def save_and_load(harness: Harness) -> None:
     """A checkpoint alone rebuilds it, with all that it has learned or calibrated."""
     weights = {f"network.{k}": v for k, v in harness.model.state_dict().items()}
+    content = {checkpoint.KEY: checkpoint.describe(harness.model), "state_dict": weights}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.ckpt")
-        torch.save(
-            {checkpoint.KEY: checkpoint.describe(harness.model), "state_dict": weights}, path
-        )
+        torch.save(content, path)
         saved = checkpoint.Checkpoint.read(path)
     loaded = saved.build_network(checkpoint.classes_of(harness.model))
     otherwise = "it estimates differently after loading; keep what is fitted in buffers"
@@ -131,9 +129,10 @@ def save_and_load(harness: Harness) -> None:
 def traces(harness: Harness) -> None:
     """A graph that was traced on one input gives the same as the code on another."""
     model, batch = harness.model, harness.batch()
-    module: nn.Module = OneSample(model, batch)
+    module: nn.Module
     if not isinstance(model.spec.sampler, StepSampler):
-        first, other = ([v[n] for v in OneSample(model, batch).given.values()] for n in (0, 1))
+        module = sample = OneSample(model, batch)
+        first, other = ([values[n] for values in sample.given.values()] for n in (0, 1))
     else:
         module = step = NetworkStep(model)
         unknown, state = torch.full((1,), torch.nan), list(step.initial_state().values())
@@ -147,21 +146,11 @@ def traces(harness: Harness) -> None:
     expect_same(graph(*other)[0], module(*other)[0], "its traced graph gives other estimates")
 
 
-def applies(check: Any, harness: Harness) -> bool:
+def applicable(harness: Harness) -> list[Any]:
     """Some checks need an estimate at each step. Such a model is exported as a stream."""
     declared, per_step = harness.slot.capabilities, harness.data.spec.per_step
-    if check is traces:
-        return "export" in declared and ("streaming" in declared or not per_step)
-    return CHECKS[check] is None or (per_step and CHECKS[check] in declared)
-
-
-# Each check, and the capability that calls for it.
-CHECKS = {
-    shapes: None,
-    gradients: None,
-    batch_independence: None,
-    causality: "causal",
-    step_against_forward: "streaming",
-    save_and_load: None,
-    traces: "export",
-}
+    checks: list[Any] = [shapes, gradients, batch_independence]
+    checks += [causality] if per_step and "causal" in declared else []
+    checks += [step_against_forward] if per_step and "streaming" in declared else []
+    exports = "export" in declared and ("streaming" in declared or not per_step)
+    return [*checks, save_and_load, *([traces] if exports else [])]

@@ -75,7 +75,7 @@ def commands() -> list[str]:
     parts = ["# Commands"]
     for name, (module, summary) in COMMANDS.items():
         parts += [f"## {name}", summary]
-        if module in ("fit", "demo") and name != "fit":
+        if module == "fit" and name != "fit":
             parts.append("It takes the flags of [`fit`](#fit).")
             continue
         with (

@@ -124,7 +124,11 @@ class Body:
             if statement.origin.line not in ("", origin.line):
                 lines += ["", comment(statement.origin.line)]
             origin = statement.origin if statement.origin.line else origin
-            lines += self._declared(statement, places)
+            declaration = places.pop(statement.target, None)
+            if declaration and statement.lines[0].startswith(f"{statement.target} = "):
+                lines.append(f"const {declaration.split()[0]} {statement.lines[0]}")
+            else:
+                lines += [declaration, *statement.lines] if declaration else statement.lines
         return [f"float scratch[{scratch}];", *lines] if scratch else lines
 
     def _needed(self) -> list[_Statement]:
@@ -159,9 +163,3 @@ class Body:
         size = max((stop for _, stop, _ in taken), default=0)
         self.scratch_bytes += 4 * size
         return places, size
-
-    def _declared(self, statement: _Statement, places: dict[str, str]) -> list[str]:
-        declaration = places.pop(statement.target, None)
-        if declaration and statement.lines[0].startswith(f"{statement.target} = "):
-            return [f"const {declaration.split()[0]} {statement.lines[0]}"]
-        return [*filter(None, [declaration]), *statement.lines]

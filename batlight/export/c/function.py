@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.export import ExportedProgram
 from torch.fx import Node
-from torch.fx.node import map_aggregate, map_arg
+from torch.fx.node import map_arg
 
 from batlight.errors import BatlightError
 from batlight.export.c.body import Body
@@ -77,7 +77,9 @@ def _evaluate(node: Node, values: dict[Node, Any], operators: Operators) -> Any:
     if all(isinstance(source, Known) for source in sources):
         args, kwargs = map_arg((node.args, node.kwargs), lambda source: values[source].tensor)
         folded, name = target(*args, **kwargs), next((source.name for source in sources), "table")
-        return map_aggregate(folded, lambda tensor: Known(tensor, name))
+        if isinstance(folded, Tensor):
+            return Known(folded, name)
+        return [Known(part, name) for part in folded]
     try:
         return operators(target, result, *args, **kwargs)
     except (Unsupported, TypeError, AttributeError) as error:

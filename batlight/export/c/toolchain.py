@@ -73,28 +73,25 @@ def run_on_host(
 
 def memory(folder: Path, prefix: str, source: Translator, state_bytes: int) -> dict[str, Any]:
     """The sizes for `model.json`. Without the cross compiler, flash and stack are estimates."""
-    measured = measure_for_cortex_m7(folder, prefix)
-    guessed = {
-        "flash_bytes": source.weight_bytes + _GUESSED_CODE_BYTES,
-        "static_ram_bytes": 0,
-        "stack_bytes": source.scratch_bytes + _GUESSED_FRAME_BYTES,
-    }
     sizes = {"weight_bytes": source.weight_bytes, "state_bytes": state_bytes}
-    return sizes | (measured or guessed) | {"measured": measured is not None}
+    try:
+        return sizes | _measure_for_cortex_m7(folder, prefix) | {"measured": True}
+    except (BatlightError, OSError):  # the cross compiler is missing, or its newlib
+        return sizes | {
+            "flash_bytes": source.weight_bytes + _GUESSED_CODE_BYTES,
+            "static_ram_bytes": 0,
+            "stack_bytes": source.scratch_bytes + _GUESSED_FRAME_BYTES,
+            "measured": False,
+        }
 
 
-def measure_for_cortex_m7(folder: Path, prefix: str) -> dict[str, int] | None:
-    """The model linked with what it needs of libm. None without the cross compiler."""
-    if not shutil.which("arm-none-eabi-gcc"):
-        return None
+def _measure_for_cortex_m7(folder: Path, prefix: str) -> dict[str, int]:
+    """The sizes of the model, linked with what it needs of libm."""
     compiler = ["arm-none-eabi-gcc", *CORTEX_M7]
     roots = [f"-Wl,-e,{prefix}_reset,--gc-sections"]  # model.o is one section, and so stays whole
     with tempfile.TemporaryDirectory() as work:
-        try:
-            _run([*compiler, *C99, "-fstack-usage", "-c", folder.absolute() / "model.c"], work)
-            _run([*compiler, "--specs=nano.specs", "-nostartfiles", *roots, "model.o", "-lm"], work)
-        except BatlightError:  # as without newlib
-            return None
+        _run([*compiler, *C99, "-fstack-usage", "-c", folder.absolute() / "model.c"], work)
+        _run([*compiler, "--specs=nano.specs", "-nostartfiles", *roots, "model.o", "-lm"], work)
         text, data, bss = map(int, _run(["arm-none-eabi-size", "a.out"], work).split()[6:9])
         frames = re.findall(r"\t(\d+)\t", Path(work, "model.su").read_text("utf-8", "replace"))
     stack = sum(map(int, frames)) + _LIBM_STACK_BYTES  # no function calls itself

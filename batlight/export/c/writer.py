@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-import batlight
 from batlight.data import Firmware
 from batlight.export.c import toolchain
 from batlight.export.c.constants import rounded
@@ -42,7 +42,8 @@ class CWriter:
         self.original, self.folder, self.prefix, self.int8 = model, folder, prefix, int8
         self.model = rounded(model) if int8 else model
         self.translator = Translator(self.model, prefix, int8)
-        self.title = f"{model.spec.target.label}, written by batlight {batlight.__version__}"
+        version = metadata.version("batlight")
+        self.title = f"{model.spec.target.label}, written by batlight {version}"
 
     def write_stream(self, resampler: TracedResampler, drive: Drive) -> dict[str, Any]:
         model, network = self.model, NetworkStep(self.model)

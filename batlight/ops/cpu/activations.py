@@ -22,22 +22,22 @@ def _split(x: Vector) -> tuple[Vector, Vector]:
 
 def exp2(x: Vector) -> Vector:
     """2 ** x. It keeps NaN, and overflows to infinity."""
-    of_fraction, whole = _split(x.at_least(-MAX_POWER).at_most(128.0))
-    return of_fraction * Vector.full(1.0).with_exponent_raised(whole)
+    mantissa, whole = _split(x.at_least(-MAX_POWER).at_most(128.0))
+    return mantissa * Vector.full(1.0).with_exponent_raised(whole)
 
 
 def moderate_exp2(x: Vector) -> Vector:
     """The same with fewer instructions, if x is known to lie within MAX_POWER of 0."""
-    of_fraction, whole = _split(x)
-    return of_fraction.with_exponent_raised(whole)
+    mantissa, whole = _split(x)
+    return mantissa.with_exponent_raised(whole)
 
 
 def rough_exp2(left: Vector, right: Vector) -> Vector:
     """`moderate_exp2(left * right)` for inputs in bfloat16. Its relative error is 1e-4."""
     rounded = left.multiply_add(right, _ROUNDER)
     f = left.multiply_add(right, _ROUNDER - rounded)
-    of_fraction = ((f * 0.0550089 + 0.242211) * f + 0.693283) * f + 1.0
-    return of_fraction.with_exponent_raised(rounded)
+    mantissa = ((f * 0.0550089 + 0.242211) * f + 0.693283) * f + 1.0
+    return mantissa.with_exponent_raised(rounded)
 
 
 def sigmoid(x: Vector) -> Vector:

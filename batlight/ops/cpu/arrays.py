@@ -24,7 +24,8 @@ from batlight.ops.cpu.tracing import (
     where,
 )
 
-ALLOCATE, FREE = "PyMem_RawMalloc", "PyMem_RawFree"  # they need no GIL, and every system has them
+ALLOCATE = "PyMem_RawMalloc"  # it needs no GIL, and every system has it
+FREE = "PyMem_RawFree"
 
 
 class Tile(NamedTuple):

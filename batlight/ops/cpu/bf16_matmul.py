@@ -13,7 +13,6 @@ from torch import Tensor
 from batlight.ops.cpu import matmul
 from batlight.ops.cpu.arrays import Array, Tile, scratch, tiles
 from batlight.ops.cpu.compiler import subroutine
-from batlight.ops.cpu.launch import Kernel, share_of
 from batlight.ops.cpu.matmul import dense, multiply_rows, up_to
 from batlight.ops.cpu.simd import LANES, Vector
 from batlight.ops.cpu.tracing import Int, ceil_div, either, loop, minimum
@@ -90,18 +89,12 @@ def transposed_job(left: Array, right: Array, out: Array, adds: Int) -> None:
             _packed_product(columns, panels[:, : ceil_div(deep.stop - top, 2)], out, adds | top)
 
 
-@Kernel
-def _pack_share(job: Int, jobs: Int, right: Array, panels: Array) -> None:
-    columns = share_of(job, jobs, right.shape[1])
-    _pack(right[:, columns], panels[columns.start // LANES :])
-
-
 def packed(right: Tensor) -> Tensor:
     """The panels of a float32 matrix, for `product_job`."""
     (depth, width), jobs = right.shape, torch.get_num_threads()
     if right.stride(1) == 1:
         panels = right.new_empty(math.ceil(width / LANES), math.ceil(depth / 2), LANES)
-        _pack_share(jobs, jobs, right, panels)
+        matmul.pack_shares(jobs, jobs, right, panels, method=_pack)
         return panels
     halves = right.new_empty(width, depth + depth % 2, dtype=torch.bfloat16)
     halves[:, :depth], halves[:, depth:] = right.T, 0

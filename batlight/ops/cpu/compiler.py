@@ -9,39 +9,25 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
 from typing import Any
 
 import llvmlite.binding as llvm
 from llvmlite import ir
 
 from batlight.ops.cpu.arrays import ALLOCATE, FREE, Array
-from batlight.ops.cpu.tracing import (
-    I64,
-    POINTER,
-    Int,
-    builder,
-    call,
-    emitting,
-    integer,
-    on_stack,
-)
+from batlight.ops.cpu.tracing import I64, POINTER, Int, builder, call, emitting, integer, on_stack
 
 # An argument's kind is an array's number of axes (negative if it holds bfloat16), None for an
 # integer, or a tuple's type and kinds.
 Kinds = tuple[Any, ...]
 
-_COMPILER: ContextVar["Compiler"] = ContextVar("compiler")
 _NUMBERS = itertools.count()
 _COMPILING = threading.Lock()
 _Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
 
 
 class Compiler:
-    """Attributes:
-    lanes: The floats in one of the processor's vector registers.
-    has_bf16: Whether it has the instructions of AVX-512 BF16.
-    """
+    """Compiles for one processor. `lanes` is the number of floats in a vector register."""
 
     def __init__(self, triple: str, processor: str, features: str) -> None:
         flags = features.split(",")
@@ -57,7 +43,7 @@ class Compiler:
         )
 
     def take(self, module: llvm.ModuleRef) -> None:
-        """What becomes of each optimised module."""
+        """Use an optimised module, for example by loading it."""
         raise NotImplementedError
 
     def name_of(self, body: Callable[..., None], kinds: Kinds, fixed: dict[str, Any]) -> str:
@@ -69,20 +55,15 @@ class Compiler:
         return self._names[key]
 
     def _traced(self, name: str, body: Any, kinds: Kinds, fixed: dict[str, Any]) -> ir.Module:
-        module, token = ir.Module(name), _COMPILER.set(self)
+        module = ir.Module(name)
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, I64]), name)
         function.attributes.add("nounwind")
         table, job = function.args
-        try:
-            with emitting(function, self.has_bf16):
-                places = (
-                    builder().gep(table, [I64(n)], source_etype=I64) for n in itertools.count()
-                )
-                words = (Int(builder().load(place, typ=I64)) for place in places)
-                jobs = [Int(job)] if getattr(body, "takes_job", False) else []
-                body(*jobs, *_from_words(kinds, words), **fixed)
-        finally:
-            _COMPILER.reset(token)
+        with emitting(function, self):
+            places = (builder().gep(table, [I64(n)], source_etype=I64) for n in itertools.count())
+            words = (Int(builder().load(place, typ=I64)) for place in places)
+            jobs = [Int(job)] if getattr(body, "takes_job", False) else []
+            body(*jobs, *_from_words(kinds, words), **fixed)
         return module
 
     def _optimised(self, traced: ir.Module) -> llvm.ModuleRef:
@@ -133,8 +114,8 @@ def host_features() -> str:
 
 
 def register_lanes() -> int:
-    """Of the processor for which a function is being traced."""
-    return _COMPILER.get().lanes
+    """The floats in a register of the processor for which a function is being traced."""
+    return builder().compiler.lanes
 
 
 def subroutine(body: Callable[..., None]) -> Callable[..., None]:
@@ -143,7 +124,7 @@ def subroutine(body: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(body)
     def emit_call(*arguments: Any, **fixed: Any) -> None:
         words: list[Any] = []
-        name = _COMPILER.get().name_of(body, _to_words(arguments, words), fixed)
+        name = builder().compiler.name_of(body, _to_words(arguments, words), fixed)
         table = on_stack(ir.ArrayType(I64, len(words)))
         for number, word in enumerate(words):
             builder().store(word, builder().gep(table, [I64(0), I64(number)]))
@@ -154,15 +135,15 @@ def subroutine(body: Callable[..., None]) -> Callable[..., None]:
 
 def _to_words(arguments: Sequence[Any], words: list[Any]) -> Kinds:
     kinds: list[Any] = []
-    for own in arguments:
-        if isinstance(own, Array):
-            words.append(builder().ptrtoint(own.start, I64))
-            words += [integer(number).code for number in (*own.shape, *own.strides)]
-            kinds.append(-len(own.shape) if own.bf16 else len(own.shape))
-        elif isinstance(own, tuple):
-            kinds.append((type(own), _to_words(own, words)))
+    for argument in arguments:
+        if isinstance(argument, Array):
+            words.append(builder().ptrtoint(argument.start, I64))
+            words += [integer(number).code for number in (*argument.shape, *argument.strides)]
+            kinds.append(-len(argument.shape) if argument.bf16 else len(argument.shape))
+        elif isinstance(argument, tuple):
+            kinds.append((type(argument), _to_words(argument, words)))
         else:
-            words.append(builder().zext(integer(own).code, I64))
+            words.append(builder().zext(integer(argument).code, I64))
             kinds.append(None)
     return tuple(kinds)
 

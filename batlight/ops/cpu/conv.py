@@ -13,7 +13,7 @@ from batlight.ops.cpu.activations import sigmoid, silu_slope
 from batlight.ops.cpu.arrays import Array, Tile, scratch, tiles
 from batlight.ops.cpu.compiler import subroutine
 from batlight.ops.cpu.launch import Kernel, channel_groups, in_rows, share_of
-from batlight.ops.cpu.operators import cpu_operator
+from batlight.ops.cpu.operators import cpu_operator, save_inputs
 from batlight.ops.cpu.simd import Vector
 from batlight.ops.cpu.tracing import Int, loop, when, where
 
@@ -120,13 +120,8 @@ def _(x: Tensor, weight: Tensor, bias: Tensor, *rest: Any) -> list[Tensor]:
     return [tensor.new_empty(tensor.shape) for tensor in (x, weight, bias)]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    *tensors, ctx.reverse = inputs
-    ctx.save_for_backward(*tensors)
-
-
 def _differentiate(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
-    return *conv_backward_op(*ctx.saved_tensors, grad_y, ctx.reverse), None
+    return *conv_backward_op(*ctx.saved_tensors, grad_y, ctx.flag), None
 
 
-torch.library.register_autograd(conv_op, _differentiate, setup_context=_save)
+torch.library.register_autograd(conv_op, _differentiate, setup_context=save_inputs)

@@ -42,23 +42,25 @@ class Kernel:
 def describe(arguments: Sequence[Any], words: array.array, sizes: list[int]) -> compiler.Kinds:
     """Append the arguments to the table of words, and give their kinds."""
     kinds: list[Any] = []
-    for own in arguments:
-        if isinstance(own, Tensor):
-            if own.dtype not in DTYPES or not own.is_cpu:
-                raise TypeError(f"The CPU kernels do not take {own.dtype} on {own.device}.")
-            words.extend((own.data_ptr(), *own.shape, *own.stride()))
-            sizes.append(own.numel())
-            kinds.append(own.ndim if own.dtype == torch.float32 else -own.ndim)
-        elif isinstance(own, tuple):
-            kinds.append((type(own), describe(own, words, sizes)))
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            if argument.dtype not in DTYPES or not argument.is_cpu:
+                raise TypeError(
+                    f"The CPU kernels do not take {argument.dtype} on {argument.device}."
+                )
+            words.extend((argument.data_ptr(), *argument.shape, *argument.stride()))
+            sizes.append(argument.numel())
+            kinds.append(argument.ndim if argument.dtype == torch.float32 else -argument.ndim)
+        elif isinstance(argument, tuple):
+            kinds.append((type(argument), describe(argument, words, sizes)))
         else:
-            words.append(own)
+            words.append(argument)
             kinds.append(None)
     return tuple(kinds)
 
 
 def in_rows(tensor: Tensor) -> Tensor:
-    """With a contiguous last axis, as vectors need. It is a copy only if the tensor has none."""
+    """The tensor with a contiguous last axis, as vectors need. It is copied only if it must be."""
     return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
 
 

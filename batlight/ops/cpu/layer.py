@@ -17,10 +17,10 @@ _CACHE_LINE = 64
 
 
 def mamba_layer(tokens: Tensor, weights: Weights) -> Tensor:
-    """Of tokens (batch, length, d_model) that are not empty. Under autocast it gives bfloat16."""
+    """`tokens` are (batch, length, d_model), and not empty. Under autocast it gives bfloat16."""
     tensors = [in_rows(own) for own in (tokens, *_flat(weights))]
-    keep = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return _Layer.apply(keep, torch.is_autocast_enabled("cpu"), *tensors)
+    save = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return _Layer.apply(save, torch.is_autocast_enabled("cpu"), *tensors)
 
 
 def _flat(weights: Weights) -> list[Tensor]:
@@ -48,12 +48,12 @@ def _with_dt_proj_transposed(weights: Weights) -> list[Tensor]:
 
 class _Layer(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, keep: bool, bf16: bool, tokens: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(ctx: Any, save: bool, bf16: bool, tokens: Tensor, *parameters: Tensor) -> Tensor:
         weights, jobs = _named(parameters), torch.get_num_threads()
         batch, length, _ = tokens.shape
-        first, directions, rows = weights.forwards, len(weights.directions), batch if keep else jobs
+        first, directions, rows = weights.forwards, len(weights.directions), batch if save else jobs
         out = tokens.new_empty(tokens.shape, dtype=torch.bfloat16 if bf16 else torch.float32)
-        chunks, width = math.ceil(length / CHUNK) if keep else 0, len(first.D)
+        chunks, width = math.ceil(length / CHUNK) if save else 0, len(first.D)
         kept = Kept(
             _planes(out, rows, 3, width),
             first.A.new_empty(rows, directions, length, len(first.x_proj)),

@@ -13,18 +13,14 @@ from torch import Tensor
 from batlight.ops.cpu.arrays import Array, Tile, scratch, tile_at, tiles
 from batlight.ops.cpu.compiler import register_lanes, subroutine
 from batlight.ops.cpu.launch import Kernel, in_rows, share_of
-from batlight.ops.cpu.operators import cpu_operator
+from batlight.ops.cpu.operators import cpu_operator, save_inputs
 from batlight.ops.cpu.simd import LANES, Vector
 from batlight.ops.cpu.tracing import Int, Integer, Variable, either, integer, loop, minimum, when
 
-_ROWS = 6
-_DEPTH, _WIDTH = 256, 256  # of a block of panels, which stays in the second-level cache
-_UNROLLED = 4
-
-
-def empty_panels(right: Tensor) -> Tensor:
-    """For `pack`: (panels, depth, LANES)."""
-    return right.new_empty(math.ceil(right.shape[1] / LANES), len(right), LANES)
+_ROWS = 6  # of the sums in registers
+_DEPTH = 256  # of a block of panels, which stays in the second-level cache
+_WIDTH = 256  # of the same block
+_UNROLLED = 4  # steps along the depth in one pass of the loop
 
 
 @subroutine
@@ -83,7 +79,7 @@ def _sums(rows: list[Array], panels: list[Array], paired: bool) -> list[list[Var
 
 
 def dense(array: Array, *last_strides: int) -> Array:
-    """With strides that the compiler knows."""
+    """The same array, with strides that the compiler knows."""
     strides = (*array.strides[: -len(last_strides)], *last_strides)
     return Array(array.start, array.shape, strides, array.bf16)
 
@@ -131,14 +127,15 @@ def transposed_job(left: Array, right: Array, out: Array, adds: Int) -> None:
 
 
 @Kernel
-def _pack(job: Int, jobs: Int, right: Array, panels: Array) -> None:
+def pack_shares(job: Int, jobs: Int, right: Array, panels: Array, *, method: Any) -> None:
     columns = share_of(job, jobs, right.shape[1])
-    pack(right[:, columns], panels[columns.start // LANES :])
+    method(right[:, columns], panels[columns.start // LANES :])
 
 
 def packed(right: Tensor) -> Tensor:
-    jobs, panels = torch.get_num_threads(), empty_panels(right)
-    _pack(jobs, jobs, right, panels)
+    jobs = torch.get_num_threads()
+    panels = right.new_empty(math.ceil(right.shape[1] / LANES), len(right), LANES)
+    pack_shares(jobs, jobs, right, panels, method=pack)
     return panels
 
 
@@ -175,19 +172,12 @@ def _(left: Tensor, right: Tensor, transposed: bool) -> Tensor:
     return left.new_empty(left.shape[1 if transposed else 0], right.shape[1])
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    *tensors, ctx.transposed = inputs
-    ctx.save_for_backward(*tensors)
-
-
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    left, right = ctx.saved_tensors
-    of_left = matmul_op(right, grad.T, False) if ctx.transposed else matmul_op(grad, right.T, False)
-    if (
-        not ctx.transposed and right.stride(0) == 1
-    ):  # a weight, whose gradient should lie as it does
-        return of_left, matmul_op(grad, left, True).T, None
-    return of_left, matmul_op(left, grad, not ctx.transposed), None
+    (left, right), transposed = ctx.saved_tensors, ctx.flag
+    grad_left = matmul_op(right, grad.T, False) if transposed else matmul_op(grad, right.T, False)
+    if not transposed and right.stride(0) == 1:  # a weight: its gradient gets the same strides
+        return grad_left, matmul_op(grad, left, True).T, None
+    return grad_left, matmul_op(left, grad, not transposed), None
 
 
-torch.library.register_autograd(matmul_op, _differentiate, setup_context=_save)
+torch.library.register_autograd(matmul_op, _differentiate, setup_context=save_inputs)

@@ -24,3 +24,9 @@ def cpu_operator(name: str) -> Callable[[Callable[..., Any]], Any]:
         return getattr(torch.ops.batlight, name).default
 
     return register
+
+
+def save_inputs(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+    """The `setup_context` of an operator that takes tensors, and then one flag."""
+    *tensors, ctx.flag = inputs
+    ctx.save_for_backward(*tensors)

@@ -192,18 +192,18 @@ def _advance(walk: _Walk, n: Int, count: Int, decay: _Decay) -> None:
 
 
 class _Backwards(NamedTuple):
-    """More scratch memory. Most of it holds gradients."""
+    """More scratch memory. `d_` marks a gradient."""
 
     u: Vectors  # of each step of the chunk
     step_slopes: Vectors
     gate_slopes: Vectors
-    of_sums: Vectors
-    of_drives: Vectors
-    of_steps: Vectors
-    of_hidden: Vectors  # of each state
-    of_rates: Vectors
-    of_B: Vectors  # of each state and step, still spread over the lanes of a register
-    of_C: Vectors
+    d_sums: Vectors
+    d_drives: Vectors
+    d_steps: Vectors
+    d_hidden: Vectors  # of each state
+    d_rates: Vectors
+    d_B: Vectors  # of each state and step, still spread over the lanes of a register
+    d_C: Vectors
     remains: Vectors  # what the decay left of the state before
 
 
@@ -223,10 +223,8 @@ def backward_job(
         by_state = enter(_vectors(2, states + together, zeros=True))
         shared = enter(_vectors(2, (states + together) * CHUNK, register_lanes(), zeros=True))
         remains = enter(_vectors(1, CHUNK * together))
-        back, chunks = (
-            _Backwards._make([*by_step, *by_state, *shared, *remains]),
-            checkpoints.shape[0],
-        )
+        back = _Backwards._make([*by_step, *by_state, *shared, *remains])
+        chunks = checkpoints.shape[0]
         for done in loop(0, chunks):
             start = (chunk := chunks - 1 - done) * CHUNK
             count = _begin_chunk(walk, inputs, start)
@@ -237,33 +235,33 @@ def backward_job(
                         t = start + i
                         u, raw = _read_step(walk, inputs, use_softplus, t, i, tile, longest)
                         grad_y.prefetch(t, d + _AHEAD)
-                        back.u[i], back.of_sums[i] = u, grad_y[t, tile]
-                        back.of_drives[i] = back.of_steps[i] = Vector.full(0.0)
+                        back.u[i], back.d_sums[i] = u, grad_y[t, tile]
+                        back.d_drives[i] = back.d_steps[i] = Vector.full(0.0)
                         back.step_slopes[i] = Vector.full(1.0)
                         with when(use_softplus):
                             back.step_slopes[i] = sigmoid(raw)
                         with when(gated):
                             gate = sigmoid(z := inputs.z[t, tile])
-                            back.gate_slopes[i] = back.of_sums[i] * silu_slope(z, gate)
-                            back.of_sums[i] *= z * gate
+                            back.gate_slopes[i] = back.d_sums[i] * silu_slope(z, gate)
+                            back.d_sums[i] *= z * gate
                     for n in loop(0, states):
                         walk.rates[n] = inputs.A[n, tile] * LOG2_E
                         walk.hidden[n] = checkpoints[chunk, n, tile]
-                        back.of_hidden[n], back.of_rates[n] = grad_state[n, tile], grads.A[n, tile]
+                        back.d_hidden[n], back.d_rates[n] = grad_state[n, tile], grads.A[n, tile]
                 for n in loop(0, states, together):
                     for decay in _decays(walk, n, count, longest.value, inputs.delta.bf16):
                         _recompute(walk, back, n, count, decay)
                     _go_back(walk, back, n, count)
                 for tile in tile_at(d, width):
                     for n in loop(0, states):
-                        grad_state[n, tile], grads.A[n, tile] = back.of_hidden[n], back.of_rates[n]
+                        grad_state[n, tile], grads.A[n, tile] = back.d_hidden[n], back.d_rates[n]
                     _write_steps(walk, back, gated, inputs.D[tile], grads, start, count, tile)
-                _clear_padding(back.of_hidden, states)
+                _clear_padding(back.d_hidden, states)
             # B and C are shared by all channels: add up their lanes once per chunk, not per tile.
             for n in loop(0, states):
                 for i in loop(0, count):
                     row = (n - n % together) * CHUNK + _at(i, 0) + n % together
-                    for grad, lanes in ((grads.B, back.of_B), (grads.C, back.of_C)):
+                    for grad, lanes in ((grads.B, back.d_B), (grads.C, back.d_C)):
                         grad[start + i, n] = lanes[row].sum()
                         lanes[row] = Vector.full(0.0, register_lanes())
 
@@ -278,57 +276,57 @@ def _add_product(sums: Vectors, row: Int, left: Vector, right: Vector) -> None:
 def _recompute(walk: _Walk, back: _Backwards, n: Int, count: Int, decay: _Decay) -> None:
     hidden = [Variable(walk.hidden[n + k]) for k in _together()]
     for i in loop(0, count):
-        drive, total, of_sum = walk.drives[i], walk.sums[i], back.of_sums[i]
+        drive, total, d_sum = walk.drives[i], walk.sums[i], back.d_sums[i]
         decays = [decay(i, k) for k in _together()]
         for k, h in enumerate(hidden):
             walk.decays[_at(i, k)] = decays[k]
             back.remains[_at(i, k)] = remains = decays[k] * h.value
             h.value = drive * walk.B[n + k, i] + remains
-            _add_product(back.of_C, n * CHUNK + _at(i, k), of_sum, h.value)
+            _add_product(back.d_C, n * CHUNK + _at(i, k), d_sum, h.value)
             total += h.value * walk.C[n + k, i]
         walk.sums[i] = total
 
 
 def _go_back(walk: _Walk, back: _Backwards, n: Int, count: Int) -> None:
     rates = [walk.rates[n + k] for k in _together()]
-    of_hidden = [Variable(back.of_hidden[n + k]) for k in _together()]
-    of_rates = [Variable(back.of_rates[n + k]) for k in _together()]
+    d_hidden = [Variable(back.d_hidden[n + k]) for k in _together()]
+    d_rates = [Variable(back.d_rates[n + k]) for k in _together()]
     for done in loop(0, count):
         i = count - 1 - done
-        of_drive, of_step, of_sum = back.of_drives[i], back.of_steps[i], back.of_sums[i]
+        d_drive, d_step, d_sum = back.d_drives[i], back.d_steps[i], back.d_sums[i]
         drive, step = walk.drives[i], walk.steps[i]
         for k in _together():
-            grad = of_sum * walk.C[n + k, i] + of_hidden[k].value
-            _add_product(back.of_B, n * CHUNK + _at(i, k), grad, drive)
-            of_drive += grad * walk.B[n + k, i]
-            of_exponent = grad * back.remains[_at(i, k)]
-            of_rates[k].value += of_exponent * step
-            of_step += of_exponent * rates[k]
-            of_hidden[k].value = grad * walk.decays[_at(i, k)]
-        back.of_drives[i], back.of_steps[i] = of_drive, of_step
+            grad = d_sum * walk.C[n + k, i] + d_hidden[k].value
+            _add_product(back.d_B, n * CHUNK + _at(i, k), grad, drive)
+            d_drive += grad * walk.B[n + k, i]
+            d_exponent = grad * back.remains[_at(i, k)]
+            d_rates[k].value += d_exponent * step
+            d_step += d_exponent * rates[k]
+            d_hidden[k].value = grad * walk.decays[_at(i, k)]
+        back.d_drives[i], back.d_steps[i] = d_drive, d_step
     for k in _together():
-        back.of_hidden[n + k], back.of_rates[n + k] = of_hidden[k].value, of_rates[k].value
+        back.d_hidden[n + k], back.d_rates[n + k] = d_hidden[k].value, d_rates[k].value
 
 
 def _write_steps(
     walk: _Walk, back: _Backwards, gated: Int, skip: Vector, grads: Operands,
     start: Int, count: Int, tile: Tile,
 ) -> None:  # fmt: skip
-    of_D, of_bias = Variable(grads.D[tile]), Variable(grads.bias[tile])
+    d_D, d_bias = Variable(grads.D[tile]), Variable(grads.bias[tile])
     for i in loop(0, count):
-        t, u, of_sum, of_drive = start + i, back.u[i], back.of_sums[i], back.of_drives[i]
+        t, u, d_sum, d_drive = start + i, back.u[i], back.d_sums[i], back.d_drives[i]
         for sequence in (grads.u, grads.delta, grads.z):
             sequence.prefetch(t, tile.first + _AHEAD)
-        of_delta = (back.of_steps[i] * (1 / LOG2_E) + of_drive * u) * back.step_slopes[i]
-        grads.delta[t, tile], grads.u[t, tile] = of_delta, of_drive * walk.steps[i] + of_sum * skip
+        d_delta = (back.d_steps[i] * (1 / LOG2_E) + d_drive * u) * back.step_slopes[i]
+        grads.delta[t, tile], grads.u[t, tile] = d_delta, d_drive * walk.steps[i] + d_sum * skip
         with when(gated):
             grads.z[t, tile] = walk.sums[i] * back.gate_slopes[i]
-        of_D.value += of_sum * u
-        of_bias.value += of_delta
-    grads.D[tile], grads.bias[tile] = of_D.value, of_bias.value
+        d_D.value += d_sum * u
+        d_bias.value += d_delta
+    grads.D[tile], grads.bias[tile] = d_D.value, d_bias.value
 
 
-def _of_job(batch: Operands, b: Int, channels: slice, reverse: Int) -> Operands:
+def _for_job(batch: Operands, b: Int, channels: slice, reverse: Int) -> Operands:
     u, delta, z, B, C = (sequence[b].reversed_if(reverse) for sequence in batch[:5])
     by_channel = (own[:, channels] for own in (u, delta, z))
     return Operands._make(
@@ -344,7 +342,7 @@ def forward(
     """`forward_job` on a batch. Each sequence is `groups` jobs."""
     b, channels = job // groups, share_of(job % groups, groups, y.shape[2])
     forward_job(
-        gated, use_softplus, _of_job(inputs, b, channels, reverse),
+        gated, use_softplus, _for_job(inputs, b, channels, reverse),
         y[b, :, channels].reversed_if(reverse), state[b, :, channels],
         checkpoints[b, :, :, channels],
     )  # fmt: skip
@@ -363,7 +361,7 @@ def backward(
         B=grads.B[group], C=grads.C[group], A=grads.A[b], D=grads.D[b], bias=grads.bias[b]
     )
     backward_job(
-        gated, use_softplus, _of_job(inputs, b, channels, reverse), checkpoints[b, :, :, channels],
+        gated, use_softplus, _for_job(inputs, b, channels, reverse), checkpoints[b, :, :, channels],
         grad_y[b, :, channels].reversed_if(reverse), grad_state[b, :, channels],
-        _of_job(own, b, channels, reverse),
+        _for_job(own, b, channels, reverse),
     )  # fmt: skip

@@ -5,10 +5,11 @@ from typing import Any
 
 from llvmlite import ir
 
-from batlight.ops.cpu.tracing import I32, Int, Value, builder, call, has_bf16
+from batlight.ops.cpu.tracing import I32, Int, Value, builder, call
 
 LANES = 16  # one cache line
-FLOAT, I16 = ir.FloatType(), ir.IntType(16)
+FLOAT = ir.FloatType()
+I16 = ir.IntType(16)
 
 
 class _BFloat(ir.Type):
@@ -73,7 +74,7 @@ class Vector(Value):
     def to_bf16(self) -> Any:
         """The bits of the nearest bfloat16. A tie goes to the even one, and a NaN stays."""
         emit = builder()
-        if has_bf16():
+        if emit.compiler.has_bf16:
             name, kind = "llvm.x86.avx512bf16.cvtneps2bf16.512", ir.VectorType(_BFLOAT, LANES)
             return emit.bitcast(call(name, kind, self.code), ir.VectorType(I16, LANES))
         words = emit.bitcast(self.code, ir.VectorType(I32, LANES))
@@ -91,7 +92,7 @@ class Vector(Value):
     def plus_dot(self, left: "Vector", right: "Vector") -> "Vector":
         """Add to each lane the dot product of a pair of `left` and a pair of `right`."""
         emit, codes = builder(), _alike(left, right)
-        if has_bf16():
+        if emit.compiler.has_bf16:
             pairs = (emit.bitcast(code, ir.VectorType(_BFLOAT, 2 * LANES)) for code in codes)
             name = "llvm.x86.avx512bf16.dpbf16ps.512"
             return Vector(call(name, self.code.type, self.code, *pairs))

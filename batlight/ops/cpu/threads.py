@@ -33,13 +33,13 @@ def _run(address: int, table: int, jobs: int) -> None:
 
 
 def run_jobs(address: int, table: int, jobs: int, threads: int) -> None:
-    of_torch = torch.get_num_threads()
+    torch_threads = torch.get_num_threads()
     with _LOCK:
-        of_caller = numba.get_num_threads()
-        if torch.get_num_threads() != of_torch:  # starting Numba's pool resets OpenMP's count
-            torch.set_num_threads(of_torch)
+        caller_threads = numba.get_num_threads()
+        if torch.get_num_threads() != torch_threads:  # starting Numba's pool resets OpenMP's count
+            torch.set_num_threads(torch_threads)
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
         try:
             _run(address, table, jobs)
         finally:
-            numba.set_num_threads(of_caller)
+            numba.set_num_threads(caller_threads)

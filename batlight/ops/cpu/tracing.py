@@ -6,38 +6,42 @@ This gives explicit vectors, and compiles far sooner than Numba.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 from llvmlite import ir
 
-I32, I64, POINTER = ir.IntType(32), ir.IntType(64), ir.PointerType()
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
+POINTER = ir.PointerType()
 
-_BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")
-_HAS_BF16: ContextVar[bool] = ContextVar("has_bf16")
-builder, has_bf16 = _BUILDER.get, _HAS_BF16.get
+
+class Builder(ir.IRBuilder):
+    compiler: Any  # the `Compiler` of the processor for which the function is traced
+
+
+_BUILDER: ContextVar[Builder] = ContextVar("builder")
+builder = _BUILDER.get
 
 
 @contextmanager
-def emitting(function: ir.Function, bf16: bool) -> Iterator[None]:
-    """The first block is kept for the variables. `bf16` allows the instructions of AVX-512 BF16."""
+def emitting(function: ir.Function, compiler: Any) -> Iterator[None]:
+    """The first block is kept for the variables."""
     variables, body = function.append_basic_block(), function.append_basic_block()
     ir.IRBuilder(variables).branch(body)
-    token, bf16_token = _BUILDER.set(ir.IRBuilder(body)), _HAS_BF16.set(bf16)
+    token = _BUILDER.set(Builder(body))
+    builder().compiler = compiler
     try:
         yield
         builder().ret_void()
     finally:
         _BUILDER.reset(token)
-        _HAS_BF16.reset(bf16_token)
 
 
 def declare(name: str, returns: ir.Type, *arguments: ir.Type) -> ir.Function:
-    module = builder().module
-    return module.globals.get(name) or ir.Function(
-        module, ir.FunctionType(returns, arguments), name
-    )
+    module, signature = builder().module, ir.FunctionType(returns, arguments)
+    return module.globals.get(name) or ir.Function(module, signature, name)
 
 
 def call(name: str, returns: ir.Type, *arguments: Any) -> Any:
@@ -104,10 +108,6 @@ def minimum(left: Integer, right: Integer) -> Int:
     return where(integer(left) < right, left, right)
 
 
-def maximum(left: Integer, right: Integer) -> Int:
-    return where(integer(left) > right, left, right)
-
-
 def ceil_div(count: Integer, size: int) -> Integer:
     return (count + size - 1) // size
 
@@ -142,10 +142,8 @@ def loop(start: Integer, stop: Integer, step: Integer = 1) -> Iterator[Int]:
     builder().position_at_end(after)
 
 
-@contextmanager
-def when(condition: Integer) -> Iterator[None]:
-    with builder().if_then(_truth(condition)):
-        yield
+def when(condition: Integer) -> AbstractContextManager[None]:
+    return builder().if_then(_truth(condition))
 
 
 def either(condition: Integer) -> Iterator[bool]:
