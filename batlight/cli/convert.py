@@ -16,14 +16,11 @@ from batlight.io.writing import BDF_SUFFIXES, check_destination, write_table
 def run(command: str, arguments: list[str]) -> None:
     parser = FileParser(command, "Write cycler files in the Battery Data Format.")
     parser.add_argument("files", nargs="+", metavar="FILE")
-    parser.add_argument(
-        "-o",
-        "--output",
-        required=True,
-        metavar="OUT",
-        help="a .bdf, .csv or .parquet file, in which one cell's files are joined; or a folder. "
-        "Text may end in .gz",
+    output_help = (
+        "a .bdf, .csv or .parquet file, in which one cell's files are joined; or a folder. "
+        "Text may end in .gz"
     )
+    parser.add_argument("-o", "--output", required=True, metavar="OUT", help=output_help)
     parser.add_argument("--format", choices=("csv", "parquet"), default="csv", help="for a folder")
     parser.add_argument("--force", action="store_true", help="replace an existing output")
     flags = parser.parse_intermixed_args(arguments)

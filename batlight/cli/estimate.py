@@ -18,12 +18,8 @@ def run(command: str, arguments: list[str]) -> None:
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="a .csv or .parquet file")
     add("--report", type=Path, metavar="OUT.html", help="write a page with plots and all notes")
     add("--curves", type=Path, metavar="OUT", help="write the model's curves, such as a forecast")
-    add(
-        "--capacity",
-        type=float,
-        metavar="AH",
-        help="the cell's rated capacity, if it differs from that in training",
-    )
+    capacity_help = "the cell's rated capacity, if it differs from that in training"
+    add("--capacity", type=float, metavar="AH", help=capacity_help)
     add("--initial", compat.INITIAL_FLAG, type=float, help="a guess at the value in the first row")
     add("--reference", metavar="COLUMN", help="the reference that a fusion takes as feedback")
     add("--join", action="store_true", help="join the files, as the logs of one cell")

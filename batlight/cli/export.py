@@ -13,18 +13,10 @@ def run(command: str, arguments: list[str]) -> None:
     add("model", metavar="MODEL", help="a run folder, a checkpoint or a packaged model")
     add("--format", required=True, choices=["c", "onnx"])
     add("-o", "--output", required=True, type=Path, metavar="DIR")
-    add(
-        "--data",
-        type=Path,
-        metavar="FILE",
-        help="a cycler file for the check; by default, simulated signals",
-    )
-    add(
-        "--period",
-        type=float,
-        metavar="S",
-        help="the time between samples; it must divide the model's step",
-    )
+    data_help = "a cycler file for the check; by default, simulated signals"
+    add("--data", type=Path, metavar="FILE", help=data_help)
+    period_help = "the time between samples; it must divide the model's step"
+    add("--period", type=float, metavar="S", help=period_help)
     add("--prefix", default="batlight", help="the start of all names in the C code")
     add("--int8", action="store_true", help="store large matrices as bytes, in C")
     add("--force", action="store_true", help="replace files of the same names")

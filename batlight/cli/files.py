@@ -5,7 +5,7 @@ import glob
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn, get_args
+from typing import NoReturn, get_args
 
 from batlight.errors import BatlightError
 from batlight.io.joining import natural_key
@@ -38,10 +38,11 @@ class FileParser(argparse.ArgumentParser):
         ):
             group.add_argument(f"--{flag}", action="append", default=[], metavar=metavar, help=text)
         for key, text in _HELP.items():
-            how: Any = (
-                {"choices": get_args(CHOICES[key])} if key in CHOICES else {"metavar": "NAME"}
-            )
-            group.add_argument(f"--{key.replace('_', '-')}", help=text, **how)
+            flag = f"--{key.replace('_', '-')}"
+            if key in CHOICES:
+                group.add_argument(flag, choices=get_args(CHOICES[key]), help=text)
+            else:
+                group.add_argument(flag, metavar="NAME", help=text)
 
     def error(self, message: str) -> NoReturn:
         raise BatlightError(f"{message}. See {self.prog} --help.")

@@ -56,8 +56,8 @@ def _models(parser: ArgumentParser, arguments: list[str]) -> None:
 
 def _examples(parser: ArgumentParser, arguments: list[str]) -> None:
     """Write simulated files on which to try batlight."""
-    about = "a new or empty folder; by default %(default)s"
-    parser.add_argument("folder", nargs="?", type=Path, default="example_data", help=about)
+    folder_help = "a new or empty folder; by default %(default)s"
+    parser.add_argument("folder", nargs="?", type=Path, default="example_data", help=folder_help)
     folder = parser.parse_args(arguments).folder
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise BatlightError(f"{folder} already exists. Name a new or empty folder.")

@@ -12,12 +12,8 @@ def run(command: str, arguments: list[str]) -> None:
         description="Write one self-contained HTML page. Several runs share one table.",
     )
     parser.add_argument("folders", nargs="+", type=Path, metavar="RUN", help="a run or a study")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        help="by default report.html, in the run folder if there is only one",
-    )
+    output_help = "by default report.html, in the run folder if there is only one"
+    parser.add_argument("-o", "--output", type=Path, help=output_help)
     parser.add_argument("--force", action="store_true", help="replace any file of that name")
     options = parser.parse_args(arguments)
     output = options.output or (options.folders[0] if len(options.folders) == 1 else Path())

@@ -73,7 +73,7 @@ def _forward(
     *, taps: int,
 ) -> None:  # fmt: skip
     b, channels = job // groups, share_of(job % groups, groups, x.shape[2])
-    sequences = (own[b, :, channels].reversed_if(reverse) for own in (x, y))
+    sequences = (array[b, :, channels].reversed_if(reverse) for array in (x, y))
     forward_job(*sequences, weight[:, channels], bias[channels], taps=taps)
 
 
@@ -83,7 +83,7 @@ def _backward(
     weight: Array, bias: Array, grad_weight: Array, grad_bias: Array, *, taps: int,
 ) -> None:  # fmt: skip
     b, channels = job // groups, share_of(job % groups, groups, x.shape[2])
-    sequences = (own[b, :, channels].reversed_if(reverse) for own in (x, grad_y, grad_x))
+    sequences = (array[b, :, channels].reversed_if(reverse) for array in (x, grad_y, grad_x))
     grads = grad_weight[b, :, channels], grad_bias[b, channels]
     backward_job(*sequences, weight[:, channels], bias[channels], *grads, taps=taps)
 

@@ -114,38 +114,39 @@ def backward(
     """`work` is (jobs, 2 + 2 directions, length, width), and `to_delta` has each direction's panels
     of the forward pass. Each job adds to its own row of the gradients; `dt_proj`'s is transposed.
     """
-    shared, d_shared = weights.shared, Projections(*(own[job] for own in all_grads.shared))
+    shared, grad_shared = weights.shared, Projections(*(own[job] for own in all_grads.shared))
     u, grad_u, grad_x, grad_z = (work[job, plane] for plane in range(4))
     grad_y, grad_selected, grad_state = grad_z, all_grad_selected[job], grad_states[job]
     product, transposed = products(work.bf16).product_job, products(work.bf16).transposed_job
     for b in loop(job, tokens.shape[0], work.shape[0]):
         planes = kept.planes[b]
-        transposed(grad_out[b], planes[2], d_shared.out_proj, True)
+        transposed(grad_out[b], planes[2], grad_shared.out_proj, True)
         product(grad_out[b], shared.out_proj, grad_y, False)
         # The forward direction comes last, because its gradient of z replaces that of y.
+        # dx, dy and dz are the gradients in the order of one direction.
         for reverse, own in reversed(list(enumerate(weights.directions))):
-            d_own = ScanWeights(*(grad[job] for grad in all_grads.directions[reverse]))
-            x, z, d_y = (plane.reversed_if(reverse) for plane in (planes[0], planes[1], grad_y))
-            d_x, d_z = work[job, 2 + 2 * reverse], work[job, 3 + 2 * reverse]
-            delta = grad_delta = d_x  # each is used up when the next is written
+            grad_w = ScanWeights(*(grad[job] for grad in all_grads.directions[reverse]))
+            x, z, dy = (plane.reversed_if(reverse) for plane in (planes[0], planes[1], grad_y))
+            dx, dz = work[job, 2 + 2 * reverse], work[job, 3 + 2 * reverse]
+            delta = grad_delta = dx  # each is used up when the next is written
             selected, checkpoints = kept.selected[b, reverse], kept.checkpoints[b, reverse]
             conv.forward_job(x, u, own.conv, own.conv_bias, taps=taps)
             product(_step(selected, own), to_delta[reverse], delta, False)
             _clear(grad_state)
             inputs = _operands(u, delta, z, selected, own)
-            grads = _operands(grad_u, grad_delta, d_z, grad_selected, d_own)
-            scan_kernels.backward_job(True, True, inputs, checkpoints, d_y, grad_state, grads)
-            transposed(_step(selected, own), grad_delta, d_own.dt_proj, True)
+            grads = _operands(grad_u, grad_delta, dz, grad_selected, grad_w)
+            scan_kernels.backward_job(True, True, inputs, checkpoints, dy, grad_state, grads)
+            transposed(_step(selected, own), grad_delta, grad_w.dt_proj, True)
             product(grad_delta, own.dt_proj, _step(grad_selected, own), False)
-            transposed(grad_selected, u, d_own.x_proj, True)
+            transposed(grad_selected, u, grad_w.x_proj, True)
             product(grad_selected, own.x_proj, grad_u, True)
             conv.backward_job(
-                x, grad_u, d_x, own.conv, own.conv_bias, d_own.conv, d_own.conv_bias, taps=taps
+                x, grad_u, dx, own.conv, own.conv_bias, grad_w.conv, grad_w.conv_bias, taps=taps
             )
         if weights.backwards:
             _add(grad_x, work[job, 4].reversed_if(True))
             _add(grad_z, work[job, 5].reversed_if(True))
-        transposed(grad_z, tokens[b], d_shared.to_z, True)
+        transposed(grad_z, tokens[b], grad_shared.to_z, True)
         product(grad_z, shared.to_z, grad_tokens[b], False)
-        transposed(grad_x, tokens[b], d_shared.to_x, True)
+        transposed(grad_x, tokens[b], grad_shared.to_x, True)
         product(grad_x, shared.to_x, grad_tokens[b], True)

@@ -192,18 +192,18 @@ def _advance(walk: _Walk, n: Int, count: Int, decay: _Decay) -> None:
 
 
 class _Backwards(NamedTuple):
-    """More scratch memory. `d_` marks a gradient."""
+    """More scratch memory. Most of it holds gradients."""
 
     u: Vectors  # of each step of the chunk
     step_slopes: Vectors
     gate_slopes: Vectors
-    d_sums: Vectors
-    d_drives: Vectors
-    d_steps: Vectors
-    d_hidden: Vectors  # of each state
-    d_rates: Vectors
-    d_B: Vectors  # of each state and step, still spread over the lanes of a register
-    d_C: Vectors
+    grad_sums: Vectors
+    grad_drives: Vectors
+    grad_steps: Vectors
+    grad_hidden: Vectors  # of each state
+    grad_rates: Vectors
+    grad_B: Vectors  # of each state and step, still spread over the lanes of a register
+    grad_C: Vectors
     remains: Vectors  # what the decay left of the state before
 
 
@@ -235,33 +235,35 @@ def backward_job(
                         t = start + i
                         u, raw = _read_step(walk, inputs, use_softplus, t, i, tile, longest)
                         grad_y.prefetch(t, d + _AHEAD)
-                        back.u[i], back.d_sums[i] = u, grad_y[t, tile]
-                        back.d_drives[i] = back.d_steps[i] = Vector.full(0.0)
+                        back.u[i], back.grad_sums[i] = u, grad_y[t, tile]
+                        back.grad_drives[i] = back.grad_steps[i] = Vector.full(0.0)
                         back.step_slopes[i] = Vector.full(1.0)
                         with when(use_softplus):
                             back.step_slopes[i] = sigmoid(raw)
                         with when(gated):
                             gate = sigmoid(z := inputs.z[t, tile])
-                            back.gate_slopes[i] = back.d_sums[i] * silu_slope(z, gate)
-                            back.d_sums[i] *= z * gate
+                            back.gate_slopes[i] = back.grad_sums[i] * silu_slope(z, gate)
+                            back.grad_sums[i] *= z * gate
                     for n in loop(0, states):
                         walk.rates[n] = inputs.A[n, tile] * LOG2_E
                         walk.hidden[n] = checkpoints[chunk, n, tile]
-                        back.d_hidden[n], back.d_rates[n] = grad_state[n, tile], grads.A[n, tile]
+                        back.grad_hidden[n] = grad_state[n, tile]
+                        back.grad_rates[n] = grads.A[n, tile]
                 for n in loop(0, states, together):
                     for decay in _decays(walk, n, count, longest.value, inputs.delta.bf16):
                         _recompute(walk, back, n, count, decay)
                     _go_back(walk, back, n, count)
                 for tile in tile_at(d, width):
                     for n in loop(0, states):
-                        grad_state[n, tile], grads.A[n, tile] = back.d_hidden[n], back.d_rates[n]
+                        grad_state[n, tile] = back.grad_hidden[n]
+                        grads.A[n, tile] = back.grad_rates[n]
                     _write_steps(walk, back, gated, inputs.D[tile], grads, start, count, tile)
-                _clear_padding(back.d_hidden, states)
+                _clear_padding(back.grad_hidden, states)
             # B and C are shared by all channels: add up their lanes once per chunk, not per tile.
             for n in loop(0, states):
                 for i in loop(0, count):
                     row = (n - n % together) * CHUNK + _at(i, 0) + n % together
-                    for grad, lanes in ((grads.B, back.d_B), (grads.C, back.d_C)):
+                    for grad, lanes in ((grads.B, back.grad_B), (grads.C, back.grad_C)):
                         grad[start + i, n] = lanes[row].sum()
                         lanes[row] = Vector.full(0.0, register_lanes())
 
@@ -276,54 +278,55 @@ def _add_product(sums: Vectors, row: Int, left: Vector, right: Vector) -> None:
 def _recompute(walk: _Walk, back: _Backwards, n: Int, count: Int, decay: _Decay) -> None:
     hidden = [Variable(walk.hidden[n + k]) for k in _together()]
     for i in loop(0, count):
-        drive, total, d_sum = walk.drives[i], walk.sums[i], back.d_sums[i]
+        drive, total, grad_sum = walk.drives[i], walk.sums[i], back.grad_sums[i]
         decays = [decay(i, k) for k in _together()]
         for k, h in enumerate(hidden):
             walk.decays[_at(i, k)] = decays[k]
             back.remains[_at(i, k)] = remains = decays[k] * h.value
             h.value = drive * walk.B[n + k, i] + remains
-            _add_product(back.d_C, n * CHUNK + _at(i, k), d_sum, h.value)
+            _add_product(back.grad_C, n * CHUNK + _at(i, k), grad_sum, h.value)
             total += h.value * walk.C[n + k, i]
         walk.sums[i] = total
 
 
 def _go_back(walk: _Walk, back: _Backwards, n: Int, count: Int) -> None:
     rates = [walk.rates[n + k] for k in _together()]
-    d_hidden = [Variable(back.d_hidden[n + k]) for k in _together()]
-    d_rates = [Variable(back.d_rates[n + k]) for k in _together()]
+    grad_hidden = [Variable(back.grad_hidden[n + k]) for k in _together()]
+    grad_rates = [Variable(back.grad_rates[n + k]) for k in _together()]
     for done in loop(0, count):
         i = count - 1 - done
-        d_drive, d_step, d_sum = back.d_drives[i], back.d_steps[i], back.d_sums[i]
+        grad_drive, grad_step, grad_sum = back.grad_drives[i], back.grad_steps[i], back.grad_sums[i]
         drive, step = walk.drives[i], walk.steps[i]
         for k in _together():
-            grad = d_sum * walk.C[n + k, i] + d_hidden[k].value
-            _add_product(back.d_B, n * CHUNK + _at(i, k), grad, drive)
-            d_drive += grad * walk.B[n + k, i]
-            d_exponent = grad * back.remains[_at(i, k)]
-            d_rates[k].value += d_exponent * step
-            d_step += d_exponent * rates[k]
-            d_hidden[k].value = grad * walk.decays[_at(i, k)]
-        back.d_drives[i], back.d_steps[i] = d_drive, d_step
+            grad = grad_sum * walk.C[n + k, i] + grad_hidden[k].value
+            _add_product(back.grad_B, n * CHUNK + _at(i, k), grad, drive)
+            grad_drive += grad * walk.B[n + k, i]
+            grad_exponent = grad * back.remains[_at(i, k)]
+            grad_rates[k].value += grad_exponent * step
+            grad_step += grad_exponent * rates[k]
+            grad_hidden[k].value = grad * walk.decays[_at(i, k)]
+        back.grad_drives[i], back.grad_steps[i] = grad_drive, grad_step
     for k in _together():
-        back.d_hidden[n + k], back.d_rates[n + k] = d_hidden[k].value, d_rates[k].value
+        back.grad_hidden[n + k], back.grad_rates[n + k] = grad_hidden[k].value, grad_rates[k].value
 
 
 def _write_steps(
     walk: _Walk, back: _Backwards, gated: Int, skip: Vector, grads: Operands,
     start: Int, count: Int, tile: Tile,
 ) -> None:  # fmt: skip
-    d_D, d_bias = Variable(grads.D[tile]), Variable(grads.bias[tile])
+    grad_D, grad_bias = Variable(grads.D[tile]), Variable(grads.bias[tile])
     for i in loop(0, count):
-        t, u, d_sum, d_drive = start + i, back.u[i], back.d_sums[i], back.d_drives[i]
+        t, u, grad_sum, grad_drive = start + i, back.u[i], back.grad_sums[i], back.grad_drives[i]
         for sequence in (grads.u, grads.delta, grads.z):
             sequence.prefetch(t, tile.first + _AHEAD)
-        d_delta = (back.d_steps[i] * (1 / LOG2_E) + d_drive * u) * back.step_slopes[i]
-        grads.delta[t, tile], grads.u[t, tile] = d_delta, d_drive * walk.steps[i] + d_sum * skip
+        grad_delta = (back.grad_steps[i] * (1 / LOG2_E) + grad_drive * u) * back.step_slopes[i]
+        grad_u = grad_drive * walk.steps[i] + grad_sum * skip
+        grads.delta[t, tile], grads.u[t, tile] = grad_delta, grad_u
         with when(gated):
             grads.z[t, tile] = walk.sums[i] * back.gate_slopes[i]
-        d_D.value += d_sum * u
-        d_bias.value += d_delta
-    grads.D[tile], grads.bias[tile] = d_D.value, d_bias.value
+        grad_D.value += grad_sum * u
+        grad_bias.value += grad_delta
+    grads.D[tile], grads.bias[tile] = grad_D.value, grad_bias.value
 
 
 def _for_job(batch: Operands, b: Int, channels: slice, reverse: Int) -> Operands:

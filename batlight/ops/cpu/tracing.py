@@ -45,7 +45,7 @@ def declare(name: str, returns: ir.Type, *arguments: ir.Type) -> ir.Function:
 
 
 def call(name: str, returns: ir.Type, *arguments: Any) -> Any:
-    return builder().call(declare(name, returns, *(own.type for own in arguments)), arguments)
+    return builder().call(declare(name, returns, *(arg.type for arg in arguments)), arguments)
 
 
 def on_stack(kind: ir.Type) -> Any:
@@ -65,7 +65,7 @@ class Value:
 
 def _integer_operator(instruction: str, swapped: bool = False) -> Callable[..., "Int"]:
     def apply(*operands: Any) -> "Int":
-        left, right = (integer(own).code for own in (operands[::-1] if swapped else operands))
+        left, right = (integer(arg).code for arg in (operands[::-1] if swapped else operands))
         if instruction.isidentifier():
             return Int(getattr(builder(), instruction)(left, right))
         return Int(builder().icmp_signed(instruction, left, right))
@@ -100,7 +100,7 @@ def _truth(condition: Integer) -> Any:
 
 
 def where(condition: Integer, chosen: Any, other: Any) -> Any:
-    chosen, other = (own if isinstance(own, Value) else integer(own) for own in (chosen, other))
+    chosen, other = (arg if isinstance(arg, Value) else integer(arg) for arg in (chosen, other))
     return type(chosen)(builder().select(_truth(condition), chosen.code, other.code))
 
 
