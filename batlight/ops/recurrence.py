@@ -42,6 +42,10 @@ def _in_order(decay: np.ndarray, total: np.ndarray) -> None:
                 total[sequence, t, n] += decay[sequence, t, n] * total[sequence, t - 1, n]
 
 
+def _runs_in_order(decay: Tensor, update: Tensor) -> bool:
+    return update.is_cpu and decay.dtype == update.dtype in (torch.float32, torch.float64)
+
+
 def _sweep(decay: Tensor, total: Tensor) -> None:
     """Brent and Kung's scan, in place: linear work, in about 3 log2(length) operator calls."""
     length = total.shape[1]
@@ -65,7 +69,7 @@ class _Recurrence(torch.autograd.Function):
         kind = torch.promote_types(torch.result_type(decay, update), initial.dtype)
         total = update.to(kind, memory_format=torch.contiguous_format, copy=True)
         total[:, :1].addcmul_(decay[:, :1], initial)
-        if total.is_cpu and decay.dtype == total.dtype in (torch.float32, torch.float64):
+        if _runs_in_order(decay, total):
             shape = (*total.shape[:2], -1)
             _in_order(decay.detach().reshape(shape).contiguous().numpy(), total.view(shape).numpy())
         else:
