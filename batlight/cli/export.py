@@ -13,18 +13,10 @@ def run(command: str, arguments: list[str]) -> None:
     add("model", metavar="MODEL", help="a run folder, a checkpoint or a packaged model")
     add("--format", required=True, choices=["c", "onnx"])
     add("-o", "--output", required=True, type=Path, metavar="DIR")
-    add(
-        "--data",
-        type=Path,
-        metavar="FILE",
-        help="a cycler file for the check; by default, simulated signals",
-    )
-    add(
-        "--period",
-        type=float,
-        metavar="S",
-        help="the time between samples; it must divide the model's step",
-    )
+    data_help = "a cycler file for the check; by default, simulated signals"
+    add("--data", type=Path, metavar="FILE", help=data_help)
+    period_help = "the time between samples; it must divide the model's step"
+    add("--period", type=float, metavar="S", help=period_help)
     add("--prefix", default="batlight", help="the start of all names in the C code")
     add("--int8", action="store_true", help="store large matrices as bytes, in C")
     add("--force", action="store_true", help="replace files of the same names")
@@ -68,28 +60,21 @@ def _summary(facts: dict[str, Any], options: argparse.Namespace) -> dict[str, st
         f"largest difference from PyTorch: {check['largest_difference']:.2g} {check['unit']}, in "
         f"{check['samples']:,} estimates on {options.data or 'made-up signals (see --data)'}"
     )
-    if facts.get("int8"):
+    if options.int8:
         lines["Int8"] = (
             f"rounding moves the estimate by {check['int8_mean_shift']:.2g} {check['unit']} on "
             f"average, and by {check['int8_largest_shift']:.2g} at most"
         )
-    if memory := facts.get("memory"):
-        how = (
-            "for a Cortex-M7 at -O2"
-            if memory["measured"]
-            else "estimated, as arm-none-eabi-gcc is missing"
-        )
-        lines["Flash"] = (
-            "{flash_bytes:,} bytes, of which {weight_bytes:,} are weights; ".format(**memory) + how
-        )
-        lines["RAM"] = (
-            "{state_bytes:,} bytes for each cell, {stack_bytes:,} of stack, and "
-            "{static_ram_bytes:,} for libm".format(**memory)
-        )
-        if "saved_bytes" in memory:
-            lines["Saved"] = (
-                f"{memory['saved_bytes']} bytes for each cell to save before a power loss"
-            )
-    else:
-        lines["Size"] = f"{facts['file_bytes']:,} bytes"
+    if not (memory := facts.get("memory")):
+        return lines | {"Size": f"{facts['file_bytes']:,} bytes"}
+    guessed = "estimated, as arm-none-eabi-gcc is missing"
+    how = "for a Cortex-M7 at -O2" if memory["measured"] else guessed
+    flash, weights = memory["flash_bytes"], memory["weight_bytes"]
+    lines["Flash"] = f"{flash:,} bytes, of which {weights:,} are weights; {how}"
+    lines["RAM"] = (
+        "{state_bytes:,} bytes for each cell, {stack_bytes:,} of stack, and "
+        "{static_ram_bytes:,} for libm".format(**memory)
+    )
+    if saved_bytes := memory.get("saved_bytes"):
+        lines["Saved"] = f"{saved_bytes} bytes for each cell to save before a power loss"
     return lines

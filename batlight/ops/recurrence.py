@@ -82,6 +82,6 @@ class _Recurrence(torch.autograd.Function):
         decay, initial, result = ctx.saved_tensors
         # The same recurrence, backwards, with each step's decay taken from the step after it.
         backwards = decay.roll(-1, 1).flip(1), gradient.flip(1), torch.zeros_like(initial)
-        of_update = _Recurrence.apply(*backwards).flip(1)
+        grad_update = _Recurrence.apply(*backwards).flip(1)
         previous = torch.cat([initial, result[:, :-1]], 1)
-        return of_update * previous, of_update, of_update[:, :1] * decay[:, :1]
+        return grad_update * previous, grad_update, grad_update[:, :1] * decay[:, :1]
