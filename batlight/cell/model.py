@@ -21,7 +21,7 @@ from batlight.ops import linear_recurrence
 
 _ACTIVITY_S = 600.0  # the time constant of the activity
 _HYSTERESIS_POINTS = 4.0  # this much charge turns the hysteresis by 63 %
-_MAX_EXCESS_POINTS = 10.0  # past empty or full; more is no drift of the count
+_MAX_EXCESS_POINTS = 10.0  # past empty or full; more than this cannot be a drift of the count
 _NOVEL_KELVIN = 15.0  # this far outside of the fitted temperatures, the novelty is 1
 _NOVEL_GROWTH = 1.5  # a novelty of 1 adds this multiple of the error...
 _NOVEL_VOLT_SHARE = 5e-4  # ...and the same multiple of this share of the voltage
@@ -102,7 +102,7 @@ class CellModel(nn.Module):
         return self.coefficients(soc, torch.full_like(soc, 25.0))[..., 0].numpy()[()]
 
     def simulate(self, table: pd.DataFrame, initial_soc_percent: float = 100) -> pd.DataFrame:
-        """The cell's answer to the currents in a BDF table, with a row for each of its rows.
+        """The cell's response to the currents in a BDF table, with a row for each of its rows.
 
         It reads the time, the current and the temperature, and never the table's voltage. The cell
         starts at rest. The result has `test_time_second`, `voltage_volt`, `soc_percent`, and
@@ -212,7 +212,7 @@ class CellModel(nn.Module):
         return coefficients
 
     def _ocv_beyond_knots(self, soc_percent: Tensor) -> Tensor:
-        """With the mean slope of the outer quarter of the knots, as a single piece is noisy."""
+        """What the OCV gains there. The slope is that of the outer quarter of the knots."""
         knots, ocv = self.soc_knots.to(soc_percent), self.tables[: self.table_rows[0]].mean(0)
         reach, beyond = max(len(knots) // 4, 1), soc_percent - soc_percent.clamp(*knots[[0, -1]])
         slopes = ((ocv[reach:] - ocv[:-reach]) / (knots[reach:] - knots[:-reach])).clamp(min=0)

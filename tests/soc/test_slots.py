@@ -12,8 +12,7 @@ from batlight_plugins.networks.encoders.attention import LocalAttention
 from batlight_plugins.networks.encoders.mamba import LiMambaEncoder
 from batlight_plugins.networks.losses import MaeDerivativeLoss
 from batlight_plugins.soc.heads.coulomb_counting import CoulombCountingHead
-from batlight_plugins.soc.heads.observer import ObserverHead
-from batlight_plugins.soc.heads.ocv_curve import OcvCurve
+from batlight_plugins.soc.heads.observer import ObserverHead, OcvCurve
 from batlight_plugins.soc.heads.physics_residual import PhysicsResidualHead
 from tests.helpers import layout, soc_batch, soc_layout
 

@@ -4,20 +4,22 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from batlight.data import Batch
+from batlight.data import Batch, DataSpec
 from batlight.errors import require_positive
 from batlight.io import VOLTAGE
 from batlight.nn import Layout, RecurrentHead, State
 from batlight.ops import linear_recurrence
-from batlight_plugins.soc.heads.ocv_curve import OcvCurve
+from batlight_plugins.soc.heads.voltage_lookup import VoltageLookup
 from batlight_plugins.soc.target import INITIAL_SOC
 
 _MAX_LOG_CONFIDENCE = 12.0
 _CORRECTION_VOLT = 0.2  # for one unit of the readout
 _FIRST_LOG_CONFIDENCE = 4.0  # the same
+_OCV_KNOTS = 64
 _FULL_PERCENT = 99.5
 _FIRST_ANCHOR_SHARE = 0.25  # of `anchor_points`
 _ANCHOR_GROWTH_H = 1.5  # that share grows more slowly than a faulty sensor's count drifts
@@ -31,6 +33,31 @@ class Sums(NamedTuple):
     age_h: Any = None
     spread: Any = None  # of the ages
     covariance: Any = None  # of ages and readings
+
+
+class OcvCurve(nn.Module):
+    """A learned curve from the OCV to the SOC. It is linear between its knots, and ends at 100."""
+
+    volt: Tensor
+
+    def __init__(self, spec: DataSpec) -> None:
+        super().__init__()
+        self.spec = spec
+        self.register_buffer("volt", torch.linspace(3.0, 4.2, _OCV_KNOTS))
+        self.soc_percent = nn.Parameter(torch.linspace(0, 100, _OCV_KNOTS))
+
+    @torch.no_grad()
+    def fit(self, training_data: Sequence[Batch]) -> None:
+        lookup = VoltageLookup(self.spec)
+        lookup.fit(training_data)
+        self.volt.copy_(torch.linspace(lookup.volt[0], lookup.volt[-1], _OCV_KNOTS))
+        self.soc_percent.copy_(torch.tensor(np.interp(self.volt, lookup.volt, lookup.soc_percent)))
+
+    def forward(self, volt: Tensor) -> Tensor:
+        position = (volt - self.volt[0]) * ((_OCV_KNOTS - 1) / (self.volt[-1] - self.volt[0]))
+        below = position.detach().nan_to_num().clamp(0, _OCV_KNOTS - 2).long()
+        table = self.soc_percent.to(volt.dtype)
+        return torch.lerp(table[below], table[below + 1], position - below).clamp(max=100)
 
 
 class ObserverHead(RecurrentHead):

@@ -86,9 +86,8 @@ class BmsHead(RecurrentHead):
 
     def initial_state(self, batch_size: int) -> State:
         zero = self.log_sizes.new_zeros(batch_size, 1)
-        parts = Memory(
-            zero, zero, zero, zero, *self.cell.at_rest(zero), *self.tracker.prior(zero, zero)
-        )
+        belief = self.tracker.prior(zero, zero)
+        parts = Memory(zero, zero, zero, zero, *self.cell.at_rest(zero), *belief)
         return tuple(part.new_zeros(part.shape) for part in parts)
 
     def advance(self, tokens: Tensor, batch: Batch, state: State) -> tuple[Tensor, State]:
@@ -114,26 +113,21 @@ class BmsHead(RecurrentHead):
         history = History(old.states, old.known)
         history = self.cell.follow(ampere / rated_ah, celsius, awake_s, gap_s, history)
         tables = self._tables(len(volt))
-        uncorrected = read_soc(self.cell, tables, volt, ampere / rated_ah, celsius, history)
-        previous = torch.cat([old.reading, uncorrected.soc_percent[:, :-1]], 1)
-        excess_change = torch.where(
-            begins, 0.0, (uncorrected.soc_percent - previous - counted).abs()
-        )
-        reading, bias, noise, bias_rate = self._corrected(
-            tokens, uncorrected, history, begins, excess_change
-        )
+        raw = read_soc(self.cell, tables, volt, ampere / rated_ah, celsius, history)
+        previous = torch.cat([old.reading, raw.soc_percent[:, :-1]], 1)
+        excess = torch.where(begins, 0.0, (raw.soc_percent - previous - counted).abs())
+        reading, bias, noise, bias_rate = self._corrected(tokens, raw, history, begins, excess)
 
         added = _by_sensor(_DRIFT_POINTS_PER_H, failed) * awake_s / 3600
         drift = linear_recurrence(torch.maximum(*failed), added, old.drift)
         drift = drift.clamp(max=_MAX_DRIFT_POINTS)
         fading = torch.where(wakes, 0.0, torch.exp(-awake_s / _ALERT_S))
         alert = linear_recurrence(fading, wakes.float(), old.alert)
+        noise = noise + _by_sensor(_FAILED_POINTS, failed)
         evidence = Evidence(
             reading=reading,
             bias=bias,
-            noise=noise
-            + _by_sensor(_FAILED_POINTS, failed)
-            + torch.where(wakes, _WAKING_POINTS, 0.0),
+            noise=noise + torch.where(wakes, _WAKING_POINTS, 0.0),
             bias_rate=bias_rate,
             counted=counted,
             awake_h=awake_s / 3600,
@@ -149,7 +143,7 @@ class BmsHead(RecurrentHead):
         )
         belief = self.tracker(evidence, before)
         values = *self.tracker.soc(belief), *self.tracker.soh(belief)
-        new = Memory(zero + 1, drift, alert, uncorrected.soc_percent, *history, *belief)
+        new = Memory(zero + 1, drift, alert, raw.soc_percent, *history, *belief)
         outputs = dict(zip((ESTIMATE, *self.extras), values, strict=True))
         return outputs, tuple(part[:, -1:] for part in new)
 
@@ -162,20 +156,15 @@ class BmsHead(RecurrentHead):
         return torch.where(chosen, tables, self.cell.tables)
 
     def _corrected(
-        self,
-        tokens: Tensor,
-        reading: SocReading,
-        history: History,
-        begins: Tensor,
-        excess_change: Tensor,
+        self, tokens: Tensor, reading: SocReading, history: History, begins: Tensor, excess: Tensor
     ) -> tuple[SocReading, Tensor, Tensor, Tensor]:
         """The corrected reading, the sizes of its bias and its noise, and the bias's rate.
 
-        `excess_change` is how much further the reading has moved in this step than the count.
+        `excess` is how much further the reading has moved in this step than the count.
         """
         scalars = [(reading.soc_percent - 50) / 30, reading.error.log(), reading.load_share]
         scalars += [torch.asinh(reading.per_resistance / 10), begins.float()]
-        scalars += [(excess_change / reading.error).log1p()]
+        scalars += [(excess / reading.error).log1p()]
         # In a long rest the tokens fade out, and with them what the network knows of temperature.
         loaded = (4 * reading.load_share).clamp(max=1)[..., None]
         features = [
@@ -194,7 +183,7 @@ class BmsHead(RecurrentHead):
         return (
             corrected,
             reading.error * (3 * (self.log_sizes[0] + bias)).exp(),
-            2 * (reading.error + excess_change) * (3 * self.log_sizes[1] + 4 * noise).exp(),
+            2 * (reading.error + excess) * (3 * self.log_sizes[1] + 4 * noise).exp(),
             (4 * bias_rate).exp(),
         )
 

@@ -110,13 +110,7 @@ class Tracker(nn.Module):
         bias_lives = evidence.bias_rate * (2 * bias_per_hour * hours + 5 * bias_per_cycle * cycles)
         soc_variance = 0.005 * per_hour * evidence.awake_h + 0.05 * per_cycle * cycles
         soc_variance = soc_variance + 0.001 * per_gap * evidence.gap_h + evidence.count_variance
-        transition = [
-            one,
-            (-offset_lives).exp(),
-            one,
-            (-resistance_lives).exp(),
-            (-bias_lives).exp(),
-        ]
+        decays = [(-lives).exp() for lives in (offset_lives, resistance_lives, bias_lives)]
         process_variance = [
             soc_variance,
             -(_PRIOR[OFFSET] ** 2) * (-2 * offset_lives).expm1(),
@@ -127,7 +121,7 @@ class Tracker(nn.Module):
         growth = reading.per_resistance
         observation = [one, per_offset * reading.per_c_rate / 100, growth, growth, evidence.bias]
         return System(
-            transition=torch.stack(transition, -1),
+            transition=torch.stack([one, decays[0], one, *decays[1:]], -1),
             coupling=torch.stack([zero, -evidence.awake_h, evidence.counted, zero, zero], -1),
             drive=torch.stack([evidence.counted, zero, zero, zero, zero], -1),
             process_variance=torch.stack(process_variance, -1),
@@ -143,12 +137,9 @@ class Tracker(nn.Module):
         spread = (before.covariance[..., :BIAS, :BIAS] * observation[..., None, :]).sum(-1)
         variance = (spread * observation).sum(-1) + system.process_variance[..., SOC]
         variance = variance + system.observation[..., BIAS].square() + system.measured_variance
-        squared_innovation = (system.measured - expected).square()
-        return torch.where(
-            alert & (squared_innovation > _JUMP_DEVIATIONS**2 * variance + _MIN_JUMP_POINTS**2),
-            squared_innovation,
-            0.0,
-        )
+        square = (system.measured - expected).square()
+        too_large = square > _JUMP_DEVIATIONS**2 * variance + _MIN_JUMP_POINTS**2
+        return torch.where(alert & too_large, square, 0.0)
 
     def soc(self, belief: Belief) -> tuple[Tensor, Tensor]:
         """The estimate and its spread.
