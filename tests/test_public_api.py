@@ -55,12 +55,20 @@ def surface():
 
 
 def test_every_released_class_path_gives_the_class_of_its_plugin():
-    paths = read_json(REPOSITORY / "tests/fixtures/class_paths.json")
-    assert sum(path.startswith("batlight_plugins.") for path in paths.values()) == 91
-    for key, path in paths.items():
-        cls, (module, name) = registry.resolve(*key.split(": ")), path.split(":")
-        assert getattr(importlib.import_module(module), name) is cls
-        assert pkgutil.resolve_name(f"{module}.{name}") is cls
+    """Each has the path of its entry point, and then that which `--print_config` wrote."""
+    pinned = read_json(REPOSITORY / "tests/fixtures/class_paths.json")
+    assert sum(paths[0].startswith("batlight_plugins.") for paths in pinned.values()) == 91
+    for key, paths in pinned.items():
+        cls = registry.resolve(*key.split(": "))
+        for module, name in (path.split(":") for path in paths):
+            assert getattr(importlib.import_module(module), name) is cls
+            assert pkgutil.resolve_name(f"{module}.{name}") is cls
+
+
+def test_a_recipe_that_the_release_printed_is_the_same_recipe():
+    printed = REPOSITORY / "tests/fixtures/run_2/printed_recipe.yaml"
+    then, now = (experiment_of([f"--config={name}"]).recipe() for name in (printed, "soc_demo"))
+    assert then == now
 
 
 def test_a_recipe_may_name_a_released_class_path():

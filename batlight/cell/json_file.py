@@ -100,4 +100,6 @@ def read(cls: Any, path: Path) -> Any:
         usual_load=numbers("fitted_load_centre", tuple(cell.usual_load.shape)),
         whitening=numbers("fitted_load_whitening", tuple(cell.whitening.shape)),
     )
+    if (cell.load_error < 0).any() or cell.celsius_range.diff() < 0:
+        raise BatlightError("load_error_ohm is negative, or fitted_temperatures_celsius falls.")
     return cell

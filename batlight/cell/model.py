@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from batlight.cell import json_file
-from batlight.cell.profile import Profile
+from batlight.cell.profile import MAX_RAMP_S, Profile
 from batlight.data import counted_ah
 from batlight.errors import BatlightError, errors_about
 from batlight.io import TIME, VOLTAGE
@@ -31,7 +31,7 @@ class History(NamedTuple):
     """What the cell remembers of the load. Each field is (batch, length, ...)."""
 
     states: Tensor  # each RC pair's current, H, and the activity: the recent mean size of I
-    known: Tensor  # for all but the activity: the share that has built up since the start
+    known: Tensor  # how far each but the activity has forgotten its unknown start, from 0 to 1
 
 
 def cold_factor(celsius: Tensor, per_kelvin: Tensor | float) -> Tensor:
@@ -111,7 +111,15 @@ class CellModel(nn.Module):
         if not (isinstance(initial_soc_percent, Real) and 0 <= float(initial_soc_percent) <= 100):
             raise BatlightError(f"The initial SOC must be 0 to 100 %, not {initial_soc_percent!r}.")
         profile = Profile.of(table)
-        soc_percent, lost = self.count_charge(profile, initial_soc_percent)
+        step_s, gap_s = profile.durations(self.rated_capacity_ah)
+        if gap_s.any():
+            warnings.warn(
+                f"The load starts or stops in a pause of over {MAX_RAMP_S:g} s, first before row "
+                f"{table.index[(gap_s > 0).argmax()]}. The cell rests in each such pause. If it "
+                "should not, add a row at the time at which the current changes.",
+                stacklevel=2,
+            )
+        soc_percent, lost = self.count_charge(profile.ampere, step_s, initial_soc_percent)
         charged = np.diff(soc_percent).clip(0).sum()
         if soc_percent.min() < -_MAX_EXCESS_POINTS or lost > _MAX_EXCESS_POINTS + charged / 10:
             warnings.warn(
@@ -119,9 +127,10 @@ class CellModel(nn.Module):
                 "unit of the current, and its sign: a discharge is negative.",
                 stacklevel=2,
             )
-        steps = self._steps(soc_percent, profile.ampere, profile.celsius, profile.step_s)
-        error = self._error(*steps, volt := self._voltage(*steps)).numpy()
-        columns = {VOLTAGE: volt.numpy(), "soc_percent": soc_percent, "voltage_error_volt": error}
+        steps = self._steps(soc_percent, profile.ampere, profile.celsius, step_s, gap_s)
+        volt = self._voltage(*steps)
+        columns = {VOLTAGE: volt.numpy(), "soc_percent": soc_percent}
+        columns["voltage_error_volt"] = self._error(*steps, volt).numpy()
         return pd.DataFrame({TIME: profile.time_s} | columns, table.index)
 
     def save(self, path: str | Path) -> None:
@@ -138,23 +147,21 @@ class CellModel(nn.Module):
         for name, values in buffers.items():
             self.get_buffer(name).copy_(torch.as_tensor(values))
 
-    def count_charge(self, profile: Profile, initial_percent: float) -> tuple[np.ndarray, float]:
-        """The SOC at each row, and the points that were lost as a full cell stores no more.
-
-        So each full charge removes the drift of the count.
-        """
-        count = initial_percent + counted_ah(*profile[:2]) * 100 / self.rated_capacity_ah
-        lost = np.maximum.accumulate(count - max(100, int(self.soc_knots[-1]))).clip(0)
+    def count_charge(self, ampere: np.ndarray, step_s: Any, initial: float) -> tuple[Any, float]:
+        """The SOC after each step, and the points that were lost as a full cell stores no more."""
+        count = initial + counted_ah(step_s.cumsum(), ampere) * 100 / self.rated_capacity_ah
+        full = max(100, int(self.soc_knots[-1]))  # some cells hold more than their rated capacity
+        lost = np.maximum.accumulate(count - full).clip(0)
         return count - lost, lost[-1]
 
     def voltage(self, soc_percent: Any, ampere: np.ndarray, celsius: Any, step_s: Any) -> Any:
         """The voltage after each step, from rest. Each current flows for `step_s`."""
-        return self._voltage(*self._steps(soc_percent, ampere, celsius, step_s)).numpy()
+        return self._voltage(*self._steps(soc_percent, ampere, celsius, step_s, 0)).numpy()
 
     def _steps(self, *columns: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The SOC, the load and the temperature at each step."""
-        soc, ampere, celsius, step_s = torch.tensor(np.array(np.broadcast_arrays(*columns), float))
-        return soc, self.load_from_rest(ampere[None], celsius[None], step_s[None])[0], celsius
+        """The SOC, load and temperature, from the SOC and the arguments of `follow_from_rest`."""
+        soc, *inputs = torch.tensor(np.array(np.broadcast_arrays(*columns), float))[:, None]
+        return soc[0], self.follow_from_rest(*inputs)[0], inputs[1][0]
 
     def _voltage(self, soc_percent: Tensor, load: Tensor, celsius: Tensor) -> Tensor:
         return (self.coefficients(soc_percent, celsius) * self.terms(load)).sum(-1)
@@ -184,15 +191,17 @@ class CellModel(nn.Module):
         decay = decay[..., :-1]
         return History(states, linear_recurrence(decay, 1 - decay, before.known))
 
-    def load_of(self, c_rate: Tensor, celsius: Tensor, history: History) -> Tensor:
+    def stack_load(self, c_rate: Tensor, celsius: Tensor, history: History) -> Tensor:
         """The load at each step: I, and then the states."""
         current = c_rate * cold_factor(celsius, self.per_kelvin)
         return torch.cat([current[..., None], history.states], -1)
 
-    def load_from_rest(self, ampere: Tensor, celsius: Tensor, step_s: Tensor) -> Tensor:
+    def follow_from_rest(
+        self, ampere: Tensor, celsius: Tensor, step_s: Tensor, gap_s: Any = 0
+    ) -> Tensor:
         c_rate = ampere / self.rated_capacity_ah
-        history = self.follow(c_rate, celsius, step_s, 0 * step_s, self.at_rest(c_rate))
-        return self.load_of(c_rate, celsius, history)
+        history = self.follow(c_rate, celsius, step_s, gap_s + 0 * step_s, self.at_rest(c_rate))
+        return self.stack_load(c_rate, celsius, history)
 
     def terms(self, load: Tensor) -> Tensor:
         """What the coefficients are multiplied by, in the formula's order."""

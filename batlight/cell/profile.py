@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from batlight.data import ASSUMED_CELSIUS
+from batlight.data import ASSUMED_CELSIUS, REST_C_RATE
 from batlight.data.guard import CELSIUS_LIMITS
 from batlight.errors import BatlightError
 from batlight.io import AMBIENT_TEMPERATURE, CURRENT, SURFACE_TEMPERATURE, TIME, numeric_columns
+
+MAX_RAMP_S = 120.0
 
 
 class Profile(NamedTuple):
     time_s: np.ndarray
     ampere: np.ndarray
-    celsius: np.ndarray | float
+    celsius: np.ndarray
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Profile":
@@ -35,9 +37,15 @@ class Profile(NamedTuple):
                 break
         return cls(found[TIME].to_numpy(), found[CURRENT].to_numpy(), celsius.to_numpy())
 
-    @property
-    def step_s(self) -> np.ndarray:
-        return np.diff(self.time_s, prepend=self.time_s[0])
+    def durations(self, one_c_ampere: float) -> tuple[np.ndarray, np.ndarray]:
+        """For how long the current flows before each row, and for how long the cell sleeps.
+
+        A long pause between a row at rest and a row under load is a sleep, and not a slow ramp.
+        """
+        pause_s = np.diff(self.time_s, prepend=self.time_s[0])
+        rests = np.abs(self.ampere) < REST_C_RATE * one_c_ampere
+        sleeps = (pause_s > MAX_RAMP_S) & np.diff(rests, prepend=rests[0])
+        return pause_s * ~sleeps, pause_s * sleeps
 
 
 def _refuse(faulty: pd.Series, message: str) -> None:

@@ -54,7 +54,7 @@ class Regression:
 
 def _load(cell: CellModel, series: Series, period_s: float) -> torch.Tensor:
     ampere, celsius = (torch.tensor(values[None]) for values in (series.ampere, series.celsius))
-    return cell.load_from_rest(ampere, celsius, torch.full_like(ampere, period_s))[0]
+    return cell.follow_from_rest(ampere, celsius, torch.full_like(ampere, period_s))[0]
 
 
 def interpolation_matrix(points: np.ndarray, knots: np.ndarray) -> sparse.csr_array:

@@ -1,5 +1,6 @@
 """Estimates from a cell table."""
 
+import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -33,8 +34,8 @@ class Estimator:
 
     @property
     def cell(self) -> CellModel | None:
-        """The model of the cell, which predicts its voltage. None for a model without physics."""
-        return self.network.cell
+        """A copy of the model that predicts the cell's voltage. None for a model without physics."""
+        return copy.deepcopy(self.network.cell)
 
     @compat.with_initial_alias
     def estimate(

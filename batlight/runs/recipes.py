@@ -14,6 +14,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the recipes inside the package; a checkout holds them beside it.
 PACKAGED = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "recipes"
 
+_GROUPS = (".", "templates", "demos", "benchmarks")  # the recipes of the papers are at the top
 _MAX_BYTES = 2**20  # a larger file is no recipe
 _MAX_VALUES = 100_000  # YAML aliases could otherwise fill the memory
 _MAX_DEPTH = 32  # deeper nesting could exhaust the stack
@@ -21,8 +22,7 @@ _MAX_DEPTH = 32  # deeper nesting could exhaust the stack
 
 def packaged_recipes() -> dict[str, Path]:
     """The recipes by their flat names, one group after another."""
-    paths = [*sorted(PACKAGED.glob("*.yaml")), *sorted(PACKAGED.glob("*/*.yaml"))]
-    return {path.stem: path for path in paths if path.parent.name != "studies"}
+    return {path.stem: path for g in _GROUPS for path in sorted((PACKAGED / g).glob("*.yaml"))}
 
 
 def packaged_recipe(name: str, folder: Path = Path()) -> Path:

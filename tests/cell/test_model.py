@@ -11,7 +11,7 @@ import batlight
 from batlight import BatlightError
 from batlight.cell import CellModel
 from batlight_plugins.soc.examples import day, ocv
-from tests.helpers import REPOSITORY, cell_table, read_json
+from tests.helpers import REPOSITORY, cell_table, code_blocks, read_json
 
 FIXTURES = REPOSITORY / "tests/fixtures"
 BY_HAND = FIXTURES / "cell_model_1.json"
@@ -98,6 +98,26 @@ def test_a_full_cell_stores_no_more_charge():
     assert CellModel.load(BY_HAND).simulate(table, 98).soc_percent.tolist() == [98, 100, 100, 75]
 
 
+def test_a_sleep_that_ends_under_load_is_a_rest():
+    cell = CellModel.load(BY_HAND)
+    logged = cell.simulate(currents([0, 100, 100, 3100, 3100], np.array([-2, -2, 0, 0, -2])))
+    with pytest.warns(UserWarning, match="first before row 3"):
+        slept = cell.simulate(currents([0, 100, 100, 3100], np.array([-2, -2, 0, -2])))
+    np.testing.assert_allclose(slept.iloc[-1], logged.iloc[-1])
+
+
+def test_a_change_to_the_cell_leaves_the_model_alone():
+    model = batlight.load("lg-hg2-bms")
+    model.cell.tables.zero_()
+    assert model.cell.ocv(50) > 3.5
+
+
+def test_the_example_of_the_manual_runs(capsys):
+    exec(*code_blocks("cell.md", "python"), {})
+    _, volt, soc_percent, _ = map(float, capsys.readouterr().out.split()[-4:])
+    assert (volt, soc_percent) == pytest.approx((3.37, 40), abs=0.005)
+
+
 @pytest.mark.parametrize("ampere", [2, -2000])
 def test_a_wrong_sign_or_unit_gets_a_warning(ampere):
     with pytest.warns(UserWarning, match="past empty or full"):
@@ -140,6 +160,7 @@ def test_a_bad_table_is_refused(table, initial, message):
         ({"series_ohm": "low"}, "series_ohm must hold numbers"),
         ({"soc_percent": [100, 60, 0]}, "soc_percent must .* rise"),
         ({"temperature_celsius": [0, 10, 40]}, "evenly spaced"),
+        ({"load_error_ohm": [[-1, 0], [0, 0]]}, "load_error_ohm is negative"),
         ({"rated_capacity_ah": 0}, "rated_capacity_ah must be positive"),
     ],
 )

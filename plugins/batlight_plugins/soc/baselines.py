@@ -34,7 +34,7 @@ _FITTED = WeakKeyDictionary[WindowDataModule, dict[str, Model]]()  # for validat
 def fitted_baselines(
     names: Sequence[Baseline] | None, data: WindowDataModule, delay_steps: int
 ) -> dict[str, Method]:
-    """Without names, those that suit the data."""
+    """Fit the named baselines. By default, fit those that suit the data."""
     usual = COUNTING if data.spec.signed_current else ("ridge", "last_reference")
     methods: dict[str, Method] = {}
     for name in usual if names is None else names:

@@ -1,13 +1,12 @@
 """The scores and the plots of a model's cell model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from batlight.cell.model import CellModel
-from batlight.cell.profile import Profile
+from batlight.cell import CellModel
 from batlight.data import ASSUMED_CELSIUS
 from batlight.io import SURFACE_TEMPERATURE, TIME
 from batlight_plugins.soc.data.stretches import Stretch
@@ -22,9 +21,10 @@ def simulated_rows(cell: CellModel, stretches: Sequence[Stretch]) -> pd.DataFram
     for stretch in stretches:
         signals = dict(zip(stretch.sampler.signals, stretch.signals.T, strict=True))
         volt, ampere = stretch.signals.T[:2]
-        profile = Profile(stretch.time_s, ampere, signals.get(SURFACE_TEMPERATURE, ASSUMED_CELSIUS))
-        soc_percent, _ = cell.count_charge(profile, stretch.soc_percent[0])
-        predicted = cell.voltage(soc_percent, ampere, profile.celsius, profile.step_s)
+        celsius = signals.get(SURFACE_TEMPERATURE, ASSUMED_CELSIUS)
+        step_s = np.diff(stretch.time_s, prepend=stretch.time_s[0])
+        soc_percent, _ = cell.count_charge(ampere, step_s, stretch.soc_percent[0])
+        predicted = cell.voltage(soc_percent, ampere, celsius, step_s)
         columns = {TIME: stretch.time_s, "measured": volt, "predicted": predicted}
         tables.append(pd.DataFrame(columns).assign(recording=stretch.recording))
     rows = pd.concat(tables, ignore_index=True)
@@ -36,13 +36,13 @@ def mae_by_recording(rows: pd.DataFrame) -> dict[str, float]:
     return rows["error_mv"].abs().groupby(rows["recording"], sort=False).mean().to_dict()
 
 
-def plot_cell_model(cell: CellModel) -> Figure:
+def plot_cell_model(cell: CellModel, training_ranges: Mapping[str, Sequence[float]]) -> Figure:
     figure = Figure(figsize=(11, 4), dpi=110, layout="constrained")
     ocv, resistance = figure.subplots(1, 2)
     socs, one_c = cell.soc_knots.numpy(), cell.rated_capacity_ah
     ocv.plot(socs, cell.ocv(socs), marker=".")
     ocv.set(title="Open-circuit voltage", xlabel="SOC / %", ylabel="voltage / V")
-    coldest, warmest = cell.celsius_range.tolist()
+    coldest, warmest = training_ranges.get(SURFACE_TEMPERATURE, [ASSUMED_CELSIUS] * 2)
     for celsius in np.unique(np.linspace(coldest, warmest, 5).round()):
         volts = [cell.voltage(soc, np.array([0, -one_c]), celsius, _PULSE_S) for soc in socs]
         milliohm = -1000 * np.diff(volts)[:, 0] / one_c

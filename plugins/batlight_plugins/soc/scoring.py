@@ -26,7 +26,7 @@ def run_model(model: Model, stretch: Stretch, initial_soc_percent: float) -> np.
 
 @torch.inference_mode()
 def estimated_rows(
-    model: Model, stretch: Stretch, methods: Mapping[str, Method], initial: float = math.nan
+    model: Model, methods: Mapping[str, Method], stretch: Stretch, initial: float = math.nan
 ) -> pd.DataFrame:
     """A column for each method. The first is `model`, whose bounds and other outputs follow."""
     keys = {"cell": stretch.recording, "group": stretch.group, TIME: stretch.time_s}
@@ -40,7 +40,7 @@ def estimated_rows(
 
 
 def pooled(rows: pd.DataFrame, column: str) -> dict[str, Any]:
-    """MAE and RMSE are means over the recordings, so each counts the same. The others are not."""
+    """MAE and RMSE are averaged over the recordings. The other scores use all rows."""
     errors, recordings = rows[column] - rows["target"], rows["cell"]
     mae, mse = (values.groupby(recordings).mean() for values in (errors.abs(), errors**2))
     means = {"mae": float(mae.mean()), "rmse": float(np.sqrt(mse).mean())}

@@ -16,22 +16,12 @@ from batlight.io import CURRENT
 from batlight.metrics import tracking_errors
 from batlight.training import Evaluation, Task
 from batlight_plugins.soc import cell_report
-from batlight_plugins.soc.baselines import (
-    COUNTING,
-    Baseline,
-    counting_network,
-    fitted_baselines,
-)
+from batlight_plugins.soc.baselines import COUNTING, Baseline, counting_network, fitted_baselines
 from batlight_plugins.soc.data.datamodule import WindowDataModule
 from batlight_plugins.soc.data.simulated import SimulatedDrive
 from batlight_plugins.soc.data.stretches import Stretch
 from batlight_plugins.soc.plots import plot_drift, plot_impulse_response, plot_weights
-from batlight_plugins.soc.scoring import (
-    Method,
-    estimated_rows,
-    pooled,
-    run_model,
-)
+from batlight_plugins.soc.scoring import Method, estimated_rows, pooled, run_model
 from batlight_plugins.soc.suites import service, stress
 from batlight_plugins.soc.suites.cases import AGED_CAPACITY, OFFSET_C_RATE
 
@@ -134,7 +124,7 @@ class SocTask(Task):
         for number, steps in rows.groupby("stretch", sort=False):
             stretches.append(stretch := data.stretches(split)[number])
             own = {"prediction": partial(_at_every_row, steps["prediction"].to_numpy())}
-            tables.append(estimated_rows(network, stretch, own | methods))
+            tables.append(estimated_rows(network, own | methods, stretch))
         rows = pd.concat(tables, ignore_index=True)
 
         typical = sorted(stretches, key=len)[len(stretches) // 2]
@@ -147,7 +137,7 @@ class SocTask(Task):
             voltages = cell_report.simulated_rows(cell, stretches)
             details["voltage_mae_mv"] = errors = cell_report.mae_by_recording(voltages)
             printed["Voltage of the cell model"] = {k: {"MAE / mV": v} for k, v in errors.items()}
-            figures["cell_model"] = cell_report.plot_cell_model(cell)
+            figures["cell_model"] = cell_report.plot_cell_model(cell, network.input_ranges)
             figures["predicted_voltage"] = cell_report.plot_voltage(voltages)
         if suite := self._service_suite(data, split):
             details["service"], printed["MAE in service"] = suite, service.as_table(suite)

@@ -18,7 +18,7 @@ from batlight_plugins.soc.target import INITIAL_SOC
 
 _MAX_LOG_CONFIDENCE = 12.0
 _CORRECTION_VOLT = 0.2  # for one unit of the readout
-_FIRST_LOG_CONFIDENCE = 4.0  # the same
+_FIRST_LOG_CONFIDENCE = 4.0  # added in the first step, for one unit of the readout
 _OCV_KNOTS = 64
 _FULL_PERCENT = 99.5
 _FIRST_ANCHOR_SHARE = 0.25  # of `anchor_points`

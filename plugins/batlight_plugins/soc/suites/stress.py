@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,19 +56,20 @@ def run_suite(
 ) -> tuple[dict[str, Any], list[pd.DataFrame]]:
     """Each case's scores by method, or None if no recording suits it; and the drift's rows."""
     scores: dict[str, Any] = {}
+    drift = []
     for name, stretches in suite:
-        tables, scores[name] = [], None
-        for stretch in stretches:
-            wrong = (truth := stretch.soc_percent[0]) - math.copysign(
-                _WRONG_START_POINTS, truth - 50
-            )
-            initial = wrong if name == "wrong_start" else math.nan
-            tables.append(estimated_rows(model, stretch, methods, initial))
+        starts = [_wrong_start(s) if name == "wrong_start" else math.nan for s in stretches]
+        tables = list(map(partial(estimated_rows, model, methods), stretches, starts))
+        if name == "drift_3h":
+            drift = tables
+            tables = [t[t[TIME] - t[TIME][0] >= _DRIFT_S - _DRIFT_SCORED_S] for t in drift]
+        scores[name] = None
         if tables:
-            first_s = _DRIFT_S - _DRIFT_SCORED_S if name == "drift_3h" else 0
-            rows = pd.concat(
-                [t[t[TIME] - t[TIME][0] >= first_s] for t in tables], ignore_index=True
-            )
+            rows = pd.concat(tables, ignore_index=True)
             scores[name] = {column: pooled(rows, column) for column in methods}
             scores[name]["model"] |= coverage(rows) if model.intervals else {}
-    return scores, tables  # the drift is the last case
+    return scores, drift
+
+
+def _wrong_start(stretch: Stretch) -> float:
+    return stretch.soc_percent[0] - math.copysign(_WRONG_START_POINTS, stretch.soc_percent[0] - 50)

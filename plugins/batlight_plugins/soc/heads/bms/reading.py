@@ -30,7 +30,7 @@ def read_soc(
     Each piece between two knots gives an SOC and a likelihood. On a flat curve many pieces fit, and
     the error is large. `tables` are the cell's, or one such set for each sequence.
     """
-    load, weights = cell.load_of(c_rate, celsius, history), cell.temperature_weights(celsius)
+    load, weights = cell.stack_load(c_rate, celsius, history), cell.temperature_weights(celsius)
     drop = cell.row_factors(load, weights) @ tables[..., 1:, :]
     expected = tables[..., :1, :] + drop
     resistance = (cold_factor(celsius, cell.per_kelvin)[..., None] * weights) @ cell.resistance
@@ -44,7 +44,7 @@ def read_soc(
 
     rise, width = expected[..., 1:] - expected[..., :-1], cell.soc_knots.diff()
     residual = volt[..., None] - (expected[..., :-1] + rise / 2)
-    # Half of the growth widens the search. All of it would pull readings towards the middle.
+    # The variance gets `growth`. Its square would pull the readings towards 50 % SOC.
     variance = error.square() * growth[..., None]
     precision = 1 / (variance + rise.square() / 6)
     cost = residual.square() * precision / 2

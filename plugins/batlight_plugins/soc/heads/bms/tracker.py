@@ -52,7 +52,7 @@ class Tracker(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        # Zero gives usual values. Each parameter is a third of a logarithm, so that it learns fast.
+        # Zero gives usual values. Each factor is exp(3 × parameter); the 3 speeds up learning.
         self.levels = nn.Parameter(torch.zeros(7))  # the factors in `_system`
         self.thresholds = nn.Parameter(torch.zeros(2, 3))  # of the evidence, in `soc`
         self.variances = nn.Parameter(torch.zeros(4))  # the parts of the spread
@@ -82,7 +82,7 @@ class Tracker(nn.Module):
         system = self._system(evidence)
         if evidence.counted.shape[1] == 1:
             jump = self._jump(system, before, evidence.alert)
-            return Belief(*run_filter(_reopened(system, jump), *before))
+            return Belief(*run_filter(_after_jump(system, jump), *before))
         done = torch.zeros_like(evidence.alert)
         while True:
             after = Belief(*run_filter(system, *before))
@@ -95,7 +95,7 @@ class Tracker(nn.Module):
             if not jump.any():
                 return after
             first = (jump > 0) & ((jump > 0).cumsum(1) == 1)  # it changes all later steps
-            system, done = _reopened(system, torch.where(first, jump, 0.0)), done | first
+            system, done = _after_jump(system, torch.where(first, jump, 0.0)), done | first
 
     def _system(self, evidence: Evidence) -> System:
         per_hour, per_cycle, per_gap, bias_per_hour, bias_per_cycle, resistance_rate, per_offset = (
@@ -188,8 +188,8 @@ class Tracker(nn.Module):
         return [100 / (1 + value).clamp(min=0.5) for value in (gain, gain + reach, gain - reach)]
 
 
-def _reopened(system: System, jump: Tensor) -> System:
-    """Where `jump` is positive, the SOC's variance grows by far more than that, and BIAS is new."""
+def _after_jump(system: System, jump: Tensor) -> System:
+    """Where the SOC has jumped, raise its variance and reset BIAS."""
     states = torch.arange(len(_PRIOR), device=jump.device)
     renewed = (jump > 0)[..., None] & (states == BIAS)
     variance = (

@@ -10,13 +10,13 @@ from scipy import optimize
 
 from batlight.cell.model import CellModel
 from batlight.cell.regression import Series
+from batlight_plugins.soc.suites.cases import OFFSET_C_RATE
 
 # Variances: of the SOC at the start and per step, of the RC currents per step, and the factor on
 # the variance of the cell's voltage, which is far above 1 as its errors last for many steps.
 NOISES = 4
 
 _FIRST_PAIR = 3  # its place among the cell's terms
-_OFFSET_C_RATE = 1 / 30  # the sensor offset that the filter is tuned to withstand
 _COLD_START_SHARE = 0.4
 _MAX_TUNING_STEPS = 100_000
 _MIN_TUNING_SEQUENCES = 6
@@ -49,7 +49,7 @@ class Ekf:
         """From the voltage, the current and the temperature: (3, steps)."""
         volt, ampere, celsius = np.ascontiguousarray(sensors)
         inputs = (torch.tensor(a[None]) for a in (ampere, celsius, 0 * volt + self.period_s))
-        terms = self.cell.terms(self.cell.load_from_rest(*inputs))[0].numpy()
+        terms = self.cell.terms(self.cell.follow_from_rest(*inputs))[0].numpy()
         return Steps(volt, 100 * self.period_s / 3600 / self.one_c_ampere * ampere, celsius, terms)
 
     def run(self, noise: np.ndarray, belief: np.ndarray, steps: Steps) -> np.ndarray:
@@ -71,7 +71,7 @@ class Ekf:
             series, (at_start, at_cold) = sequences[number], guesses[number]
             sensors, cold = np.array(series[:3]), cold_step(len(series.volt))
             first, later = slice(longest), slice(cold, longest and cold + longest)
-            offset = (-1) ** (number // stride) * _OFFSET_C_RATE * self.one_c_ampere
+            offset = (-1) ** (number // stride) * OFFSET_C_RATE * self.one_c_ampere
             cases = ((at_start, first, 0), (at_start, first, offset), (at_cold, later, 0))
             for guess, rows, ampere in cases:
                 steps = self.steps(sensors[:, rows] + np.array([[0], [ampere], [0]]))

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -36,11 +38,16 @@ class EkfHead(RecurrentHead):
         unfitted = (*knots, tables, torch.zeros(2), torch.ones(NOISES))
         for name, values in zip(_BUFFERS, unfitted, strict=True):
             self.register_buffer(name, values.double())
+        self.register_load_state_dict_post_hook(EkfHead._forget_filter)
 
     @property
     def cell(self) -> CellModel:
-        return self._filter().cell
+        return self._filter.cell
 
+    def _forget_filter(self, *_: Any) -> None:
+        vars(self).pop("_filter", None)
+
+    @cached_property
     def _filter(self) -> Ekf:
         *knots, tables, decays, _ = (self.get_buffer(name).numpy(force=True) for name in _BUFFERS)
         time_constants_s = -self.period_s / np.log(decays.clip(1e-300))
@@ -67,13 +74,14 @@ class EkfHead(RecurrentHead):
         fitted = cell.soc_knots, cell.celsius_knots, tables, decays, noise
         for name, values in zip(_BUFFERS, fitted, strict=True):
             self.get_buffer(name).copy_(torch.as_tensor(values))
+        self._forget_filter()
 
     def initial_state(self, batch_size: int) -> State:
         """The belief of `Ekf.initial_belief`; all zero before the first step."""
         return (torch.zeros(batch_size, 4, 3, dtype=torch.float64),)
 
     def advance(self, tokens: Tensor, batch: Batch, state: State) -> tuple[Tensor, State]:
-        ekf, noise = self._filter(), self.get_buffer("noise").numpy(force=True)
+        ekf, noise = self._filter, self.get_buffer("noise").numpy(force=True)
         (beliefs,), estimates = (tensor.numpy().copy() for tensor in state), []
         for number, sensors in enumerate(sensor_values(batch, self.spec)):
             if not beliefs[number].any():
