@@ -43,6 +43,7 @@ def write(cell: Any, path: Path) -> None:
     text = json.dumps({key: np.asarray(v).tolist() for key, v in content.items()}, indent=2)
     text = re.sub(r"-?\d+\.\d+(e[-+]\d+)?", lambda number: f"{float(number[0]):.{_DIGITS}g}", text)
     text = re.sub(r"\[([^][]*)\]", lambda row: f"[{' '.join(row[1].split())}]", text)  # a line each
+    path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as file:
         file.write(f"{text}\n".encode())
 
@@ -63,7 +64,8 @@ def read(cls: Any, path: Path) -> Any:
         try:
             values = np.asarray_chkfinite(content[key], float)
         except (KeyError, TypeError, ValueError) as error:
-            raise BatlightError(f"{key} must hold numbers, in rows of one length.") from error
+            fault = "must hold numbers, in rows of one length" if key in content else "is missing"
+            raise BatlightError(f"{key} {fault}.") from error
         if values.shape not in (shapes := shapes or ((values.size,),)):
             raise BatlightError(f"{key} must have the shape {shapes[0]}, not {values.shape}.")
         if positive and (values <= 0).any():

@@ -115,7 +115,7 @@ class CellModel(nn.Module):
         if gap_s.any():
             warnings.warn(
                 f"The load starts or stops in a pause of over {MAX_RAMP_S:g} s, first before row "
-                f"{table.index[(gap_s > 0).argmax()]}. The cell rests in each such pause. If it "
+                f"{(gap_s > 0).argmax()}. The cell rests in each such pause. If it "
                 "should not, add a row at the time at which the current changes.",
                 stacklevel=2,
             )
@@ -127,10 +127,14 @@ class CellModel(nn.Module):
                 "unit of the current, and its sign: a discharge is negative.",
                 stacklevel=2,
             )
-        steps = self._steps(soc_percent, profile.ampere, profile.celsius, step_s, gap_s)
-        volt = self._voltage(*steps)
+        # The states follow the mean current since the last row, as the count does.
+        mean = (profile.ampere + np.r_[profile.ampere[0], profile.ampere[:-1]]) / 2
+        soc, load, celsius = self._steps(soc_percent, mean, profile.celsius, step_s, gap_s)
+        c_rate = torch.tensor(profile.ampere) / self.rated_capacity_ah
+        load[:, 0] = c_rate * cold_factor(celsius, self.per_kelvin)
+        volt = self._voltage(soc, load, celsius)
         columns = {VOLTAGE: volt.numpy(), "soc_percent": soc_percent}
-        columns["voltage_error_volt"] = self._error(*steps, volt).numpy()
+        columns["voltage_error_volt"] = self._error(soc, load, celsius, volt).numpy()
         return pd.DataFrame({TIME: profile.time_s} | columns, table.index)
 
     def save(self, path: str | Path) -> None:

@@ -1,5 +1,6 @@
 """The currents and temperatures that a cell model is run on."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -24,17 +25,20 @@ class Profile(NamedTuple):
         found = numeric_columns(table, [TIME, CURRENT], [SURFACE_TEMPERATURE, AMBIENT_TEMPERATURE])
         if found.empty:
             raise BatlightError("The table has no rows.")
-        found = found.set_axis(table.index)
         for name in (TIME, CURRENT):
             _refuse(~np.isfinite(found[name]), f"{name} is not a number. Remove or fill that row.")
-        _refuse(found[TIME].diff() < 0, f"{TIME} goes backwards. Sort the table by it.")
-        celsius = pd.Series(ASSUMED_CELSIUS, table.index)
+        _refuse(found[TIME].diff() < 0, f"{TIME} goes backwards. Correct it, or split the table.")
+        celsius = pd.Series(ASSUMED_CELSIUS, found.index)
         for name in (SURFACE_TEMPERATURE, AMBIENT_TEMPERATURE):
             if name in found and found[name].notna().any():
                 celsius = found[name].interpolate(limit_direction="both")
                 failed = found[name].notna() & ~celsius.between(*CELSIUS_LIMITS)
                 _refuse(failed, f"{name} is no cell's temperature in degC. Correct or empty it.")
                 break
+        else:
+            for name in table.filter(regex="(?i)temp").columns[:1]:
+                advice = f"To use {name!r}, fill it and name it {SURFACE_TEMPERATURE}."
+                warnings.warn(f"{ASSUMED_CELSIUS:g} degC is assumed. {advice}", stacklevel=3)
         return cls(found[TIME].to_numpy(), found[CURRENT].to_numpy(), celsius.to_numpy())
 
     def durations(self, one_c_ampere: float) -> tuple[np.ndarray, np.ndarray]:
@@ -50,4 +54,4 @@ class Profile(NamedTuple):
 
 def _refuse(faulty: pd.Series, message: str) -> None:
     if faulty.any():
-        raise BatlightError(f"In row {faulty.idxmax()}, {message}")
+        raise BatlightError(f"In row {faulty.idxmax()}, counted from 0, {message}")

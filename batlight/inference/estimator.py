@@ -34,7 +34,7 @@ class Estimator:
 
     @property
     def cell(self) -> CellModel | None:
-        """A copy of the model that predicts the cell's voltage. None for a model without physics."""
+        """A copy of the cell model, which predicts the voltage. None if the model has none."""
         return copy.deepcopy(self.network.cell)
 
     @compat.with_initial_alias

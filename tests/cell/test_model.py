@@ -132,6 +132,8 @@ def test_the_temperature_is_the_surface_s_else_the_ambient_else_25():
         return cell.simulate(table.assign(**named)).voltage_volt.tolist()
 
     assert volts() == volts(surface=25, ambient=0) != volts(ambient=0)
+    with pytest.warns(UserWarning, match="25 degC is assumed. To use 'cell_temperature"):
+        assert volts(cell=0) == volts()
     assert volts(surface=np.nan, ambient=0) == volts(surface=[0, np.nan, 0])
 
 
@@ -140,9 +142,9 @@ def test_the_temperature_is_the_surface_s_else_the_ambient_else_25():
     [
         (currents([], 0), 100, "no rows"),
         (currents([0, 1], 0)[["test_time_second"]], 100, "current_ampere"),
-        (currents([0, 1], np.array([0, np.nan])), 100, "row 1, current_ampere"),
-        (currents([0, 2, 1], 0), 100, "row 2, test_time_second goes backwards"),
-        (currents([0], 0, surface_temperature_celsius=298.0), 100, "row 0, surface_temp"),
+        (currents([0, 1], np.array([0, np.nan])), 100, "row 1, .* current_ampere"),
+        (currents([0, 2, 1], 0), 100, "row 2, .* test_time_second goes backwards"),
+        (currents([0], 0, surface_temperature_celsius=298.0), 100, "row 0, .* surface_temp"),
         (currents([0], 0), 101, "initial SOC must be 0 to 100"),
     ],
 )

@@ -13,7 +13,7 @@ BINARY_FILE = "It is a binary file that no reader knows. Export it as text or as
 
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _ENCODINGS = [*_UNICODE, "cp1252", "cp1251", "gb18030", "cp932"]  # cp932 is Shift-JIS
-_UNIT_SIGN = re.compile("[\u00b5\u03bc][AVFs]|[°º][CF]|℃")
+_UNIT_SIGN = re.compile("[\u00b5\u03bc][AVFs]|[°º][CF\u0421]|℃")
 _BLOCK_BYTES = 2**20
 _SAMPLE_BYTES = 2**14
 _SAMPLE_LINES = 100

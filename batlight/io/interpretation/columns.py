@@ -111,8 +111,8 @@ def _refuse_unknown_unit(column: RawColumn, role: str, reader: Reader) -> None:
         return  # the maker's format defines the unit of this column
     if text := unreadable_unit(f"{column.label} {column.unit_text}"):
         raise BatlightError(
-            f"The unit {text!r} of {column.label!r} cannot be read. State the file's encoding "
-            f"with --encoding NAME, or the unit with --unit {role}=UNIT."
+            f"The unit {text!r} of {column.label!r} cannot be read. State it with "
+            f"--unit {role}=UNIT. If it is garbled, state the file's encoding with --encoding NAME."
         )
     in_label = re.search(r"[(\[/].*", column.label) if role != "time" else None
     unit_text = column.unit_text or (in_label[0] if in_label else "")

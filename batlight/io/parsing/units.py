@@ -37,6 +37,8 @@ _PREFIXES = {
 }
 _DEGREE = "(?:deg(?:rees?)?|grad|°|o|\u030a|度)?"  # `fold` turns º into o, and ˚ into U+030A
 
+_CYRILLIC = {"с": "s", "в": "v", "мв": "mv", "а": "a", "ма": "ma", "°с": "°c"}  # noqa: RUF001
+
 
 def _prefixed(pattern: str, symbol: str, scale: float = 1.0) -> dict[str, Unit]:
     return {
@@ -86,6 +88,7 @@ def name_key(text: str) -> str:
 @lru_cache(4096)
 def parse_unit(quantity: str, text: str) -> Unit | None:
     bare = re.sub(r"[\s()\[\]{}._*·-]", "", fold(text))
+    bare = _CYRILLIC.get(bare, bare)
     return next((u for p, u in _UNITS[quantity].items() if re.fullmatch(p, bare)), None)
 
 

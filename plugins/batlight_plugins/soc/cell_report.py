@@ -48,7 +48,7 @@ def plot_cell_model(cell: CellModel, training_ranges: Mapping[str, Sequence[floa
         milliohm = -1000 * np.diff(volts)[:, 0] / one_c
         resistance.plot(socs, milliohm, label=f"{celsius:.0f} °C")
     title = f"Resistance in a 1C discharge of {_PULSE_S:g} s"
-    resistance.set(title=title, xlabel="SOC / %", ylabel="resistance / mΩ", ylim=(0, None))
+    resistance.set(title=title, xlabel="SOC / %", ylabel="resistance / mΩ")
     resistance.legend(frameon=False)
     return figure
 
