@@ -10,8 +10,7 @@ from batlight import registry
 from batlight.cli.main import COMMANDS
 from batlight.inference import Estimator
 from batlight.inference.stream import Stream
-from batlight.runs.packaged_models import packaged_models
-from batlight.runs.recipes import find_recipe, packaged_recipes, packaged_studies
+from batlight.runs.recipes import find_recipe, packaged_models, packaged_recipes, packaged_studies
 from tests.helpers import REPOSITORY, TINY, experiment_of, read_json
 
 MODULES = [

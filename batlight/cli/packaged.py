@@ -7,9 +7,9 @@ from pathlib import Path
 
 from batlight import registry
 from batlight.errors import BatlightError, suggest
-from batlight.runs.packaged_models import packaged_models
 from batlight.runs.recipes import (
     command_of,
+    packaged_models,
     packaged_recipe,
     packaged_recipes,
     packaged_studies,

@@ -13,7 +13,7 @@ from batlight.report.blocks import Article, Picture, Section, Table, score_table
 from batlight.report.comparison_table import heading
 from batlight.runs.folder import RunFolder, read_json
 from batlight.runs.recipes import read_mapping
-from batlight.runs.scores import MODEL, by_method, describe_intervals, scored_split
+from batlight.runs.scores import MODEL, by_method, describe_intervals, scored_split, suite_rows
 
 Json = dict[str, Any]
 
@@ -25,11 +25,6 @@ _ABOUT_SERVICE = (
     "current sensor; as an aged cell; with failed readings; and asleep in its rests."
 )
 _ABOUT_STRESS = "MAE with worse sensors, starts and loads."
-_MODEL_COLUMNS = {
-    "max": "Model's largest error",
-    "coverage_percent": "Model's coverage / %",
-    "width": "Model's interval width",
-}
 
 
 def article(folder: RunFolder, name: str) -> Article:
@@ -150,13 +145,7 @@ def _cells(rows: pd.DataFrame, metrics: Json, target: Target, levels: Json, unit
 
 
 def _suite(metrics: Json, key: str, title: str, text: str) -> Section:
-    """Each method's MAE in each case, and the model's other scores."""
-    rows = {}
-    for case, methods in metrics.get(key, {}).items():
-        if methods:
-            rows[case] = {name: scores.get("mae") for name, scores in methods.items()}
-            model = methods[MODEL]
-            rows[case] |= {column: model[k] for k, column in _MODEL_COLUMNS.items() if k in model}
+    rows = suite_rows(metrics.get(key, {}))
     return Section(title, [text], tables=[score_table(rows)] if rows else [])
 
 

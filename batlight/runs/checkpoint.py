@@ -19,7 +19,7 @@ from batlight.errors import BatlightError, errors_about
 from batlight.io.atomic import atomic_write
 from batlight.nn import FusedNetwork, Model, Network
 from batlight.runs.folder import RunFolder
-from batlight.runs.packaged_models import packaged_models
+from batlight.runs.recipes import packaged_models
 
 FORMAT_VERSION = 3
 KEY = "batlight"

@@ -1,4 +1,4 @@
-"""Find recipes, read them, and follow `extends`."""
+"""Find recipes and packaged models. Read recipes, and follow `extends`."""
 
 import copy
 import functools
@@ -48,6 +48,10 @@ def find_recipe(name: str, extended_by: Path | None = None) -> Path:
         if path.is_file() and not (extended_by and path.samefile(extended_by)):
             return path
     return packaged_recipe(name, folder)
+
+
+def packaged_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((PACKAGED.parent / "models").glob("*.ckpt"))}
 
 
 def packaged_studies() -> dict[str, Path]:

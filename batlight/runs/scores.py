@@ -8,6 +8,11 @@ from batlight.runs.folder import RunFolder, read_json
 
 MODEL = "model"
 SUITES = ("service", "stress", "cases")  # each holds scores by case and method
+_MODEL_COLUMNS = {
+    "max": "Model's largest error",
+    "coverage_percent": "Model's coverage / %",
+    "width": "Model's interval width",
+}
 _NOT_DETAILS = ("test", "val", "baselines", "branches", *SUITES)
 
 Scores = dict[str, float]  # by metric, such as `mae`, `all_rows.rmse` or `stress.cold_start.mae`
@@ -22,6 +27,17 @@ def flatten(nested: Mapping[str, Any], separator: str = ".") -> Scores:
         elif isinstance(value, int | float):
             flat[key] = value
     return flat
+
+
+def suite_rows(suite: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """From scores by case and method: each method's MAE, and the model's other scores."""
+    rows = {}
+    for case, methods in suite.items():
+        if methods:
+            rows[case] = {name: scores.get("mae") for name, scores in methods.items()}
+            model = methods[MODEL]
+            rows[case] |= {column: model[k] for k, column in _MODEL_COLUMNS.items() if k in model}
+    return rows
 
 
 def describe_intervals(intervals: Mapping[str, Any]) -> str:

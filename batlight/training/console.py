@@ -14,6 +14,7 @@ from batlight.errors import number_of, shortlist
 from batlight.nn import Model
 from batlight.ops.dispatch import Backend
 from batlight.report.blocks import Table, score_table
+from batlight.runs.scores import suite_rows
 from batlight.training import distributed
 from batlight.training.evaluation import Evaluation
 
@@ -106,6 +107,9 @@ def print_results(title: str, evaluation: Evaluation) -> None:
         **{f"baseline: {name}": scores for name, scores in evaluation.baselines.items()},
     }
     print_table(title, score_table(rows, {metric: metric.upper() for metric in evaluation.pooled}))
+    for key, how in {"service": "in service", "stress": "under stress", "cases": "by case"}.items():
+        if suite := suite_rows(evaluation.details.get(key, {})):
+            print_table(f"MAE {how}", score_table(suite))
     for name, scores in evaluation.tables.items():
         print_table(name, score_table(scores))
 

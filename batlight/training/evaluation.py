@@ -1,16 +1,14 @@
 """What a task makes of its estimates, and the parts that every task needs for that."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 
 from batlight.data import ESTIMATE, DataModule, Split
 from batlight.nn import Model
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +20,7 @@ class Evaluation:
     per_cell: dict[str, dict[str, Any]]
     baselines: dict[str, dict[str, Any]]  # like `pooled`, and `per_cell` under that key
     details: dict[str, Any] = field(default_factory=dict)  # further entries for metrics.json
-    figures: dict[str, "Figure"] = field(default_factory=dict)  # by file name, without the suffix
+    figures: dict[str, Figure] = field(default_factory=dict)  # by file name, without the suffix
     per_group: dict[str, dict[str, Any]] = field(default_factory=dict)  # shown in place of cells
     branches: dict[str, dict[str, Any]] = field(default_factory=dict)  # like `baselines`
     tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # title, row, column

@@ -21,7 +21,7 @@ from batlight.nn import Model
 from batlight.runs import checkpoint
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import RunFolder
-from batlight.runs.packaged_models import packaged_models
+from batlight.runs.recipes import packaged_models
 from batlight.training import checkpoint_checks, console, distributed
 from batlight.training.calibration import calibrate, left_out
 from batlight.training.callbacks import BestAndLast, SeedEachStep, Stopwatch

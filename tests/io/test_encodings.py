@@ -28,6 +28,8 @@ def log(header, rows=3):
         ("cp1252", "Zeit [s],Spannung [V],Strom [mA],Temperatur [°C],Kapazität", 0.025),
         ("cp1252", "Temps (s),Tension (V),Courant (A),Temp (C),Énergie,Capacité", 25),
         ("cp1251", f"{ENGLISH},Current (A),Temp (°C),Ёмкость", 25),
+        ("cp1251", f"{ENGLISH},Current (\u043c\u0410),Temp (°\u0421),Ёмкость", 0.025),
+        ("utf-8", "Time (\u0441),Voltage (\u0412),Current (\u0410),Temp (°\u0421)", 25),
         ("gb18030", f"{CHINESE},电流(mA),温度(C),容量", 0.025),
         ("gb18030", f"{CHINESE},电流(\u03bcA),温度(℃),内阻(mΩ)", 25e-6),
         ("gb18030", f"{ENGLISH},Current(\u03bcA),Temp(C)", 25e-6),
@@ -84,7 +86,7 @@ def test_zeros_after_a_crash_are_not_taken_for_utf_16(reading):
 )
 def test_an_unreadable_unit_of_current_is_refused_until_it_is_stated(reading, label, unit):
     message = re.escape(f"The unit {unit!r} of {label!r} cannot be read.")
-    with pytest.raises(BatlightError, match=f"{message}.*--encoding.*--unit current="):
+    with pytest.raises(BatlightError, match=f"{message}.*--unit current=.*--encoding"):
         reading(log(f"{ENGLISH},{label}"))
     assert (
         reading(log(f"{ENGLISH},{label}"), units={"current": "mA"}).table.current_ampere[0] == 0.025

@@ -9,7 +9,7 @@ import torch
 
 import batlight
 from batlight.runs.checkpoint import Checkpoint
-from batlight.runs.packaged_models import packaged_models
+from batlight.runs.recipes import packaged_models
 from batlight.training.checkpoint_checks import check_network
 from batlight_plugins.datasets.nasa.datamodule import NasaCycles
 from tests.cycler_files import write_cells

@@ -8,8 +8,7 @@ import pandas as pd
 from batlight.data import Pack
 from batlight.errors import require_fraction
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
-from batlight_plugins.soc.data.simulated import SimulatedDrive
-from batlight_plugins.soc.data.simulated_cell import discharge
+from batlight_plugins.soc.data.simulated import SimulatedDrive, discharge
 
 _CHANNELS = {VOLTAGE: "cell{}_voltage_volt", SURFACE_TEMPERATURE: "cell{}_temperature_celsius"}
 

@@ -140,16 +140,12 @@ class SocTask(Task):
             figures["cell_model"] = cell_report.plot_cell_model(cell, network.input_ranges)
             figures["predicted_voltage"] = cell_report.plot_voltage(voltages)
         if suite := self._service_suite(data, split):
-            details["service"], printed["MAE in service"] = suite, service.as_table(suite)
+            details["service"] = suite
         if self.stress:
             stressed: dict[str, Method] = {"model": partial(run_model, network), **baselines}
             unseen = data.stretches("unseen") if split == "test" else []
             cases = stress.cases(stretches, unseen, self.stress_offsets_ampere)
             details["stress"], drift = stress.run_suite(cases, stressed, network)
-            printed["MAE under stress"] = {
-                name: {column: scores and scores[column]["mae"] for column in stressed}
-                for name, scores in details["stress"].items()
-            }
             if drift:
                 figures["drift"] = plot_drift(drift, stressed)
         result = self.evaluation_of(rows, baselines, rows["group"])

@@ -51,19 +51,6 @@ def _pooled(scores: Sequence[Mapping[str, float]]) -> dict[str, float]:
     return {k: float(table[k].max() if k == "max" else table[k].mean()) for k in table}
 
 
-def as_table(suite: Suite) -> dict[str, dict[str, Any]]:
-    further = {"max": "max", "coverage_percent": "coverage / %", "width": "width"}
-    return {
-        case: {name: scores.get("mae") for name, scores in methods.items()}
-        | {
-            f"model's {text}": methods[MODEL][k]
-            for k, text in further.items()
-            if k in methods[MODEL]
-        }
-        for case, methods in suite.items()
-    }
-
-
 def advice(suite: Suite) -> Iterator[str]:
     """A sentence on each baseline that beats the model in some case of the validation data."""
     errors = pd.DataFrame({c: {k: v.get("mae") for k, v in m.items()} for c, m in suite.items()})

@@ -74,12 +74,7 @@ class SohChargeTask(Task):
                 for other in baselines:
                     followed[other] = _tracked(outputs.drop(columns=SPREAD), other, None)[TRACKED]
                 suite["tracked"] = self._scores(followed, baselines)
-        printed = {
-            case: {name: scores["mae"] for name, scores in methods.items()}
-            | {"model's coverage / %": methods["model"].get("coverage_percent")}
-            for case, methods in suite.items()
-        }
-        return replace(result, rows=rows, details={"cases": suite}, tables={"MAE by case": printed})
+        return replace(result, rows=rows, details={"cases": suite})
 
     def _scores(self, rows: pd.DataFrame, baselines: Any) -> dict[str, dict[str, Any]]:
         own = self.score(rows, ESTIMATE) | (coverage(rows) if "lower" in rows else {})
