@@ -6,6 +6,7 @@ def pytest_configure(config):
     if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
         gc.disable()
         config.pluginmanager.import_plugin("tests.common_fixtures")
+        config.pluginmanager.import_plugin("tests.reading_fixtures")
 
 
 def pytest_collection_finish():
