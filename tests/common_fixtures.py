@@ -2,11 +2,13 @@
 
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 import torch
+from filelock import FileLock
 
 from batlight import fit, registry
 from batlight.cli.main import main
@@ -96,51 +98,63 @@ def cli(capsys):
     return run
 
 
-def _fit_with_plots(parent, *flags):
+@pytest.fixture(scope="session")
+def fitted_once(tmp_path_factory, request):
+    """Gives a finished run folder, which the workers of xdist share. Tests must not change it."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if hasattr(request.config, "workerinput") else root
+
+    def run(name, fit_into):
+        folder = root / name / "run"
+        with FileLock(root / f"{name}.lock"):
+            if not folder.exists():
+                fit_into(run_dir=folder)
+        return folder
+
+    return run
+
+
+def _fit_with_plots(*flags, run_dir):
     with pytest.MonkeyPatch.context() as patch:
         start_drawing(patch)
-        assert main(["fit", *flags, f"--run_dir={parent / 'run'}"]) == 0
-    return parent / "run"
+        assert main(["fit", *flags, f"--run_dir={run_dir}"]) == 0
 
 
 @pytest.fixture(scope="session")
-def trained_run(tmp_path_factory):
-    """A finished run folder. Tests must not change it."""
-    return _fit_with_plots(tmp_path_factory.mktemp("trained"), *TINY)
+def trained_run(fitted_once):
+    """A run of the demo."""
+    return fitted_once("trained", partial(_fit_with_plots, *TINY))
 
 
 @pytest.fixture(scope="session")
-def soc_run(tmp_path_factory):
-    """The same for an SOC model."""
-    return _fit_with_plots(tmp_path_factory.mktemp("soc"), *TINY_SOC, "--model.service_suite=true")
+def soc_run(fitted_once):
+    """A run of the SOC demo."""
+    return fitted_once("soc", partial(_fit_with_plots, *TINY_SOC, "--model.service_suite=true"))
 
 
 @pytest.fixture(scope="session")
-def bms_run(tmp_path_factory):
-    """The same for the template for SOC in service."""
+def bms_run(fitted_once):
+    """A run of the template for SOC in service."""
     logs = {f"day{n}": day(n, celsius) for n, celsius in enumerate([0, 20, 10, 35, 25])}
-    overrides = {**SMALL_BMS, "data.files": logs, "data.val_cells": ["day4"]}
-    folder = tmp_path_factory.mktemp("bms") / "run"
-    return fit("my_cells_soc", overrides | {"data.test_cells": ["day2"]}, run_dir=folder).path
+    cells = {"data.files": logs, "data.val_cells": ["day4"], "data.test_cells": ["day2"]}
+    return fitted_once("bms", partial(fit, "my_cells_soc", SMALL_BMS | cells))
 
 
 @pytest.fixture(scope="session")
-def charge_run(tmp_path_factory):
-    """The same for the template for pieces of charges."""
+def charge_run(fitted_once):
+    """A run of the template for pieces of charges."""
     logs = {name: ageing_log(name, 14) for name in "abcdefg"}
     short = {"trainer.max_epochs": 1, "trainer.check_val_every_n_epoch": 1, "data.batch_size": 128}
     overrides = {"data.files": logs, "intervals.refits": 0, "data.val_cells": ["f", "g"], **short}
     overrides |= {"model.embedding.d_model": 32, "model.encoder.n_layers": 2}
-    return fit(
-        "my_cells_soh_charge", overrides, run_dir=tmp_path_factory.mktemp("soh") / "run"
-    ).path
+    return fitted_once("soh", partial(fit, "my_cells_soh_charge", overrides))
 
 
 @pytest.fixture(scope="session")
-def life_run(tmp_path_factory):
-    """The same for the template for life."""
+def life_run(fitted_once):
+    """A run of the template for life."""
     overrides = {"data.files": {"all": capacities(20)}, "data.rated_capacity_ah": 2}
-    return fit("my_cells_life", overrides, run_dir=tmp_path_factory.mktemp("life") / "run").path
+    return fitted_once("life", partial(fit, "my_cells_life", overrides))
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import gc
+from collections import Counter
 
 
 def pytest_configure(config):
@@ -7,6 +8,13 @@ def pytest_configure(config):
         gc.disable()
         config.pluginmanager.import_plugin("tests.common_fixtures")
         config.pluginmanager.import_plugin("tests.reading_fixtures")
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files run first, so that the workers of xdist finish together."""
+    tests = Counter(item.path for item in items)
+    slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: (-slow[item.path] / tests[item.path], item.path))
 
 
 def pytest_collection_finish():

@@ -24,23 +24,23 @@ NO_KERNELS = "--model.encoder=gru"
 _PATIENCE_S = 150
 
 
-def _run(arguments, variables, log, draws):
+def _run(program, arguments, variables, log, draws):
     os.environ.update(variables)
     if not draws:
         stop_drawing(pytest.MonkeyPatch())
     for stream in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
     sys.argv = ["batlight", *arguments]
-    sys.exit(main())
+    sys.exit(program())
 
 
 class Worker:
     """A command in the background, with this process's import path and environment."""
 
-    def __init__(self, *arguments, draws=False, **variables):
+    def __init__(self, *arguments, program=main, draws=False, **variables):
         handle, self.log = tempfile.mkstemp(".log", dir=".")
         os.close(handle)
-        details = arguments, os.environ | variables, self.log, draws
+        details = program, arguments, os.environ | variables, self.log, draws
         self.process = FORKS.Process(target=_run, args=details, daemon=True)
         self.process.start()
 
@@ -64,21 +64,12 @@ class Worker:
         return self.finish(-9)
 
 
-def launch(*arguments, launcher=(), **options):
-    """The command in a fresh interpreter. Its errors come with its output."""
-    command = [sys.executable, *launcher, "-m", "batlight", *map(str, arguments)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    return subprocess.Popen(command, text=True, **pipes, **options)
+def torchrun():
+    """The real launcher, as a `Worker`'s program. It forks too."""
+    from torch.distributed import run
 
-
-def finish(process, status=0):
-    """Its output."""
-    try:
-        output = process.communicate(timeout=_PATIENCE_S)[0]
-    finally:
-        process.kill()
-    assert process.returncode == status, output
-    return output
+    multiprocessing.current_process().daemon = False  # or it may have no child
+    run.main(["--start-method=fork", "--run-path", *sys.argv[1:]])
 
 
 def free_port():

@@ -15,6 +15,8 @@ from batlight.export import export
 from batlight.runs.checkpoint import Checkpoint
 from tests.helpers import REPOSITORY, cell_table, read_json
 
+pytestmark = pytest.mark.slow
+
 QUANTITIES = re.compile(
     r"(?i:(?<![a-z])so[ch](?![a-z])|state.of.(charge|health)|end.of.life)|So[ch]"
 )

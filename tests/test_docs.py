@@ -44,6 +44,7 @@ def example_data(tmp_path_factory):
     return folder, [line for line in text.getvalue().splitlines() if line.startswith("batlight")]
 
 
+@pytest.mark.slow
 def test_the_readme_runs(cli, tool, short_fits, example_data):
     tool("cc")
     shutil.copytree(example_data[0], ".", dirs_exist_ok=True)
@@ -63,6 +64,7 @@ def test_the_readme_runs(cli, tool, short_fits, example_data):
     assert "pytest" in test
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "column"),
     [("soc", "soc_percent"), ("soh", "soh_tracked_percent"), ("life", "eol_cycle")],
@@ -78,6 +80,7 @@ def test_each_tutorial_runs_the_commands_that_come_with_the_examples(
     assert pd.read_csv(f"{name}.csv")[column].notna().all()
 
 
+@pytest.mark.slow
 def test_the_examples_serve_the_other_templates_too(cli, example_data):
     shutil.copytree(example_data[0], ".", dirs_exist_ok=True)
     lines = [line for line in example_data[1] if re.search("my_cells_(soh|pressure) ", line)]
@@ -85,6 +88,7 @@ def test_the_examples_serve_the_other_templates_too(cli, example_data):
     assert len(list(Path("runs").glob("*/best.ckpt"))) == 2
 
 
+@pytest.mark.slow
 def test_the_notebook_runs():
     cells = read_json(REPOSITORY / "docs/tutorials/life.ipynb")["cells"]
     code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
@@ -92,6 +96,7 @@ def test_the_notebook_runs():
     assert (names["forecast"].table.eol_cycle > 200).sum() == len(names["axes"].lines) - 1 == 4
 
 
+@pytest.mark.slow
 def test_the_plugin_of_the_tutorial_conforms_and_trains(cli, install):
     source, (project,) = (
         code_blocks("tutorials/plugin.md", "python")[0],
@@ -116,12 +121,14 @@ def test_the_tutorial_quotes_the_example_task():
     assert all(quote in source for quote in [*quotes, *code_blocks("plugins.md", "yaml")])
 
 
+@pytest.mark.slow
 def test_the_python_page_runs(short_fits):
     write_cells(Path("cells"), cycles=4)
     exec("\n".join(code_blocks("python.md", "python")), names := {})
     assert (len(names["estimates"]), "5 tables in memory" in repr(names["run"])) == (4, True)
 
 
+@pytest.mark.slow
 def test_the_studies_page_runs():
     exec(*code_blocks("studies.md", "python"), names := {})
     assert (len(names["table"]), len(names["study"].trials)) == (3, 1)
@@ -142,6 +149,7 @@ def test_every_link_leads_somewhere(page):
             assert anchor in {re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles}
 
 
+@pytest.mark.slow
 def test_the_example_of_a_day_in_service_draws_its_picture(plots, real_data, monkeypatch, capsys):
     file = real_data / "lg_hg2_days/test_0degC.parquet"
     monkeypatch.setattr(sys, "argv", ["day_in_service.py", str(file), "out.png"])
@@ -163,6 +171,7 @@ def test_the_slurm_script_gives_srun_a_valid_fit(tool):
     assert b"--ckpt_path runs/job-7/last.ckpt" in subprocess.check_output(command, env=job)
 
 
+@pytest.mark.slow
 def test_the_example_trains_saves_and_estimates(capsys):
     runpy.run_path(str(REPOSITORY / "examples/own_encoder.py"), run_name="__main__")
     assert float(re.search(r"simulated cell: ([\d.]+)", capsys.readouterr().out)[1]) < 3
@@ -180,6 +189,7 @@ def test_the_streaming_page_runs(soc_run):
     assert names["stream"].state_dict()["latest_percent"] == names["soc_percent"] > 0
 
 
+@pytest.mark.slow
 def test_the_pages_on_charges_and_life_run(cli):
     Path("cells").mkdir()
     for name in ("cell1", "cell2", "cell3"):
@@ -192,6 +202,7 @@ def test_the_pages_on_charges_and_life_run(cli):
     assert (pd.read_csv("life.csv").remaining_cycles > 0).sum() == 7
 
 
+@pytest.mark.slow
 def test_the_page_on_own_data_runs(cli):
     write_cells(Path("cells"), cycles=4)
     write_cells(Path("new"), count=9, cycles=3)
@@ -200,6 +211,7 @@ def test_the_page_on_own_data_runs(cli):
     assert len(Path("soh.csv").read_text().splitlines()) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "recipe", code_blocks("recipes.md", "yaml") + code_blocks("packs.md", "yaml"), ids=len
 )

@@ -17,6 +17,8 @@ from tests.cycler_files import write_cells
 from tests.helpers import MODEL_ALONE, read_json
 from tests.processes import run_python
 
+pytestmark = pytest.mark.slow
+
 DEMO = {
     "data.train_cells": ("a", "b"),
     "data.test_cells": np.array(["x", "y"]),
@@ -101,6 +103,7 @@ def test_tables_in_memory_give_what_their_files_give(tables, recipe):
     copies = {name: table.copy() for name, table in tables.items()}
     read = {name: batlight.read(f"cells/{name}.csv") for name in tables}
     short = OWN | (MODEL_ALONE if recipe == "my_cells_soc" else {})
+    short["trainer.limit_train_batches"] = 2
     of_files, *others = (
         batlight.fit(recipe, short | {"data.files": files})
         for files in (Path("cells"), tables, read)

@@ -18,6 +18,8 @@ from batlight import registry
 from batlight.runs.recipes import packaged_recipes, packaged_studies
 from tests.helpers import REPOSITORY, code_blocks, read_json, run_commands
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = REPOSITORY / "examples/batlight-pybamm"
 EXAMPLE_TASK = REPOSITORY / "examples/batlight-temperature"
 

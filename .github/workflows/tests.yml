@@ -28,4 +28,4 @@ jobs:
       - run: python -m pip install --constraint constraints.txt --editable ".[dev]"
       - if: runner.os == 'Linux'
         run: ruff check . && ruff format --check . && mypy && lint-imports && mkdocs build --strict
-      - run: pytest --numprocesses auto --dist loadfile
+      - run: pytest --numprocesses auto --dist loadfile --no-loadscope-reorder

@@ -54,6 +54,7 @@ def test_the_test_cells_choose_nothing(cli, trained_run):
     pd.testing.assert_frame_equal(*rows)
 
 
+@pytest.mark.slow
 def test_the_best_epoch_is_tested_and_not_the_last(cli):
     rising = "--model.lr_scheduler={class_path: StepLR, init_args: {step_size: 3, gamma: 300}}"
     cli("fit", *TINY, rising, "--trainer.max_epochs=4", "--run_dir=run")
@@ -85,12 +86,14 @@ def test_a_terminal_gets_progress_bars(cli, monkeypatch):
     assert "epoch 1/2" not in output
 
 
+@pytest.mark.slow
 def test_training_learns(cli):
     cli("fit", *TINY, "--data.train_cells=[a,b,c,d]", "--trainer.max_epochs=15", "--run_dir=run")
     metrics = read_json("run/metrics.json")
     assert metrics["test"]["mae"] < metrics["baselines"]["coulomb_counting"]["mae"] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option",
     [
@@ -131,6 +134,8 @@ def test_a_non_finite_loss_stops_the_fit_and_keeps_good_checkpoints(cli):
     assert all(t.isfinite().all() for t in torch.load("run/last.ckpt")["state_dict"].values())
 
 
+@pytest.mark.slow
 def test_a_flag_sets_a_slot_s_option_to_null(cli):
-    assert cli("fit", *TINY_SOC, "--model.encoder.hidden_size=null", "--run_dir=run").status == 0
+    flags = ["--model.encoder.hidden_size=null", "--model.baselines=[]", "--model.stress=false"]
+    assert cli("fit", *TINY_SOC, *flags, "--run_dir=run").status == 0
     assert "hidden_size: null" in Path("run/config.yaml").read_text()

@@ -14,6 +14,8 @@ from batlight.cli.main import main
 from tests.cycler_files import cycling, exports, plain, write_cells
 from tests.helpers import MODEL_ALONE, read_json
 
+pytestmark = pytest.mark.slow
+
 SHORT = [
     "--data.rated_capacity_ah=2",
     "--trainer.max_epochs=2",

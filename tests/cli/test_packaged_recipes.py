@@ -1,9 +1,12 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import torch
+from lightning.pytorch import Callback
 
 import batlight
 from batlight.runs.recipes import packaged_recipes, read_mapping
@@ -15,6 +18,8 @@ from tests.kollmeyer_files import write_lg
 from tests.nasa_files import made_up_tests, write_csv_layout
 from tests.pylontech_files import DAYS, write_pylontech
 from tests.service_logs import day
+
+pytestmark = pytest.mark.slow
 
 NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
 # The suites are slow. One recipe of each kind runs them: a stream, a window and a pack.
@@ -92,30 +97,77 @@ def tiny_data(tmp_path_factory):
     return root
 
 
+class Watch(Callback):
+    """Keeps what the one training step did to the error, and the batch that was tested."""
+
+    def on_train_batch_start(self, trainer, task, batch, number):
+        self.before = {k: v.detach().clone() for k, v in task.network.named_parameters()}
+        self.hook = task.loss.register_forward_hook(self.note_gradient)
+        self.network, self.gradient = task.network, dict.fromkeys(self.before, 0)
+
+    def note_gradient(self, loss, arguments, value):
+        """Of the plain error, whichever loss the recipe names."""
+        estimate, target = arguments
+        if estimate.requires_grad:
+            weights = {k: v for k, v in self.network.named_parameters() if v.requires_grad}
+            error = (estimate - target).abs().sum()
+            slopes = torch.autograd.grad(error, weights, retain_graph=True, materialize_grads=True)
+            self.gradient |= {name: self.gradient[name] + slopes[name] for name in slopes}
+
+    def on_train_batch_end(self, *_):
+        self.hook.remove()
+
+    def on_test_batch_end(self, trainer, task, estimates, batch, number):
+        self.batch, self.estimates = batch, estimates
+
+    def change_of_error(self, network):
+        """To first order, from the initial weights to those of this network."""
+        steps = {k: v.detach() - self.before[k] for k, v in network.named_parameters()}
+        return sum(float((self.gradient[name] * step).sum()) for name, step in steps.items())
+
+
+def one_step(name):
+    short = {f"trainer.limit_{stage}_batches": 1 for stage in ("train", "val", "test")}
+    short |= {"trainer.max_epochs": 1, "data.batch_size": 2}
+    if "life" in name:  # it forecasts all the test cells anyway
+        short |= {"data.batch_size": 64, "trainer.limit_test_batches": 1.0}
+    if name.startswith(("bms_", "lg-hg2-", "soc_", "li_mamba")) and name not in WITH_SUITES:
+        short |= {"model.service_suite": False, "model.stress": False}
+    if name.startswith("li_mamba_pack"):
+        short["data.temperatures"] = [25]
+    if name.startswith("sambamixer"):  # or saving takes long; the sizes are tested below
+        short["model.encoder.n_layers"] = 1
+    if "life" in name or "charge" in name or "tju" in name:
+        short["intervals.level"] = 0
+    if name == "li_mamba_nasa":  # the made-up discharges have a sample every three minutes
+        short |= {"data.max_gap_s": 300, "data.period_s": 100}
+    if name == "lg-hg2-soc":  # the made-up files have other temperatures
+        short["intervals.refits"] = 2
+    return short
+
+
 @pytest.mark.parametrize("name", sorted(packaged_recipes().keys() - COVERED_ELSEWHERE))
-def test_every_recipe_runs_on_tiny_data(cli, tiny_data, monkeypatch, name):
+def test_every_recipe_learns_and_saves_the_model_that_it_scored(tiny_data, monkeypatch, name):
     monkeypatch.setenv("BATLIGHT_DATA", str(tiny_data))
     shutil.copytree(tiny_data / "cells", "cells")
-    limits = [f"--trainer.limit_{stage}_batches=1" for stage in ("train", "val", "test")]
-    short = ["--trainer.max_epochs=1", "--data.batch_size=2", *limits]
-    if name.startswith(("bms_", "lg-hg2-", "soc_", "li_mamba")) and name not in WITH_SUITES:
-        short += ["--model.service_suite=false", "--model.stress=false"]
-    if name.startswith("li_mamba_pack"):
-        short.append("--data.temperatures=[25]")
-    if name.startswith("sambamixer"):  # or saving takes long; the sizes are tested below
-        short.append("--model.encoder.n_layers=1")
-    if "life" in name or "charge" in name or "tju" in name:
-        short.append("--intervals.level=0")
-    if name == "lg-hg2-soc":  # the made-up files have other temperatures
-        short.append("--intervals.refits=2")
-    result = cli("fit", "--config", f"recipes/{name}.yaml", *short, "--run_dir=run")
-    assert result.status == 0, result.err
-    metrics = read_json("run/metrics.json")
-    assert metrics["test"]["mae"] > 0
-    network = batlight.load("run").network
+    watch = Watch()
+    run = batlight.fit(f"recipes/{name}.yaml", one_step(name), callbacks=[watch])
+    network, rows, metrics = batlight.load(run).network, run.predictions, run.metrics
+    with torch.no_grad():
+        estimates = network(watch.batch)
+        of_other_inputs = network(replace(watch.batch, inputs=0.9 * watch.batch.inputs))
+    torch.testing.assert_close(estimates, watch.estimates)
+    assert (of_other_inputs - estimates).abs().max() > 0.01
+    mae = (rows.prediction - rows.target).abs().mean()
+    assert metrics["test"]["mae"] == pytest.approx(mae)
+    if network.learns:
+        assert watch.change_of_error(network) < 0
+        assert rows.prediction.iloc[0] == pytest.approx(float(estimates.flatten()[0]), abs=1e-3)
+    else:  # its head is fitted already, so it must beat any constant
+        assert mae < (rows.target - rows.target.median()).abs().mean()
     assert len(metrics["baselines"]) >= 2
     assert {"ekf_2rc", "ridge", "extra_trees"} & metrics["baselines"].keys()
-    assert network.parameter_count == read_json("run/provenance.json")["parameters"]
+    assert network.parameter_count == read_json(run.path / "provenance.json")["parameters"]
 
 
 @pytest.mark.parametrize(("size", "millions"), [("s", 4.7), ("m", 15.2), ("l", 48.7), ("xl", 85.6)])

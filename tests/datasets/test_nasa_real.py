@@ -9,6 +9,8 @@ from batlight_plugins.datasets.nasa.datamodule import NasaCycles
 from batlight_plugins.soh.discharge.baselines import baseline_estimates
 from tests.helpers import read_json
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def nasa_l(real_data):

@@ -3,9 +3,11 @@
 from functools import partial
 from pathlib import Path
 
+import pytest
 import torch
 
 from batlight import registry
+from batlight.export import export
 from batlight.export.c import toolchain
 from batlight.export.check_data import Drive
 from batlight.nn import FusedNetwork, Network
@@ -15,8 +17,16 @@ from tests.helpers import read_json
 
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Wshadow", "-Werror"]
 SANITISED = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+SANITISED += ["-O0"]  # every access stays, and it compiles in a seventh of the time
 LINEAR = ("linear", {"d_model": 8})
 GATED = ("gated", {"d_model": 8, "channel": "surface_temperature_celsius"})
+
+
+def strict_export(model, folder, **options):
+    """To C. Its own check compiles with the optimiser, and here any warning stops it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CC", " ".join(["cc", *STRICT]))
+        return export(model, folder, format="c", **options)
 
 
 def run_on_host(folder, prefix, samples, flags=()):

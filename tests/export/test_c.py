@@ -15,8 +15,11 @@ import batlight
 from batlight.export import export
 from batlight.export.c.values import comment
 from batlight_plugins.soc.data.simulated import SimulatedDrive
-from tests.export.models import SANITISED, STRICT, run_on_host, saved
+from tests.export.models import SANITISED, STRICT, run_on_host, saved, strict_export
 from tests.helpers import REPOSITORY, SENSORS, read_json
+from tests.shortcuts import cross_compiler
+
+pytestmark = pytest.mark.slow
 
 PERIOD_S = 4  # of the samples; the network of `soc_run` steps every 16 s
 
@@ -30,7 +33,8 @@ def drive():
 @pytest.fixture(scope="module")
 def firmware(soc_run, tmp_path_factory, tool):
     tool("cc")
-    export(soc_run, folder := tmp_path_factory.mktemp("c"), format="c", period_s=PERIOD_S)
+    with cross_compiler():
+        strict_export(soc_run, folder := tmp_path_factory.mktemp("c"), period_s=PERIOD_S)
     return folder
 
 
@@ -85,7 +89,7 @@ def test_a_sample_that_is_not_finite_poisons_nothing(firmware, soc_run, drive):
     samples[200, 1], samples[300], samples[400, 2] = np.inf, -np.inf, 9.9e37
     held = pd.DataFrame(np.where(abs(samples) < 1e12, samples, np.nan)).ffill().to_numpy()
     samples[500:520, 0] = np.nan  # for 80 s, which is a gap
-    actual = run_on_host(firmware, "batlight", samples, [*STRICT, *SANITISED])
+    actual = run_on_host(firmware, "batlight", samples, SANITISED)
     assert np.flatnonzero(np.isnan(actual)).tolist() == [0, *range(515, 520)]
     np.testing.assert_allclose(actual[1:500], streamed(soc_run, held[1:500]), atol=1e-3)
     np.testing.assert_allclose(actual[520:], streamed(soc_run, samples[520:]), atol=1e-3)

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 from batlight.export import export
-from tests.export.models import GATED, SANITISED, STRICT, run_on_host, saved
+from tests.export.models import GATED, SANITISED, STRICT, run_on_host, saved, strict_export
+
+pytestmark = pytest.mark.slow
 
 SMALL = {"n_layers": 2, "d_state": 4}
 STREAMS = {
@@ -61,12 +63,12 @@ ONNX_ALONE = {
 @pytest.mark.parametrize("name", STREAMS)
 def test_c_compiles_clean_and_runs_clean(name, tool):
     compiler = tool("cc")
-    facts = export(saved(**STREAMS[name]), "out", format="c", period_s=10)
+    facts = strict_export(saved(**STREAMS[name]), "out", period_s=10)
     assert facts["check"]["largest_difference"] < 1e-3
     vectors = pd.read_csv("out/test_vectors.csv")
     assert vectors.expected_soc_percent.between(1, 99).mean() > 0.5
     samples = vectors[facts["inputs"]].to_numpy()
-    actual = run_on_host(Path("out"), "batlight", samples, [*STRICT, *SANITISED])
+    actual = run_on_host(Path("out"), "batlight", samples, SANITISED)
     np.testing.assert_allclose(actual, vectors.expected_soc_percent, atol=1e-3)
 
     subprocess.run(

@@ -48,6 +48,7 @@ def without_batlight(script):
     return subprocess.check_output([*python, script], text=True, **alone)
 
 
+@pytest.mark.slow
 def test_an_soc_graph_runs_without_batlight_and_outlasts_a_bad_sample(cli, soc_run):
     printed = cli("export", soc_run, "--format=onnx", "-o", "out", "--period=8").out
     assert "largest difference from PyTorch" in printed
@@ -69,6 +70,7 @@ def test_an_soc_graph_runs_without_batlight_and_outlasts_a_bad_sample(cli, soc_r
     np.testing.assert_allclose(actual, [np.nan, *expected], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_soh_graph_gives_what_estimate_gives_on_a_file(cli):
     model, file = (REPOSITORY / "tests/fixtures" / name for name in ("format_1", "cell.csv"))
     Path("out").mkdir()
@@ -85,6 +87,7 @@ def test_an_soh_graph_gives_what_estimate_gives_on_a_file(cli):
     np.testing.assert_allclose(np.load("out/test_vectors.npz")["expected"], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_file_to_check_on_is_read_as_the_flags_say(cli, soc_run, tool):
     tool("cc")
     table = pd.read_csv(REPOSITORY / "tests/fixtures/drive.csv")
@@ -109,6 +112,7 @@ def test_a_third_party_needs_only_to_declare_it(idea):
     assert "tokens.softmax(-1) + tokens.sin()" in Path("out/model.c").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "message"),
     [

@@ -17,9 +17,12 @@ from batlight.export import export
 from batlight.export.c.toolchain import run_on_host
 from batlight.export.check_data import Drive
 from batlight_plugins.soc.suites import cases
-from tests.export.models import SANITISED, STRICT
+from tests.export.models import SANITISED, strict_export
 from tests.helpers import REPOSITORY, SENSORS, read_json
 from tests.service_logs import day
+from tests.shortcuts import cross_compiler
+
+pytestmark = pytest.mark.slow
 
 TIME = "test_time_second"
 
@@ -72,14 +75,15 @@ def rough(log):
 @pytest.fixture(scope="module")
 def firmware(bms_run, tmp_path_factory, tool):
     tool("cc")
-    export(bms_run, folder := tmp_path_factory.mktemp("fitted"), format="c", period_s=2)
+    strict_export(bms_run, folder := tmp_path_factory.mktemp("fitted"), period_s=2)
     return folder
 
 
 @pytest.fixture(scope="module")
 def packaged(tmp_path_factory, tool):
     tool("cc")
-    export("lg-hg2-bms", folder := tmp_path_factory.mktemp("packaged"), format="c", period_s=1)
+    with cross_compiler():
+        strict_export("lg-hg2-bms", folder := tmp_path_factory.mktemp("packaged"), period_s=1)
     return folder
 
 
@@ -89,7 +93,7 @@ def test_c_and_onnx_give_all_that_the_stream_gives_on_a_rough_log(bms_run, firmw
     expected = drive.estimates(batlight.load(bms_run).network, outputs)
     assert np.isnan(expected[0, 0])
     assert expected[-1, -1] > 100
-    actual = run_on_host(firmware, "batlight", drive, [*STRICT, *SANITISED])
+    actual = run_on_host(firmware, "batlight", drive, SANITISED)
     np.testing.assert_allclose(actual[1:], expected[1:], atol=0.01)
     assert np.isnan(actual[0, :-1]).all()
 

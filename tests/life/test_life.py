@@ -167,6 +167,7 @@ def test_a_log_a_summary_and_a_larger_cell_give_the_same_forecast(cli, life_run)
     )
 
 
+@pytest.mark.slow
 def test_censored_cells_correct_the_bias_towards_short_lives():
     """A campaign that stops at cycle 480 has finished only its weakest cells."""
     table, long_lived = capacities(30, 4), capacities([f"n{n}" for n in range(12)])
@@ -204,6 +205,7 @@ def test_the_change_of_the_curve_by_hand():
     assert not curve_change(History(np.arange(1, 201.0), np.full(200, 100.0), curves), 3).any()
 
 
+@pytest.mark.slow
 def test_tune_and_onnx_work(cli, life_run):
     space = "--space={model.head.noise: [0.1, 0.4]}"
     result = cli("tune", "--recipe=life_demo", "--overrides={data.cells: 7}", space, "--trials=1")
@@ -217,6 +219,7 @@ def test_tune_and_onnx_work(cli, life_run):
         runpy.run_path("onnx/example.py", run_name="__main__")
 
 
+@pytest.mark.slow
 def test_the_variance_model_has_the_errors_of_its_paper(real_data):
     _, data = loaded(None, "life_severson_early", **{"data.root": real_data / "severson"})
     rows = data.rows("test").join(baseline_estimates(data, "test"))
@@ -224,6 +227,7 @@ def test_the_variance_model_has_the_errors_of_its_paper(real_data):
     assert (squares.groupby(rows.cell.str[:7]).mean() ** 0.5).round().tolist() == [138, 196]
 
 
+@pytest.mark.slow
 def test_two_commands_lead_from_everyday_charges_to_remaining_life(cli, real_data):
     log = pd.read_parquet(real_data / "tju_charge/NCA_CY45-05_1_01.bdf.parquet")  # a test cell
     log[log.cycle_count <= 300].to_parquet("cell.parquet")

@@ -114,6 +114,8 @@ def test_the_pressure_template_leaves_out_each_cell_and_a_zeroed_gauge_may_drift
         "--trainer.max_epochs=1",
         "--data.zeroed_channels=[pressure]",
         "--model.baselines=[ridge]",
+        "--model.service_suite=false",
+        "--trainer.limit_train_batches=2",
     ]
     assert cli("fit", "-c", "my_cells_pressure", *flags, "--all_folds", "--run_dir=run").status == 0
     for fold in (1, 2, 3):

@@ -11,6 +11,8 @@ from batlight.nn import Mamba, mamba
 from batlight.ops import causal_conv_silu
 from batlight.ops.cpu import compiler, launch
 
+pytestmark = pytest.mark.slow
+
 
 class Assembler(compiler.Compiler):
     text = ""

@@ -15,6 +15,8 @@ from batlight_plugins.datasets.nasa.datamodule import NasaCycles
 from tests.cycler_files import write_cells
 from tests.helpers import experiment_of, read_json
 
+pytestmark = pytest.mark.slow
+
 
 def card_figure(cli, name):
     return float(re.search(r"\| This model \| ([\d.]+)", cli("models", name).out)[1])

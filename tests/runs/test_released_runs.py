@@ -11,6 +11,8 @@ import batlight
 from batlight.testing import check_component
 from tests.helpers import REPOSITORY, read_json
 
+pytestmark = pytest.mark.slow
+
 RELEASED = REPOSITORY / "tests/fixtures/run_1"
 EXPECTED = read_json(RELEASED / "expected.json")
 

@@ -1,7 +1,7 @@
 """What holds for every pair of an encoder and a head."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import pytest
 import torch
@@ -13,6 +13,14 @@ ENCODERS = [plugin.name for plugin in registry.plugins("encoders") if plugin.nam
 OTHER_HEADS = ("gated_charge", "local_ridge", "piece", "life")
 HEADS = [plugin.name for plugin in registry.plugins("heads") if plugin.name not in OTHER_HEADS]
 TRAINED_HEADS = ["mlp", "observer", "physics_residual"]
+STREAMING_ENCODERS = sorted(set(ENCODERS) - {"transformer", "conformer", "tft"})
+BLIND_HEADS = [name for name in HEADS if not registry.resolve("heads", name).reads_tokens]
+
+
+def pairs(encoders):
+    """A head that reads no token needs only one encoder."""
+    blind = [("identity", head) for head in BLIND_HEADS]
+    return blind + list(product(encoders, sorted(set(HEADS) - set(BLIND_HEADS))))
 
 
 def unclipped(encoder, head):
@@ -20,8 +28,13 @@ def unclipped(encoder, head):
     return soc_network(encoder, head).train()
 
 
-@pytest.mark.parametrize("encoder", ENCODERS)
-@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("head", BLIND_HEADS)
+def test_a_head_that_reads_no_token_gives_the_same_with_any_encoder(head):
+    batch = soc_batch(initial_soc=60.0)
+    assert torch.equal(unclipped("lstm", head)(batch), unclipped("identity", head)(batch))
+
+
+@pytest.mark.parametrize(("encoder", "head"), pairs(ENCODERS))
 def test_the_future_changes_nothing(encoder, head):
     network, batch = unclipped(encoder, head), soc_batch(length=300)
     assert "causal" in network.capabilities
@@ -34,8 +47,7 @@ def test_the_future_changes_nothing(encoder, head):
             assert not torch.equal(after[:, now], before[:, now])
 
 
-@pytest.mark.parametrize("encoder", sorted(set(ENCODERS) - {"transformer", "conformer", "tft"}))
-@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize(("encoder", "head"), pairs(STREAMING_ENCODERS))
 @pytest.mark.parametrize("initial_soc", [float("nan"), 60.0])
 def test_pieces_give_what_one_pass_gives(encoder, head, initial_soc):
     network, batch = unclipped(encoder, head), soc_batch(length=60, initial_soc=initial_soc)

@@ -7,6 +7,8 @@ from batlight_plugins.datasets.nasa.soc import NasaSoc
 from batlight_plugins.soc.data.drive_profiles import speeds
 from batlight_plugins.soc.data.simulated import SimulatedDrive
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def lg(real_data):

@@ -2,10 +2,13 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from batlight.studies import Comparison, compare
 from tests.cycler_files import write_cells
 from tests.helpers import REPOSITORY, read_json, snapshot
+
+pytestmark = pytest.mark.slow
 
 SHORT = ["--trainer.max_epochs=1", "--trainer.check_val_every_n_epoch=1"]
 CHANNELS = "--data.channels=[voltage_volt,surface_temperature_celsius]"

@@ -15,6 +15,8 @@ from tests.cycler_files import write_cells
 from tests.helpers import TINY, read_json, snapshot
 from tests.processes import NO_KERNELS, Worker
 
+pytestmark = pytest.mark.slow
+
 IDEA = """
 from batlight.nn import Encoder
 

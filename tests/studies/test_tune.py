@@ -12,6 +12,8 @@ from batlight.studies.search.storage import without_password
 from tests.helpers import TINY, TINY_SOC, read_json, snapshot
 from tests.processes import NO_KERNELS, Worker
 
+pytestmark = pytest.mark.slow
+
 RATE = {"model.optimizer.lr": {"low": "1e-3", "high": 0.03, "log": True}}
 STALLING = """
 import os, pathlib, time

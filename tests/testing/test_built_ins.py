@@ -1,12 +1,16 @@
 from dataclasses import replace
 from functools import partial
 
+import pytest
+
 from batlight import registry
 from batlight.data import CurveWindow
 from batlight.testing import parametrize_with_checks
 from batlight_plugins.life.simulated import SimulatedLives
 from batlight_plugins.soh.charge.simulated import SimulatedCharges
 from tests.helpers import soc_spec, spec
+
+pytestmark = pytest.mark.slow
 
 OPTIONS = {
     "discharges": [

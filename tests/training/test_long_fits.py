@@ -10,6 +10,8 @@ import batlight
 from batlight.training import time_left
 from tests.helpers import TINY, TINY_SOC
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "flags",

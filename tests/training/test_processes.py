@@ -1,6 +1,5 @@
 """Several processes must give what one gives."""
 
-import os
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +10,9 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import RunFolder
 from tests.helpers import TINY, TINY_SOC, experiment_of, read_json
-from tests.processes import finish, free_port, launch
+from tests.processes import Worker, free_port, torchrun
+
+pytestmark = pytest.mark.slow
 
 COUNTING = """
 import os
@@ -28,18 +29,11 @@ ODD += ["--data.val_fraction=0.15"]
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
-def two_nodes(*arguments, **variables):
-    torchrun = ["-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
-    torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    return [
-        launch(
-            *arguments,
-            "--trainer.num_nodes=2",
-            launcher=[*torchrun, f"--node-rank={node}"],
-            env=os.environ | LOOPBACK | variables,
-        )
-        for node in (0, 1)
-    ]
+def two_nodes(*arguments):
+    Path("command.py").write_text("from batlight.cli.main import main\nassert main() == 0")
+    job = ["--nnodes=2", "--nproc-per-node=1", "--master-addr=127.0.0.1"]
+    job += [f"--master-port={free_port()}", "command.py", *arguments, "--trainer.num_nodes=2"]
+    return [Worker(f"--node-rank={node}", *job, program=torchrun, **LOOPBACK) for node in (0, 1)]
 
 
 def assert_same_run(shared, alone):
@@ -53,14 +47,13 @@ def assert_same_run(shared, alone):
     torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
 
 
-def test_two_nodes_fit_as_one_process_does(cli, install, tmp_path):
+def test_two_nodes_fit_as_one_process_does(cli, install):
     assert cli("fit", *ODD, "--run_dir=alone").status == 0
     samples = read_json("alone/provenance.json")["data"]["samples"]
     assert [sum(samples[split].values()) for split in ("train", "test")] == [33, 39]
 
     install("counting", "[batlight.datamodules]\ncounting = counting:Counting", COUNTING)
-    nodes = two_nodes("fit", *ODD, "--data=counting", PYTHONPATH=str(tmp_path / "site"))
-    leader, other = map(finish, nodes)
+    leader, other = (node.finish() for node in two_nodes("fit", *ODD, "--data=counting"))
     (shared,) = Path("runs").iterdir()
     assert_same_run(shared, Path("alone"))
     assert Path("prepared.txt").read_text() == "0\n"
@@ -71,11 +64,12 @@ def test_two_nodes_fit_as_one_process_does(cli, install, tmp_path):
 
 def test_two_devices_fit_windows_of_unequal_length_as_one_does(cli):
     flags = [*TINY_SOC, "--data.batch_size=7", "--data.temperatures=[25]", "--model.stress=false"]
+    flags.append("--model.baselines=[coulomb_counting]")
     assert cli("fit", *flags, "--run_dir=alone").status == 0
     shared = ["fit", *flags, "--trainer.devices=2", "--run_dir=shared"]
-    finish(launch(*shared, env=os.environ | LOOPBACK))
+    Worker(*shared, **LOOPBACK).finish()  # Lightning starts the other with a fresh interpreter
     assert_same_run(Path("shared"), Path("alone"))
-    output = finish(launch(*shared, env=os.environ | LOOPBACK), status=2)
+    output = Worker(*shared, **LOOPBACK).finish(status=2)
     assert "shared already exists" in output
     assert "Traceback" not in output
 

@@ -16,6 +16,8 @@ from batlight.runs.checkpoint import Checkpoint
 from tests.helpers import REPOSITORY, TINY, read_json
 from tests.processes import Worker
 
+pytestmark = pytest.mark.slow
+
 
 def test_twenty_kills_at_random_moments_lose_no_checkpoint(cli):
     # Epochs of one tiny step, so that saving takes much of the time.

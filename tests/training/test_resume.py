@@ -10,6 +10,8 @@ from lightning.pytorch import Callback
 from tests.helpers import TINY, read_json, snapshot
 from tests.processes import Worker
 
+pytestmark = pytest.mark.slow
+
 # Shuffling, anchors and drop-path all draw random numbers.
 RANDOM = [*TINY, "--model.encoder.drop_path=0.5", "--trainer.max_epochs=5"]
 

@@ -1,12 +1,15 @@
 import json
 from pathlib import Path
 
+import pytest
 import yaml
 
 from batlight.cli.main import main
 from tests.helpers import TINY, read_json
 from tests.processes import FORKS, NO_KERNELS, Worker
 from tests.wandb_files import read_runs
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_fit_logs_its_recipe_scores_plots_and_model():
