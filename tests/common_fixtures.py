@@ -22,12 +22,19 @@ from tests.shortcuts import PARSED, take_shortcuts
 REAL_DATA = Path(os.environ["BATLIGHT_DATA"]).resolve() if "BATLIGHT_DATA" in os.environ else None
 
 
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory, request):
+    """A temporary folder that is the same for all workers of xdist."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if hasattr(request.config, "workerinput") else own
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _isolated_session(tmp_path_factory):
+def _isolated_session(tmp_path_factory, shared_folder):
     """No test downloads anything, or sees the user's cache or data unasked."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BATLIGHT_OFFLINE", "1")
-        patch.setenv("BATLIGHT_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("BATLIGHT_CACHE", str(shared_folder / "cache"))
         patch.setenv("PYBAMM_DISABLE_TELEMETRY", "true")
         patch.setenv("WANDB_MODE", "offline")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
@@ -99,14 +106,12 @@ def cli(capsys):
 
 
 @pytest.fixture(scope="session")
-def fitted_once(tmp_path_factory, request):
+def fitted_once(shared_folder):
     """Gives a finished run folder, which the workers of xdist share. Tests must not change it."""
-    root = tmp_path_factory.getbasetemp()
-    root = root.parent if hasattr(request.config, "workerinput") else root
 
     def run(name, fit_into):
-        folder = root / name / "run"
-        with FileLock(root / f"{name}.lock"):
+        folder = shared_folder / name / "run"
+        with FileLock(shared_folder / f"{name}.lock"):
             if not folder.exists():
                 fit_into(run_dir=folder)
         return folder

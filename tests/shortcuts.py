@@ -12,6 +12,7 @@ import pytest
 import torch._export.utils
 from lightning.fabric.utilities import registry
 from lightning.pytorch.cli import LightningArgumentParser
+from torch.fx import _lazy_graph_module
 from torch.onnx._internal._lazy_import import onnxscript_apis
 
 from batlight.export.c import toolchain
@@ -28,6 +29,8 @@ def take_shortcuts(patch):
     _remember_fitted_ekfs(patch)
     patch.setattr(os, "fsync", lambda descriptor: None)  # it matters only if the power fails
     patch.setattr(toolchain, "measure_for_cortex_m7", lambda *_: None)
+    # A trace generates the Python code of a graph only when something runs it.
+    patch.setattr(_lazy_graph_module, "_use_lazy_graph_module_flag", True, raising=False)
     _remember(patch, registry, "entry_points")  # each Trainer searches all packages for callbacks
     _remember(patch, torch._export.utils, "_materialize_cpp_cia_ops")  # each trace lists operators
     _remember(patch, onnxscript_apis, "get_torchlib_ops")  # each ONNX export parses their source

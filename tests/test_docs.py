@@ -51,6 +51,8 @@ def test_the_readme_runs(cli, tool, short_fits, example_data):
     install, make, lines = (block.splitlines() for block in code_blocks("../README.md", "sh"))
     run_commands(cli, install, *SHORT, "--data.cells=3", "--data.validating_cells=1")
     assert cli("examples").status == 2  # it overwrites nothing
+    # tests/export/test_service.py exports lg-hg2-bms, which takes four times as long.
+    lines = [line.replace("export lg-hg2-bms", "export lg-hg2-soc") for line in lines]
     run_commands(cli, lines[:-1], *SHORT)
     run_commands(cli, lines[-1:], *TINY[1:], "--seeds=[0]")
     exec(*code_blocks("../README.md", "python"), names := {})

@@ -51,6 +51,7 @@ def test_without_mat_io_plain_vectors_are_read_and_the_rest_names_it(monkeypatch
         batlight.read("new.mat")
 
 
+@pytest.mark.slow
 def test_with_a_read_only_install_and_home_the_caches_go_to_a_temporary_folder():
     """Root may write anywhere, so a file stands where each folder would have to be made."""
     Path("site/batlight").mkdir(parents=True)

@@ -38,6 +38,7 @@ def test_the_saved_config_names_plugins_and_repeats_the_run(cli, trained_run):
         assert (again / name).read_text() == (trained_run / name).read_text()
 
 
+@pytest.mark.slow
 def test_another_seed_gives_another_result(cli, trained_run):
     cli("fit", *TINY, "--seed_everything=1", "--run_dir=other")
     assert (
@@ -45,6 +46,7 @@ def test_another_seed_gives_another_result(cli, trained_run):
     )
 
 
+@pytest.mark.slow
 def test_the_test_cells_choose_nothing(cli, trained_run):
     cli("fit", *TINY, "--data.test_cells=[x,z]", "--run_dir=other")
     runs = (trained_run, Path("other"))
@@ -73,6 +75,7 @@ def test_the_test_can_be_left_out_while_tuning(cli):
     assert list(read_json("run/metrics.json")) == ["val"]
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_bars(cli, monkeypatch):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     rich.reconfigure()
@@ -126,6 +129,7 @@ def test_an_existing_run_folder_is_left_alone(cli, trained_run):
     assert snapshot(trained_run) == before
 
 
+@pytest.mark.slow
 def test_a_non_finite_loss_stops_the_fit_and_keeps_good_checkpoints(cli):
     exploding = "--model.lr_scheduler={class_path: StepLR, init_args: {step_size: 1, gamma: 1e30}}"
     result = cli("fit", *TINY, exploding, "--run_dir=run")

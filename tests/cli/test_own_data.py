@@ -218,6 +218,7 @@ def test_fine_tuning_starts_from_the_weights_and_rescales_for_the_new_cells(cli,
         "--data.files=big",
         "--data.rated_capacity_ah=10",
         *SHORTER[task],
+        *["--intervals.level=0"] * (task == "soc"),  # soh has refits, which need the origin too
     ]
     result = cli(*fit, "--init_from=origin", "--model.optimizer.lr=1e-9", "--run_dir=run")
     assert result.status == 0, result.err

@@ -1,3 +1,4 @@
+import re
 import shutil
 from dataclasses import replace
 
@@ -22,8 +23,9 @@ from tests.service_logs import day
 pytestmark = pytest.mark.slow
 
 NASA_L = (5, 6, 7, 18, 31, 34, 36, 45, 46, 47, 48, 54, 55, 56)
-# The suites are slow. One recipe of each kind runs them: a stream, a window and a pack.
-WITH_SUITES = ("soc_lg_hg2", "soc_transformer", "li_mamba_pack_depthwise")
+TRAIN_CELLS = [f"NCA_{n}" for n in range(6)]
+# The suites are slow. One of each kind runs them: a stream, a window, a pack, a further sensor.
+WITH_SUITES = ("soc_lg_hg2", "soc_transformer", "li_mamba_pack_depthwise", "mamba_pg")
 
 # Other tests fit the demos and the templates of the manual. Two sizes only repeat sambamixer_l.
 COVERED_ELSEWHERE = {
@@ -58,11 +60,7 @@ def write_ageing(root):
         data = read_mapping(packaged_recipes()[recipe])["data"]["init_args"]
         (folder := root / data["dataset"]["name"]).mkdir()
         names = [*data.get("train_cells", []), *data.get("test_cells", [])]
-        names += [f"NCA_{n}" for n in range(6)]
-        if recipe == "soh_charge_tju":
-            names += read_mapping(packaged_recipes()["tju-nca-life"])["data"]["init_args"][
-                "train_cells"
-            ]
+        names += TRAIN_CELLS
         table = capacities(names, 10)
         sizes = np.where(table.cell.str.startswith("NCMNCA"), 2.5, rated_ah) / 2
         sizes = sizes * (0.8 if "sdu" in recipe else 1)
@@ -106,11 +104,12 @@ class Watch(Callback):
         self.network, self.gradient = task.network, dict.fromkeys(self.before, 0)
 
     def note_gradient(self, loss, arguments, value):
-        """Of the plain error, whichever loss the recipe names."""
+        """Of the absolute or squared error. It does not use the value of the loss."""
         estimate, target = arguments
         if estimate.requires_grad:
             weights = {k: v for k, v in self.network.named_parameters() if v.requires_grad}
-            error = (estimate - target).abs().sum()
+            power = 2 if type(loss).__name__.startswith("Mse") else 1
+            error = (estimate - target).abs().pow(power).sum()
             slopes = torch.autograd.grad(error, weights, retain_graph=True, materialize_grads=True)
             self.gradient |= {name: self.gradient[name] + slopes[name] for name in slopes}
 
@@ -120,10 +119,14 @@ class Watch(Callback):
     def on_test_batch_end(self, trainer, task, estimates, batch, number):
         self.batch, self.estimates = batch, estimates
 
-    def change_of_error(self, network):
-        """To first order, from the initial weights to those of this network."""
-        steps = {k: v.detach() - self.before[k] for k, v in network.named_parameters()}
-        return sum(float((self.gradient[name] * step).sum()) for name, step in steps.items())
+    def descent(self, network):
+        """1 if each weight of this network has moved so that the error falls; 0 if by chance."""
+        weights = network.named_parameters()
+        changes = [
+            self.gradient[name] * (now.detach() - self.before[name]) for name, now in weights
+        ]
+        changes = torch.cat([change.flatten() for change in changes])
+        return float(-changes.sum() / changes.abs().sum())
 
 
 def one_step(name):
@@ -131,13 +134,15 @@ def one_step(name):
     short |= {"trainer.max_epochs": 1, "data.batch_size": 2}
     if "life" in name:  # it forecasts all the test cells anyway
         short |= {"data.batch_size": 64, "trainer.limit_test_batches": 1.0}
-    if name.startswith(("bms_", "lg-hg2-", "soc_", "li_mamba")) and name not in WITH_SUITES:
+        short["data.train_cells"] = TRAIN_CELLS
+    if re.search("bms|soc_|lg-hg2|li_mamba|mamba_pg", name) and name not in WITH_SUITES:
         short |= {"model.service_suite": False, "model.stress": False}
     if name.startswith("li_mamba_pack"):
-        short["data.temperatures"] = [25]
+        short |= {"data.temperatures": [25], "data.train_profiles": ["highway", "aggressive"]}
+        short |= {"data.val_profiles": ["highway+aggressive"], "data.test_profiles": ["urban"]}
     if name.startswith("sambamixer"):  # or saving takes long; the sizes are tested below
         short["model.encoder.n_layers"] = 1
-    if "life" in name or "charge" in name or "tju" in name:
+    if re.search("life|charge|tju|^bms_", name):  # the templates' tests calibrate these kinds
         short["intervals.level"] = 0
     if name == "li_mamba_nasa":  # the made-up discharges have a sample every three minutes
         short |= {"data.max_gap_s": 300, "data.period_s": 100}
@@ -161,7 +166,7 @@ def test_every_recipe_learns_and_saves_the_model_that_it_scored(tiny_data, monke
     mae = (rows.prediction - rows.target).abs().mean()
     assert metrics["test"]["mae"] == pytest.approx(mae)
     if network.learns:
-        assert watch.change_of_error(network) < 0
+        assert watch.descent(network) > 0.4
         assert rows.prediction.iloc[0] == pytest.approx(float(estimates.flatten()[0]), abs=1e-3)
     else:  # its head is fitted already, so it must beat any constant
         assert mae < (rows.target - rows.target.median()).abs().mean()

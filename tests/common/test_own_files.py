@@ -210,6 +210,7 @@ def test_a_cycle_that_is_not_full_counts_on_from_one_that_is():
     assert soc(test_cells=["more"]).rows("test").target.iloc[-1] == pytest.approx(40, abs=1)
 
 
+@pytest.mark.slow
 def test_calce_cells(real_data):
     window = CurveWindow(phase="charge", voltage_volt=(3.9, 4.1))
     data = soh(

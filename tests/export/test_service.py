@@ -98,7 +98,9 @@ def test_c_and_onnx_give_all_that_the_stream_gives_on_a_rough_log(bms_run, firmw
     assert np.isnan(actual[0, :-1]).all()
 
     state = np.zeros(export(bms_run, "graph", format="onnx")["state_size"])
-    session = onnxruntime.InferenceSession("graph/model.onnx")
+    settings = onnxruntime.SessionOptions()
+    settings.intra_op_num_threads = 1  # a second thread would only spin
+    session = onnxruntime.InferenceSession("graph/model.onnx", settings)
     for row, (sample, elapsed_s) in enumerate(zip(drive.samples, drive.elapsed_s, strict=True)):
         given = {"inputs": sample, "elapsed_s": np.float32([elapsed_s]), "state": state}
         *values, state = session.run([*outputs, "next_state"], given)

@@ -14,6 +14,7 @@ def table():
     return SimulatedAgeing(cycles=12).load_cell("x").table
 
 
+@pytest.mark.slow
 def test_a_lone_checkpoint_gives_the_test_estimates_in_a_fresh_process(trained_run, table):
     shutil.copy(trained_run / "best.ckpt", "model.ckpt")
     table.to_parquet("cell.parquet")

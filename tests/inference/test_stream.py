@@ -48,6 +48,7 @@ def test_a_stream_gives_what_the_test_scored(model, soc_run, drive):
     np.testing.assert_allclose(model.stream().update(drive), tested.prediction, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [None, 70])
 @pytest.mark.parametrize("slots", [None, ("li_mamba", "physics_residual"), ("gru_tcn", "ekf_2rc")])
 def test_steps_chunks_and_one_pass_agree(model, rough, slots, given):
@@ -115,6 +116,7 @@ def test_an_unusable_sample_gets_the_latest_estimate_until_that_is_stale(model, 
     assert stream.skipped == {"a value is missing": 71}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [None, ("mamba", "physics_residual"), ("identity", "ekf_2rc")])
 @pytest.mark.parametrize("rows", [0, 203])
 def test_a_saved_state_goes_on_exactly(model, rough, slots, rows):
@@ -145,6 +147,7 @@ def test_a_refused_state_changes_nothing(model, drive, change, message):
     assert stream.state_dict() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [("lstm", "observer"), ("mamba", "physics_residual")])
 def test_nothing_drifts_or_grows_over_a_million_steps(slots):
     """The load repeats and its charge sums to zero, so the estimates must repeat as well."""

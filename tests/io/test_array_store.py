@@ -52,6 +52,7 @@ def test_a_damaged_file_in_the_cache_is_written_anew(cache, monkeypatch):
     assert ArrayStore(lasting=True).keep([np.arange(8.0)])[0].tolist() == list(range(8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["my_cells_soh", "my_cells_soc"])
 def test_mapped_data_gives_the_same_fit(cli, cache, monkeypatch, recipe):
     write_cells(Path("cells"), count=3, cycles=2, period_s=120)

@@ -18,6 +18,7 @@ PREAMBLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_any_mix_of_layouts_gives_the_same_cell(reads_truth, truth, monkeypatch, seed):
     rng = np.random.default_rng(seed)

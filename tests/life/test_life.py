@@ -189,6 +189,7 @@ def test_too_few_finished_cells_are_counted():
         loaded({"all": table})
 
 
+@pytest.mark.slow
 def test_a_network_trains_on_it_too_and_then_cells_are_held_out():
     parts = {"model.embedding": "curve", "model.head": "mlp", "data.cells": 10}
     run = batlight.fit("life_demo", {**parts, "trainer.max_epochs": 2, "data.length": 8})

@@ -109,6 +109,7 @@ def logs(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [None, 3])
 def test_a_fused_model_fits_saves_and_estimates(plots, cli, logs, delay):
     flags = [f"--data.root={logs}", "--trainer.max_epochs=2", "--run_dir=run"]

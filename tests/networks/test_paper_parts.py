@@ -105,6 +105,7 @@ def test_the_kalman_head_against_the_textbook_filter():
     assert head(tokens, batch)[0].tolist() == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_pressure_template_leaves_out_each_cell_and_a_zeroed_gauge_may_drift(plots, cli):
     write_cells(Path("cells"), count=3, cycles=3, scale=1.25)
     for path in Path("cells").iterdir():

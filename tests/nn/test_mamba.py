@@ -88,6 +88,7 @@ def test_bidirectional_is_the_mean_of_two_mambapy_layers(shape, whole, monkeypat
     torch.testing.assert_close(*both, rtol=1e-4, atol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize(
@@ -113,6 +114,7 @@ def test_bf16_autocast_stays_near_float32(kind, shape, dtype, whole, monkeypatch
         assert (ours - theirs).norm() < 0.05 * theirs.norm()
 
 
+@pytest.mark.slow
 def test_compiles_without_a_graph_break():
     layer, tokens = Mamba(8), torch.randn(2, 9, 8)
     compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)

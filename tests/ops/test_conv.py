@@ -41,6 +41,7 @@ def test_bf16_is_float32_rounded_as_torch_rounds(reverse):
         assert (ours - theirs).norm() < 2**-8 * theirs.norm()
 
 
+@pytest.mark.slow
 def test_operator_registration():
     leaves = [torch.randn(shape, requires_grad=True) for shape in ((2, 7, 18), (4, 18), (18,))]
     assert set(torch.library.opcheck(conv_op, (*leaves, False)).values()) == {"SUCCESS"}

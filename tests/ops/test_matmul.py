@@ -31,6 +31,7 @@ def bf16_products(job, left, right, panels, out, other_out, turned, transposed_o
     bf16_matmul.transposed_job(turned, right, transposed_out, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("instructions", [False, True])
 def test_bf16_products_round_the_factors_and_nothing_else(instructions, monkeypatch):
     host = compiler.Host()

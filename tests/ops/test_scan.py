@@ -100,6 +100,7 @@ def test_values_and_gradients_match_the_reference(seed, threads):
     assert_matches_reference(inputs, state, reverse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [8, 16])
 def test_bf16_sequences_match_the_reference_to_their_last_digit(lanes, monkeypatch):
     other = compiler.Host()
@@ -206,6 +207,7 @@ def test_operands_that_do_not_fit_are_refused():
         selective_scan_with_state(inputs, state.mT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gated", [True, False])
 def test_operator_registration(gated):
     inputs, state = operands(2, 35, 18, 3)
@@ -215,6 +217,7 @@ def test_operator_registration(gated):
     assert set(torch.library.opcheck(scan_op, (*leaves, True, False, True)).values()) == {"SUCCESS"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scan", [selective_scan_with_state, parallel.scan_in_chunks])
 def test_memory_stays_far_below_the_full_state_history(scan):
     inputs, state = operands(1, 10_000, 16, 64)

@@ -157,6 +157,7 @@ def test_the_simulated_cells_differ_as_stated():
     assert 4 < soc[-1] < 6  # the weakest cell has 3 % less, and stops at 2 %
 
 
+@pytest.mark.slow
 def test_a_pack_model_saves_estimates_and_streams(cli):
     assert cli("fit", *TINY_PACK, "--run_dir=run").status == 0
     data = experiment_of(["--config=run/config.yaml"]).datamodule
@@ -198,6 +199,7 @@ def days_by_split(*flags):
     }
 
 
+@pytest.mark.slow
 def test_splits_by_the_calendar():
     write_pylontech(Path("logs"))
     months = days_by_split()
@@ -208,6 +210,7 @@ def test_splits_by_the_calendar():
     assert (quarters["val"], len(quarters["train"])) == (["04-25"], 7)
 
 
+@pytest.mark.slow
 def test_all_folds_gives_mean_and_deviation_beside_the_baselines(cli):
     write_pylontech(Path("logs"))
     flags = [
@@ -231,6 +234,7 @@ def test_all_folds_gives_mean_and_deviation_beside_the_baselines(cli):
     assert "has no folds" in cli("fit", "-c", "demo", "--all_folds").err
 
 
+@pytest.mark.slow
 def test_the_real_pack_gives_five_minute_means(real_data):
     root = real_data / "pylontech"
     flags = [f"--data.root={root}", "--data.files=2021-05-*"]

@@ -75,6 +75,7 @@ def test_an_soc_page_has_the_stress_suite_and_the_impulse_response(soc_run):
     assert "Impulse response" in page.texts
 
 
+@pytest.mark.slow
 def test_a_plugin_s_own_plot_is_shown(cli, install):
     install("plotting", "[batlight.encoders]\nplotting = plotting:Plotting", OWN_PLOT)
     assert cli("fit", *TINY, "--model.encoder=plotting", "--run_dir=run").status == 0
@@ -92,6 +93,7 @@ def test_what_was_dropped_is_shown_with_its_reason(cli):
     assert read("run/report.html").after("c7", 3) == ["outlier", "3, 9", "2"]
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_browser(cli, tool, tmp_path):
     variants = json.dumps({HOSTILE: {}, "=1+1": {"data.length": 8}})
     flags = [*TINY[1:], f"--data.test_cells={json.dumps([HOSTILE])}", f"--variants={variants}"]

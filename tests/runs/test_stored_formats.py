@@ -79,6 +79,7 @@ def test_a_stored_model_gives_the_intervals_that_it_gave():
     pd.testing.assert_frame_equal(estimates, expected, atol=1e-3, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_stored_studies_are_reported_and_go_on_with_what_they_have(cli):
     shutil.copytree(FIXTURES / "study_1", ".", dirs_exist_ok=True)
     (run,), (trial,) = (

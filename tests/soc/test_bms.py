@@ -203,6 +203,7 @@ def test_a_guard_without_the_voltage_is_refused():
         head_of(data__channels=["current_ampere"], model__head="mlp")
 
 
+@pytest.mark.slow
 def test_a_fit_says_when_it_only_overfits_and_when_a_baseline_wins(capsys):
     tables = {n: day(n, trips=1).drop(columns=SENSORS[2]) for n in range(3)}
     useless = {"model.head": "mlp", "model.optimizer.lr": 0, "trainer.check_val_every_n_epoch": 1}

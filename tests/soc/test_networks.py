@@ -34,6 +34,7 @@ def test_a_head_that_reads_no_token_gives_the_same_with_any_encoder(head):
     assert torch.equal(unclipped("lstm", head)(batch), unclipped("identity", head)(batch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("encoder", "head"), pairs(ENCODERS))
 def test_the_future_changes_nothing(encoder, head):
     network, batch = unclipped(encoder, head), soc_batch(length=300)
@@ -47,6 +48,7 @@ def test_the_future_changes_nothing(encoder, head):
             assert not torch.equal(after[:, now], before[:, now])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("encoder", "head"), pairs(STREAMING_ENCODERS))
 @pytest.mark.parametrize("initial_soc", [float("nan"), 60.0])
 def test_pieces_give_what_one_pass_gives(encoder, head, initial_soc):

@@ -54,6 +54,7 @@ def test_the_run_holds_the_stress_suite_and_the_plots(soc_run):
     assert {p.stem for p in soc_run.glob("*.png")} == {"estimates", "impulse_response", "drift"}
 
 
+@pytest.mark.slow
 def test_the_baselines_do_not_depend_on_the_models_period(cli, soc_run):
     other = ["--data.period_s=4", "--model.stress=false", "--trainer.max_epochs=1"]
     assert cli("fit", *TINY_SOC, *other, "--run_dir=run").status == 0
@@ -89,6 +90,7 @@ def test_padding_is_not_trained_on():
     assert task._loss(torch.tensor([[1.0, 1, 1, 1], [4, 4, 99, 99]]), batch) == 2
 
 
+@pytest.mark.slow
 def test_test_repeats_the_fit_and_refuses_what_was_trained_on(cli, soc_run):
     config = f"--config={soc_run / 'config.yaml'}"
     assert cli("test", config, "--model.stress=false", "--run_dir=again").status == 0

@@ -65,6 +65,7 @@ def test_held_out_cells_calibrate_and_every_command_shows_the_result(cli):
     assert read_json("again/metrics.json")["intervals"] == held
 
 
+@pytest.mark.slow
 def test_refits_are_fits_without_those_cells_and_leave_the_model_alone(cli, trained_run):
     assert cli("fit", *TINY, "--intervals.refits=2", "--run_dir=run").status == 0
     assert read_json("run/metrics.json")["test"] == read_json(trained_run / "metrics.json")["test"]
