@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from batlight.runs.recipes import PACKAGED, packaged_recipes, packaged_studies
+from batlight.runs.recipes import packaged_recipes, packaged_studies
 from tests.processes import run_python
 
 
@@ -30,7 +30,7 @@ def test_recipes_are_listed_and_copied_but_never_over_a_file(cli):
     assert listed == [*packaged_recipes(), *packaged_studies()]
     assert "select-features --config" in cli("recipes", "copy", "studies/pack_features").out
     assert cli("recipes", "copy", "demo").status == 0
-    assert Path("demo.yaml").read_text() == (PACKAGED / "demo.yaml").read_text()
+    assert Path("demo.yaml").read_text() == packaged_recipes()["demo"].read_text()
     assert cli("check", "demo.yaml").status == 0
     Path("demo.yaml").write_text("edited")
     assert "already exists" in cli("recipes", "copy", "demo").err

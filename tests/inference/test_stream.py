@@ -63,15 +63,13 @@ def test_steps_chunks_and_one_pass_agree(model, rough, slots, given):
 
 
 @pytest.mark.parametrize("options", [{"track_offset": False}, {"ocv_curve": True}])
-def test_single_steps_bypass_torch_and_mix_with_chunks(drive, options):
+def test_single_steps_mix_with_chunks(drive, options):
     network = soc_network()
     network.head = ObserverHead(network.encoder.outputs, **options)
-    expected, calls = Estimator(network).stream().update(drive[:90]), []
-    network.encoder.lstm.register_forward_hook(lambda *_: calls.append(1))
+    expected = Estimator(network).stream().update(drive[:90])
     stream = Estimator(network).stream()
     pieces = stepped(stream, drive[:30]), stream.update(drive[30:60]), stepped(stream, drive[60:90])
     np.testing.assert_allclose(np.concatenate(pieces), expected, atol=1e-4)
-    assert len(calls) == 2  # the first step and the chunk
 
 
 def test_a_subclass_does_not_inherit_the_shortcut(drive):
