@@ -15,11 +15,12 @@ from lightning.pytorch.cli import LightningArgumentParser
 from torch.fx import _lazy_graph_module
 from torch.onnx._internal._lazy_import import onnxscript_apis
 
+from batlight.errors import BatlightError
 from batlight.export.c import toolchain
 from batlight.registry import resolve
 
 PARSED = {}
-_MEASURE = toolchain.measure_for_cortex_m7
+_MEASURE = toolchain._measure_for_cortex_m7
 
 
 def take_shortcuts(patch):
@@ -28,7 +29,7 @@ def take_shortcuts(patch):
     _remember_simulated_cells(patch)
     _remember_fitted_ekfs(patch)
     patch.setattr(os, "fsync", lambda descriptor: None)  # it matters only if the power fails
-    patch.setattr(toolchain, "measure_for_cortex_m7", lambda *_: None)
+    patch.setattr(toolchain, "_measure_for_cortex_m7", _no_cross_compiler)
     # A trace generates the Python code of a graph only when something runs it.
     patch.setattr(_lazy_graph_module, "_use_lazy_graph_module_flag", True, raising=False)
     _remember(patch, registry, "entry_points")  # each Trainer searches all packages for callbacks
@@ -36,11 +37,15 @@ def take_shortcuts(patch):
     _remember(patch, onnxscript_apis, "get_torchlib_ops")  # each ONNX export parses their source
 
 
+def _no_cross_compiler(folder, prefix):
+    raise BatlightError("This test does not look at the memory.")
+
+
 @contextmanager
 def cross_compiler():
     """Within it, a C export measures its memory, as it does for a user."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(toolchain, "measure_for_cortex_m7", _MEASURE)
+        patch.setattr(toolchain, "_measure_for_cortex_m7", _MEASURE)
         yield
 
 

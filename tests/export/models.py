@@ -32,7 +32,7 @@ def strict_export(model, folder, **options):
 def run_on_host(folder, prefix, samples, flags=()):
     """The estimates at the export's own period."""
     drive = Drive.at_fixed_rate(samples, read_json(folder / "model.json")["period_s"])
-    return toolchain.run_on_host(folder, prefix, drive, flags)[:, 0]
+    return toolchain.run_on_host(folder, prefix, drive, flags)[0][:, 0]
 
 
 def factories(**slots):

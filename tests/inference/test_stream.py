@@ -72,7 +72,7 @@ def test_single_steps_mix_with_chunks(drive, options):
     np.testing.assert_allclose(np.concatenate(pieces), expected, atol=1e-4)
 
 
-def test_a_subclass_does_not_inherit_the_shortcut(drive):
+def test_single_steps_use_the_advance_of_a_subclass(drive):
     class Halving(ObserverHead):
         def advance(self, *arguments):
             estimates, state = super().advance(*arguments)
