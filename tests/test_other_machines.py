@@ -116,6 +116,7 @@ def test_the_compiler_s_command_is_split_by_the_system_s_rules(text, windows, wo
     assert split_command(text, windows) == words
 
 
+@pytest.mark.slow
 def test_wandb_without_a_login_is_refused_before_the_run_folder_is_made(tmp_path):
     """If the check fails, W&B finds only a closed port of this machine."""
     variables = {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}"}

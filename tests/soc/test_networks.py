@@ -62,6 +62,7 @@ def test_pieces_give_what_one_pass_gives(encoder, head, initial_soc):
         torch.testing.assert_close(torch.cat(pieces, 1), network(batch), rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoder", ENCODERS)
 @pytest.mark.parametrize("head", TRAINED_HEADS)
 @pytest.mark.parametrize("bf16", [False, True])

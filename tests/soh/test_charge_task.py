@@ -16,6 +16,8 @@ from batlight_plugins.soh.charge.target import SohChargeTarget
 from batlight_plugins.soh.simulated_cell import SimulatedCell, ageing_log
 from tests.helpers import read_json
 
+pytestmark = pytest.mark.slow
+
 TINY = {"trainer.max_epochs": 1, "trainer.limit_train_batches": 2, "model.embedding.d_model": 8}
 
 
@@ -72,7 +74,6 @@ def test_charges_that_disagree_get_a_warning_and_a_quick_fade_does_not(scatter, 
     assert any("disagree" in note for note in notes) == warned
 
 
-@pytest.mark.slow
 def test_three_cells_get_intervals_from_leaving_cells_out():
     overrides = {**TINY, "data.files": {name: ageing_log(name, 4) for name in "abc"}}
     run = batlight.fit("my_cells_soh_charge", overrides)
@@ -103,7 +104,6 @@ def rough_log():
     return log.drop(third[:150]).drop(log.index[log.cycle_count == 400][200:])
 
 
-@pytest.mark.slow
 def test_its_c_takes_one_sample_at_a_time_and_agrees_with_python(charge_run, tool):
     facts = export(charge_run, "c", format="c", data=rough_log(), prefix="soh")
     assert facts["check"]["samples"] >= 4
@@ -127,7 +127,6 @@ def test_its_c_takes_one_sample_at_a_time_and_agrees_with_python(charge_run, too
     )
 
 
-@pytest.mark.slow
 def test_the_packaged_model_exports_and_reads_raw_logs_like_rebuilt_ones(real_data, tool):
     tool("cc")
     model, cell = batlight.load("tju-nca-soh"), "NCA_CY25-1_1_01"  # a test cell
