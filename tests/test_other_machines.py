@@ -51,6 +51,7 @@ def test_without_mat_io_plain_vectors_are_read_and_the_rest_names_it(monkeypatch
         batlight.read("new.mat")
 
 
+@pytest.mark.slow
 def test_with_a_read_only_install_and_home_the_caches_go_to_a_temporary_folder():
     """Root may write anywhere, so a file stands where each folder would have to be made."""
     Path("site/batlight").mkdir(parents=True)
@@ -115,6 +116,7 @@ def test_the_compiler_s_command_is_split_by_the_system_s_rules(text, windows, wo
     assert split_command(text, windows) == words
 
 
+@pytest.mark.slow
 def test_wandb_without_a_login_is_refused_before_the_run_folder_is_made(tmp_path):
     """If the check fails, W&B finds only a closed port of this machine."""
     variables = {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}"}

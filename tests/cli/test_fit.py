@@ -38,6 +38,7 @@ def test_the_saved_config_names_plugins_and_repeats_the_run(cli, trained_run):
         assert (again / name).read_text() == (trained_run / name).read_text()
 
 
+@pytest.mark.slow
 def test_another_seed_gives_another_result(cli, trained_run):
     cli("fit", *TINY, "--seed_everything=1", "--run_dir=other")
     assert (
@@ -45,6 +46,7 @@ def test_another_seed_gives_another_result(cli, trained_run):
     )
 
 
+@pytest.mark.slow
 def test_the_test_cells_choose_nothing(cli, trained_run):
     cli("fit", *TINY, "--data.test_cells=[x,z]", "--run_dir=other")
     runs = (trained_run, Path("other"))
@@ -54,6 +56,7 @@ def test_the_test_cells_choose_nothing(cli, trained_run):
     pd.testing.assert_frame_equal(*rows)
 
 
+@pytest.mark.slow
 def test_the_best_epoch_is_tested_and_not_the_last(cli):
     rising = "--model.lr_scheduler={class_path: StepLR, init_args: {step_size: 3, gamma: 300}}"
     cli("fit", *TINY, rising, "--trainer.max_epochs=4", "--run_dir=run")
@@ -72,6 +75,7 @@ def test_the_test_can_be_left_out_while_tuning(cli):
     assert list(read_json("run/metrics.json")) == ["val"]
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_bars(cli, monkeypatch):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     rich.reconfigure()
@@ -85,12 +89,14 @@ def test_a_terminal_gets_progress_bars(cli, monkeypatch):
     assert "epoch 1/2" not in output
 
 
+@pytest.mark.slow
 def test_training_learns(cli):
     cli("fit", *TINY, "--data.train_cells=[a,b,c,d]", "--trainer.max_epochs=15", "--run_dir=run")
     metrics = read_json("run/metrics.json")
     assert metrics["test"]["mae"] < metrics["baselines"]["coulomb_counting"]["mae"] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option",
     [
@@ -123,6 +129,7 @@ def test_an_existing_run_folder_is_left_alone(cli, trained_run):
     assert snapshot(trained_run) == before
 
 
+@pytest.mark.slow
 def test_a_non_finite_loss_stops_the_fit_and_keeps_good_checkpoints(cli):
     exploding = "--model.lr_scheduler={class_path: StepLR, init_args: {step_size: 1, gamma: 1e30}}"
     result = cli("fit", *TINY, exploding, "--run_dir=run")
@@ -131,6 +138,8 @@ def test_a_non_finite_loss_stops_the_fit_and_keeps_good_checkpoints(cli):
     assert all(t.isfinite().all() for t in torch.load("run/last.ckpt")["state_dict"].values())
 
 
+@pytest.mark.slow
 def test_a_flag_sets_a_slot_s_option_to_null(cli):
-    assert cli("fit", *TINY_SOC, "--model.encoder.hidden_size=null", "--run_dir=run").status == 0
+    flags = ["--model.encoder.hidden_size=null", "--model.baselines=[]", "--model.stress=false"]
+    assert cli("fit", *TINY_SOC, *flags, "--run_dir=run").status == 0
     assert "hidden_size: null" in Path("run/config.yaml").read_text()

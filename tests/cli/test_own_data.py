@@ -14,6 +14,8 @@ from batlight.cli.main import main
 from tests.cycler_files import cycling, exports, plain, write_cells
 from tests.helpers import MODEL_ALONE, read_json
 
+pytestmark = pytest.mark.slow
+
 SHORT = [
     "--data.rated_capacity_ah=2",
     "--trainer.max_epochs=2",
@@ -216,6 +218,7 @@ def test_fine_tuning_starts_from_the_weights_and_rescales_for_the_new_cells(cli,
         "--data.files=big",
         "--data.rated_capacity_ah=10",
         *SHORTER[task],
+        *["--intervals.level=0"] * (task == "soc"),  # soh has refits, which need the origin too
     ]
     result = cli(*fit, "--init_from=origin", "--model.optimizer.lr=1e-9", "--run_dir=run")
     assert result.status == 0, result.err

@@ -17,9 +17,12 @@ from batlight.export import export
 from batlight.export.c.toolchain import run_on_host
 from batlight.export.check_data import Drive
 from batlight_plugins.soc.suites import cases
-from tests.export.models import SANITISED, STRICT
+from tests.export.models import SANITISED, strict_export
 from tests.helpers import REPOSITORY, SENSORS, read_json
 from tests.service_logs import day
+from tests.shortcuts import cross_compiler
+
+pytestmark = pytest.mark.slow
 
 TIME = "test_time_second"
 
@@ -72,14 +75,15 @@ def rough(log):
 @pytest.fixture(scope="module")
 def firmware(bms_run, tmp_path_factory, tool):
     tool("cc")
-    export(bms_run, folder := tmp_path_factory.mktemp("fitted"), format="c", period_s=2)
+    strict_export(bms_run, folder := tmp_path_factory.mktemp("fitted"), period_s=2)
     return folder
 
 
 @pytest.fixture(scope="module")
 def packaged(tmp_path_factory, tool):
     tool("cc")
-    export("lg-hg2-bms", folder := tmp_path_factory.mktemp("packaged"), format="c", period_s=1)
+    with cross_compiler():
+        strict_export("lg-hg2-bms", folder := tmp_path_factory.mktemp("packaged"), period_s=1)
     return folder
 
 
@@ -89,12 +93,14 @@ def test_c_and_onnx_give_all_that_the_stream_gives_on_a_rough_log(bms_run, firmw
     expected = drive.estimates(batlight.load(bms_run).network, outputs)
     assert np.isnan(expected[0, 0])
     assert expected[-1, -1] > 100
-    actual, _ = run_on_host(firmware, "batlight", drive, [*STRICT, *SANITISED])
+    actual, _ = run_on_host(firmware, "batlight", drive, SANITISED)
     np.testing.assert_allclose(actual[1:], expected[1:], atol=0.01)
     assert np.isnan(actual[0, :-1]).all()
 
     state = np.zeros(export(bms_run, "graph", format="onnx")["state_size"])
-    session = onnxruntime.InferenceSession("graph/model.onnx")
+    settings = onnxruntime.SessionOptions()
+    settings.intra_op_num_threads = 1  # a second thread would only spin
+    session = onnxruntime.InferenceSession("graph/model.onnx", settings)
     for row, (sample, elapsed_s) in enumerate(zip(drive.samples, drive.elapsed_s, strict=True)):
         given = {"inputs": sample, "elapsed_s": np.float32([elapsed_s]), "state": state}
         *values, state = session.run([*outputs, "next_state"], given)

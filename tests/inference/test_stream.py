@@ -48,6 +48,7 @@ def test_a_stream_gives_what_the_test_scored(model, soc_run, drive):
     np.testing.assert_allclose(model.stream().update(drive), tested.prediction, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [None, 70])
 @pytest.mark.parametrize("slots", [None, ("li_mamba", "physics_residual"), ("gru_tcn", "ekf_2rc")])
 def test_steps_chunks_and_one_pass_agree(model, rough, slots, given):
@@ -62,18 +63,16 @@ def test_steps_chunks_and_one_pass_agree(model, rough, slots, given):
 
 
 @pytest.mark.parametrize("options", [{"track_offset": False}, {"ocv_curve": True}])
-def test_single_steps_bypass_torch_and_mix_with_chunks(drive, options):
+def test_single_steps_mix_with_chunks(drive, options):
     network = soc_network()
     network.head = ObserverHead(network.encoder.outputs, **options)
-    expected, calls = Estimator(network).stream().update(drive[:90]), []
-    network.encoder.lstm.register_forward_hook(lambda *_: calls.append(1))
+    expected = Estimator(network).stream().update(drive[:90])
     stream = Estimator(network).stream()
     pieces = stepped(stream, drive[:30]), stream.update(drive[30:60]), stepped(stream, drive[60:90])
     np.testing.assert_allclose(np.concatenate(pieces), expected, atol=1e-4)
-    assert len(calls) == 2  # the first step and the chunk
 
 
-def test_a_subclass_does_not_inherit_the_shortcut(drive):
+def test_single_steps_use_the_advance_of_a_subclass(drive):
     class Halving(ObserverHead):
         def advance(self, *arguments):
             estimates, state = super().advance(*arguments)
@@ -115,6 +114,7 @@ def test_an_unusable_sample_gets_the_latest_estimate_until_that_is_stale(model, 
     assert stream.skipped == {"a value is missing": 71}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [None, ("mamba", "physics_residual"), ("identity", "ekf_2rc")])
 @pytest.mark.parametrize("rows", [0, 203])
 def test_a_saved_state_goes_on_exactly(model, rough, slots, rows):
@@ -145,6 +145,7 @@ def test_a_refused_state_changes_nothing(model, drive, change, message):
     assert stream.state_dict() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [("lstm", "observer"), ("mamba", "physics_residual")])
 def test_nothing_drifts_or_grows_over_a_million_steps(slots):
     """The load repeats and its charge sums to zero, so the estimates must repeat as well."""

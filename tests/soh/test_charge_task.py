@@ -16,6 +16,8 @@ from batlight_plugins.soh.charge.target import SohChargeTarget
 from batlight_plugins.soh.simulated_cell import SimulatedCell, ageing_log
 from tests.helpers import read_json
 
+pytestmark = pytest.mark.slow
+
 TINY = {"trainer.max_epochs": 1, "trainer.limit_train_batches": 2, "model.embedding.d_model": 8}
 
 
