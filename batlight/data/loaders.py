@@ -49,10 +49,11 @@ def training_loader(
 ) -> DataLoader[Any]:
     shuffle = _EpochShuffle(count, seed)
     options: Any = {"sampler": shuffle, "collate_fn": lambda indices: build(indices, shuffle.rng)}
-    return _BurstLoader(range(count), batch_size, **options)  # type: ignore[arg-type]
+    return _BurstLoader(range(count), batch_size=batch_size, **options)  # type: ignore[arg-type]
 
 
 def evaluation_loader(
     count: int, batch_size: int, build: Callable[[list[int]], Batch]
 ) -> DataLoader[Any]:
-    return DataLoader(range(count), batch_size, collate_fn=build)  # type: ignore[arg-type]
+    # Lightning rebuilds this loader, and needs its options by keyword.
+    return DataLoader(range(count), batch_size=batch_size, collate_fn=build)  # type: ignore[arg-type]

@@ -107,13 +107,13 @@ class Stretch:
 def _step_means(signals: np.ndarray, size: int) -> np.ndarray:
     """NumPy's mean is slow along so short an axis, and training calls this for each window."""
     means = np.zeros((min(len(signals), 1 + (len(signals) - 1) // size), signals.shape[1]))
-    means[:1] = signals[:1]
-    for step in range(1, len(means)):
+    for step in range(len(means)):
+        count = size if step else 1  # the first row is a step of its own
         for signal in range(signals.shape[1]):
             total = 0.0
-            for row in range(1 + (step - 1) * size, 1 + step * size):
+            for row in range(1 + step * size - count, 1 + step * size):
                 total += signals[row, signal]
-            means[step, signal] = total / size
+            means[step, signal] = total / count
     return means
 
 
