@@ -21,6 +21,6 @@ def __getattr__(name: str) -> Any:
         return getattr(importlib.import_module(f"batlight.{_HOMES[name]}"), name)
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("batlight")
-    if not name.startswith("_") and find_spec(f"batlight.{name}"):
+    if name[:1].islower() and find_spec(f"batlight.{name}"):
         return importlib.import_module(f"batlight.{name}")
     raise AttributeError(f"module 'batlight' has no attribute {name!r}")

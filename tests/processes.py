@@ -16,7 +16,7 @@ from tests.drawing import stop_drawing
 
 # Importing takes longer than a tiny fit, so one server imports, and then only forks.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["batlight.cli.fit", "batlight.cli.study", "tests.warm_up", __name__])
+FORKS.set_forkserver_preload(["tests.warm_up"])
 
 # Each worker would compile the Mamba kernels anew, which takes longer than its fit.
 NO_KERNELS = "--model.encoder=gru"
@@ -79,6 +79,7 @@ def free_port():
 
 def run_python(code, **options):
     """The output of `code` in a fresh interpreter."""
+    code = f"import gc; gc.disable()\n{code}"  # collecting is a third of the time of the imports
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
