@@ -27,9 +27,7 @@ def main() -> int:
         errors = (predicted[VOLTAGE] - log[VOLTAGE]).abs()
         inside = errors < Z_90_PERCENT * predicted["voltage_error_volt"]
         mae_mv = 1000 * errors.mean()
-        print(
-            f"{celsius:3} degC   MAE {mae_mv:4.1f} mV   within the error {inside.mean():.0%}"
-        )
+        print(f"{celsius:3} degC   MAE {mae_mv:4.1f} mV   within the error {inside.mean():.0%}")
         missed |= celsius >= FROM_CELSIUS and mae_mv > TARGET_MV
     return int(missed)
 
