@@ -24,6 +24,7 @@ from batlight.data.step_resampler import (
 )
 from batlight.data.steps import STEP_CHARGE_AH, StepSampler
 from batlight.data.target import ESTIMATE, SPREAD, Chart, Estimates, Target, Trace
+from batlight.data.trust import TRUSTED
 
 if TYPE_CHECKING:
     from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
@@ -36,7 +37,7 @@ _LAZY |= dict.fromkeys(["LabelledSample", "SampleDataModule"], "sample_datamodul
 __all__ = ["Batch", "CurveWindow", "DataSpec", "Pack", "Scaling"]
 __all__ += ["ASSUMED_CELSIUS", "STEP_CHARGE_AH", "Sample", "Sampler", "StepSampler"]
 __all__ += ["CONDITIONS", "CURRENT_FAILED", "GAP_CHARGE_AH", "GAP_S", "VOLTAGE_FAILED"]
-__all__ += ["ESTIMATE", "SPREAD", "HeldOutErrors", "Intervals", "Target"]
+__all__ += ["ESTIMATE", "SPREAD", "TRUSTED", "HeldOutErrors", "Intervals", "Target"]
 __all__ += ["Chart", "Estimates", "Firmware", "Trace"]
 __all__ += ["DataModule", "DataSummary", "Fingerprints", "LabelledSample", "SampleDataModule"]
 __all__ += ["Split", "check_disjoint", "evaluation_loader", "evenly_spaced", "training_loader"]

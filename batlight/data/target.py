@@ -132,7 +132,10 @@ class Target:
     def estimates(
         self, rows: pd.DataFrame, samples: Sequence[Sample], intervals: Intervals | None
     ) -> Estimates:
-        """Override it in place of `columns` to add notes or curves. `rows` also have SPREAD."""
+        """Override it in place of `columns` to add notes or curves. `rows` also have SPREAD.
+
+        They have TRUSTED too. Set it to False where a note of yours gives a cause and a remedy.
+        """
         return Estimates(self.columns(rows.drop(columns=SPREAD, errors="ignore")), [])
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,9 @@ import torch
 
 from batlight import compat
 from batlight.cell import CellModel
-from batlight.data import SPREAD, Estimates, StepSampler
-from batlight.data.sampler import Ranges, key_table
+from batlight.data import SPREAD, TRUSTED, Estimates, StepSampler
+from batlight.data.sampler import key_table
+from batlight.data.trust import outside
 from batlight.errors import BatlightError, require_positive
 from batlight.inference.stream import Stream
 from batlight.nn import Model
@@ -20,10 +21,6 @@ from batlight.runs.checkpoint import Checkpoint
 
 _GAPS_AS_STARTS = "Fresh starts after a gap of over {:g} s"
 _GAPS_AS_RESTS = "Gaps of over {:g} s, each taken for a rest"
-# How far an input may leave its training range without a note.
-_MARGIN = 0.1  # of the range
-_MIN_MARGIN = 0.02  # of the values, as for a current that was constant
-_MIN_MARGIN_CELSIUS = 2.0
 
 
 class Estimator:
@@ -119,31 +116,21 @@ class Estimator:
             notes.append("No reference column is named, so the fusion runs without its feedback.")
         inputs = torch.cat([b.inputs[0] if self.sampler.per_step else b.inputs for b in batches])
         measured = self.sampler.measured(inputs.numpy())
-        if outside := " ".join(_outside(self.network.input_ranges, measured, self.sampler.unit)):
-            notes.append(f"{outside} Do not trust the estimates there.")
+        trusted = np.ones(len(measured), bool)
+        if found := list(outside(self.network.input_ranges, measured, self.sampler.unit)):
+            beyond, sentences = zip(*found, strict=True)
+            trusted = ~np.any(beyond, 0)
+            notes.append(f"{' '.join(sentences)} Do not trust the estimates there.")
         outputs = self.network.run_in_order(batches)
         parts = list(map(self.network.columns, outputs, batches))
         columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
         if SPREAD in outputs[0]:
             columns[SPREAD] = np.hstack([part[SPREAD].double().flatten() for part in outputs])
-        rows = key_table(samples).assign(**columns)
+        rows = key_table(samples).assign(**columns, **{TRUSTED: trusted})
         result = self.target.estimates(rows, samples, self.network.intervals)
+        if TRUSTED not in result.table:  # the target has made a table of its own
+            result.table[TRUSTED] = trusted if len(result.table) == len(rows) else trusted.all()
         return result._replace(notes=[*self.network.cautions, *notes, *result.notes])
-
-
-def _outside(ranges: Ranges, inputs: np.ndarray, what: str) -> Iterator[str]:
-    """A sentence for each channel that leaves its training range. `what` names the first axis."""
-    by_channel = np.moveaxis(inputs, -1, 0)
-    for (name, (low, high)), values in zip(ranges.items(), by_channel, strict=False):
-        least = _MIN_MARGIN_CELSIUS if name.endswith("_celsius") else _MIN_MARGIN * max(-low, high)
-        margin = max(_MARGIN * (high - low), least)
-        beyond = ((values < low - margin) | (values > high + margin)).reshape(len(values), -1)
-        if count := int(beyond.any(axis=1).sum()):
-            yield (
-                f"{name} is outside the training range, {low:z.4g} to {high:z.4g}, in {count:,} of "
-                f"{len(values):,} {what}: it runs from {np.nanmin(values):z.4g} to "
-                f"{np.nanmax(values):z.4g}."
-            )
 
 
 def load(model: str | Path, *, allow: Iterable[type] = ()) -> Estimator:
