@@ -10,6 +10,14 @@ class BatlightError(Exception):
     """A mistake the user can fix. The message names the file or key, the cause and the remedy."""
 
 
+class NoLogError(BatlightError):
+    """A file holds no log at all, so a command that reads many files leaves it out."""
+
+    def __init__(self, message: str, cause: str | None = None) -> None:
+        super().__init__(message)
+        self.cause = cause or message  # without the file's name, or a remedy that suits only logs
+
+
 @contextmanager
 def errors_about(subject: object) -> Iterator[None]:
     """Put a file, a key or a cell at the start of the message of any `BatlightError` inside."""

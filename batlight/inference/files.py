@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from batlight.data import Sampler
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, NoLogError
 from batlight.inference.estimator import Estimator
 from batlight.io import (
     Reading,
@@ -23,6 +23,8 @@ from batlight.io import (
 from batlight.io.options import READ_AS_TRAINED
 from batlight.io.table import CELL, VOLTAGE
 from batlight.runs.checkpoint import Checkpoint
+
+_NO_ESTIMATES = "No estimates."
 
 
 class Result(NamedTuple):
@@ -52,13 +54,25 @@ def read_as_trained(
 def estimate_files(
     saved: Checkpoint, paths: Sequence[Path], options: ReadOptions, join: bool, **given: Any
 ) -> Iterator[Result]:
-    """Each file's notes, then each cell's estimates. `given` goes to `Estimator.estimate`."""
+    """Each file's notes, then each cell's estimates. `given` goes to `Estimator.estimate`.
+
+    A file or a cell that gives no estimates gets a note. If none gives any, that is an error.
+    """
     estimator = Estimator(saved.build_network())
     estimator.check(**given)
     rated_ah = given.get("rated_capacity_ah")
     cells: dict[tuple[str, str | None], dict[str, pd.DataFrame]] = defaultdict(dict)
     for path in progress(paths, "Reading", "files"):
-        reading = read_as_trained(path, options, saved, estimator.sampler, rated_ah)
+        try:
+            reading = read_as_trained(path, options, saved, estimator.sampler, rated_ah)
+        except (BatlightError, OSError) as error:
+            no_log, none_left = isinstance(error, NoLogError), path == paths[-1] and not cells
+            # Joined files must not lack a part of the cell's life.
+            if none_left or not path.exists() or (join and not no_log):
+                raise
+            cause = getattr(error, "cause", str(error).removeprefix(f"{path}: "))
+            yield Result(str(path), [f"{_NO_ESTIMATES} {cause}"])
+            continue
         yield Result(str(path), reading.notes)
         if join and VOLTAGE not in reading.table:
             raise BatlightError(
@@ -78,7 +92,7 @@ def estimate_files(
         except BatlightError as error:
             if (failures := failures + 1) == len(cells):
                 raise BatlightError(f"{subject}: {error}") from error
-            yield Result(subject, [f"No estimates. {error}"])
+            yield Result(subject, [f"{_NO_ESTIMATES} {error}"])
         else:
             if cell is None and CELL in estimates:  # the model names its rows by their cell
                 cell = bare_name(Path(next(iter(tables))).name)

@@ -12,7 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from batlight import registry
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, NoLogError
 from batlight.io.formats.archives import ZIP, head_of, unpacked
 from batlight.io.formats.binaries import refuse_known_binary
 from batlight.io.formats.delimited import read_text
@@ -21,6 +21,7 @@ from batlight.io.formats.parquet import read_parquet
 from batlight.io.formats.raw import RawTable, typed_columns
 from batlight.io.formats.workbooks import is_workbook, read_workbook
 from batlight.io.interpretation.interpret import interpret
+from batlight.io.interpretation.no_log import why_no_log
 from batlight.io.options import ReadOptions
 from batlight.io.reader import Reader
 from batlight.io.roles import NAME_BY_ROLE, ROLES
@@ -29,6 +30,7 @@ T = TypeVar("T")
 Readers = dict[str, Reader]
 
 _FALLBACK = "table"  # the reader for files that match no maker
+_DOCUMENTS = (".md", ".rst", ".html", ".docx", ".pptx", ".yaml", ".yml", ".py", ".ipynb")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +83,7 @@ def existing_file(name: str | Path) -> Path:
 
 def _read(path: Path, frame: pd.DataFrame | None, options: ReadOptions) -> Reading:
     readers, broken = _readers(options.reader)
-    notes = list(broken)
+    notes, raw = list(broken), None
     try:
         if frame is None:
             with unpacked(path) as (content, packings):
@@ -91,7 +93,14 @@ def _read(path: Path, frame: pd.DataFrame | None, options: ReadOptions) -> Readi
             name, raw = _load_frame(frame, readers, options)
         table, sources = interpret(raw, readers[name], options, notes)
     except BatlightError as error:
-        raise BatlightError(" ".join([f"{path}: {error}", *broken])) from error
+        message = " ".join([f"{path}: {error}", *broken])
+        if isinstance(error, NoLogError):
+            raise NoLogError(message, error.cause) from error
+        if path.suffix.lower() in _DOCUMENTS:
+            raise NoLogError(message, "It is a document, and no log.") from error
+        if raw and (cause := why_no_log(raw, readers[name], options)):
+            raise NoLogError(message, cause) from error
+        raise BatlightError(message) from error
     return Reading(
         path=path,
         table=table,

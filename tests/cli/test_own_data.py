@@ -12,7 +12,7 @@ import torch
 import batlight
 from batlight.cli.main import main
 from tests.cycler_files import cycling, exports, plain, write_cells
-from tests.helpers import MODEL_ALONE, read_json
+from tests.helpers import MODEL_ALONE, REPOSITORY, read_json
 
 pytestmark = pytest.mark.slow
 
@@ -151,6 +151,23 @@ def test_estimate_names_files_cells_and_the_cycles_it_cannot_use(cli, trained):
     assert rows == [["two.csv", cell, cycle] for cell in ("'=A", "B") for cycle in (1, 3)]
     alone = cli("estimate", trained / "soh", "charge.csv", "-o", "none.csv")
     assert (alone.status, Path("none.csv").exists()) == (2, False)
+
+
+def test_estimate_leaves_out_and_names_a_file_that_it_cannot_read(cli):
+    def estimate(*files):
+        return cli("estimate", "lg-hg2-soc", *files, "-o", "out.csv", "--force")
+
+    log = REPOSITORY / "tests/fixtures/run_1/drive.csv"
+    Path("empty.csv").touch()
+    pd.read_csv(log).drop(columns="current_ampere").to_csv("no_current.csv", index=False)
+    for refused in (["empty.csv", "no_current.csv"], [log, "absent.csv"]):
+        assert (estimate(*refused).status, Path("out.csv").exists()) == (2, False)
+    assert estimate(log, "no_current.csv", "--join").status == 2
+    assert estimate(log, "empty.csv", "--join").status == 0
+    result = estimate("empty.csv", log, "no_current.csv")
+    assert "empty.csv: No estimates. It is empty." in result.err
+    assert "no_current.csv: No estimates. No column is the current" in result.err
+    assert set(pd.read_csv("out.csv").file) == {str(log)}
 
 
 def test_estimate_joins_one_cells_files(cli, trained):

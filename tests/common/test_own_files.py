@@ -168,6 +168,40 @@ def test_mistakes(options, message):
         soh(**options)
 
 
+NO_LOGS = {
+    "a_empty.csv": ("", "It is empty"),
+    "b_header.csv": ("time,voltage,current\n", "The file is left out"),
+    "cell1_Metadata.csv": ("test_id,schedule_file_name,max_voltage\n7,cc.sdu,4.2\n", "one row"),
+    "logs.csv": ("file,n,Ah,end (V)\na.csv,1,2,2.5\nb.csv,2,2,2.5\n", "list of files"),
+    "masses.csv": ("cell,mass\n1,45.1\n2,45.3\n", "no column of voltage or of current"),
+    "notes.md": ("Cycled at 1, 2, 3 C\n1, 2\n", "The file is left out"),
+    "README.txt": ("These cells were cycled in May.\n", "The file is left out"),
+}
+
+
+@pytest.mark.parametrize("cell_from", ["file", r"(cell\d)"])
+def test_files_that_hold_no_log_are_left_out_and_named(cell_from):
+    write_cells(Path("cells"), count=2, cycles=3)
+    alone = labels(soh())
+    for name, (text, _) in NO_LOGS.items():
+        Path("cells", name).write_text(text)
+    data = soh(cell_from=cell_from)
+    assert labels(data) == alone
+    for name, (_, cause) in NO_LOGS.items():
+        assert cause in data.summary().notes[name][0]
+
+
+def test_a_log_that_needs_a_flag_a_named_cell_and_the_last_file_are_not_left_out():
+    write_cells(Path("cells"), count=2, cycles=3)
+    Path("cells/empty.csv").touch()
+    for options in ({"test_cells": ["empty"]}, {"files": "cells/empty.csv"}):
+        with pytest.raises(BatlightError, match=r"empty\.csv: It is empty"):
+            soh(**options)
+    write("odd.csv", pd.DataFrame({"time": [0, 1, 2], "voltage": 3.7, "x": -1.0}))
+    with pytest.raises(BatlightError, match=r"odd\.csv: .*data\.read\.columns\.current"):
+        soh()
+
+
 def test_counted_soc_against_the_true_one():
     truths = {name: cycling(own, 10.0) for name, own in (("a", [2, 1.9, 1.85]), ("b", [1.8, 1.6]))}
     for name, truth in truths.items():

@@ -9,7 +9,7 @@ from typing import TextIO
 
 import pyarrow as pa
 
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, NoLogError
 from batlight.io.formats import limits
 from batlight.io.formats.encodings import BINARY_FILE, open_text
 from batlight.io.formats.fields import QUOTED_WHOLE, SEPARATORS, Body, Syntax
@@ -38,9 +38,9 @@ def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
     pieces = _pieces(file)
     start = next(pieces, "").removeprefix("\ufeff")
     if len(_CONTROL_CHARACTER.findall(head := start[: 2**16])) > 0.02 * len(head):
-        raise BatlightError(BINARY_FILE)
+        raise NoLogError(BINARY_FILE)
     if not start.strip():
-        raise BatlightError("It is empty. Export it again.")
+        raise NoLogError("It is empty. Export it again.")
     lines = start.split("\n", limits.HEADER_WITHIN_LINES)
     syntax, header, rows = _find_header(lines[: limits.HEADER_WITHIN_LINES], finder)
     builders = finder.builders(header, rows[header.first_data_row :], syntax.separator)
@@ -111,7 +111,7 @@ def _find_header(lines: list[str], finder: HeaderFinder) -> tuple[Syntax, Header
     if problem and not (best and best[1].score[0]):
         raise problem
     if best is None:
-        raise BatlightError(
+        raise NoLogError(
             f"There is no table in its first {limits.HEADER_WITHIN_LINES:,} lines. "
             "Export one with time, voltage and current."
         )

@@ -7,7 +7,7 @@ from typing import BinaryIO, TextIO
 
 import charset_normalizer
 
-from batlight.errors import BatlightError
+from batlight.errors import NoLogError
 
 BINARY_FILE = "It is a binary file that no reader knows. Export it as text or as a workbook."
 
@@ -37,7 +37,7 @@ def open_text(file: BinaryIO, encoding: str | None = None) -> TextIO:
         language_threshold=1,  # column names are too few words to show a language
     )
     if not matches:
-        raise BatlightError(BINARY_FILE)
+        raise NoLogError(BINARY_FILE)
     # The library cannot tell code pages apart by one µA or °C, and may rank them above UTF-8.
     best = max(matches, key=lambda m: (m.encoding == "utf_8", len(_UNIT_SIGN.findall(str(m)))))
     name = min(best.could_be_from_charset, key=_ENCODINGS.index)  # these give the same text

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from batlight.errors import BatlightError, shortlist
+from batlight.errors import BatlightError, NoLogError, shortlist
 from batlight.io.column_names import candidate_columns, match_roles
 from batlight.io.formats import limits
 from batlight.io.formats.raw import RawTable, typed_columns
@@ -116,7 +116,7 @@ def _vector(value: Any) -> np.ndarray | None:
 
 def _choose(tables: dict[str, pd.DataFrame], options: ReadOptions) -> str:
     if not tables:
-        raise BatlightError("It holds no table and no three vectors of one length. Save one.")
+        raise NoLogError("It holds no table and no three vectors of one length. Save one.")
     if options.sheet in tables:
         return options.sheet
     fitting = [name for name, table in tables.items() if _has_voltage(table)] or list(tables)

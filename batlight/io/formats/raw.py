@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, NoLogError
 from batlight.io.formats import limits
 from batlight.io.parsing.numbers import (
     decimal_votes,
@@ -59,7 +59,7 @@ class RawTable:
 
     def __post_init__(self) -> None:
         if not self.columns or not len(self.columns[0].values):
-            raise BatlightError("It has no rows of data. Export it again.")
+            raise NoLogError("It has no rows of data. Export it again.")
 
     @property
     def labels(self) -> list[str]:

@@ -5,7 +5,8 @@ import hashlib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from batlight.data import STEP_CHARGE_AH
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, NoLogError
 from batlight.io import (
     CURRENT,
     TIME,
@@ -109,7 +110,30 @@ class Catalogue:
         """List the cells by the file names. The list is empty if a column or a key names them."""
         if self.tables or "cell" in self.options.columns:
             return []
-        return sorted({self._cell_of(*pair) for pair in self._find(root).items()}, key=natural_key)
+        cells = set()
+        for path, name in self._find(root).items():
+            with suppress(BatlightError):  # the file may be no log; reading it will tell
+                cells.add(self._cell_of(path, name))
+        return sorted(cells, key=natural_key)
+
+    def readings(
+        self, sources: Sequence[Source], named: Container[str] = ()
+    ) -> Iterator[tuple[Source, Reading]]:
+        """A file that holds no log is left out with a note, unless its cell is `named`."""
+        left_out: list[NoLogError] = []
+        for source in progress(sources, "Reading", "files"):
+            try:
+                reading = with_recipe_keys(source.read)
+            except NoLogError as error:
+                if bare_name(source.name) in named or not isinstance(source.content, Path):
+                    raise
+                left_out.append(error)
+                note = f"The file is left out. {error.cause}"
+                self.notes = {source.name: [note]} | self.notes  # first, as the console shows few
+            else:
+                yield source, reading
+        if left_out and len(left_out) == len(sources):
+            raise left_out[0]
 
     def read_sources(
         self,
@@ -123,8 +147,7 @@ class Catalogue:
         """
         cells: Cells = defaultdict(dict)
         store = ArrayStore()
-        for name, _, cell_of, read in progress(sources, "Reading", "files"):
-            reading = with_recipe_keys(read)
+        for number, ((name, _, cell_of, _), reading) in enumerate(self.readings(sources, named)):
             self.notes[name] = reading.notes
             self.layouts.add(reading.layout)
             tables = by_cell(reading.table)
@@ -133,7 +156,7 @@ class Catalogue:
                     # A column that nobody named tells cells apart within its file alone.
                     cell = cell_of() + (f"/{cell}" if len(tables) > 1 else "")
                 cells[cell][name] = store.keep_table(table)
-            if after_first and name == sources[0][0] and len(tables) == 1:
+            if after_first and number == 0 and len(tables) == 1:
                 after_first()
         return self._used_once({k: cells[k] for k in sorted(cells, key=natural_key)}, named)
 
@@ -216,7 +239,8 @@ def with_recipe_keys(read: Callable[[], Reading]) -> Reading:
     try:
         reading = read()
     except BatlightError as error:
-        raise BatlightError(_as_recipe_keys(str(error))) from error
+        error.args = (_as_recipe_keys(str(error)),)
+        raise
     return replace(reading, notes=list(map(_as_recipe_keys, reading.notes)))
 
 
