@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from batlight.cell import json_file
-from batlight.cell.profile import MAX_RAMP_S, Profile
-from batlight.data import counted_ah
+from batlight.cell.profile import Profile
 from batlight.errors import BatlightError, errors_about
 from batlight.io import TIME, VOLTAGE
 from batlight.ops import linear_recurrence
@@ -111,15 +110,8 @@ class CellModel(nn.Module):
         if not (isinstance(initial_soc_percent, Real) and 0 <= float(initial_soc_percent) <= 100):
             raise BatlightError(f"The initial SOC must be 0 to 100 %, not {initial_soc_percent!r}.")
         profile = Profile.of(table)
-        step_s, gap_s = profile.durations(self.rated_capacity_ah)
-        if gap_s.any():
-            warnings.warn(
-                f"The load starts or stops in a pause of over {MAX_RAMP_S:g} s, first before row "
-                f"{(gap_s > 0).argmax()}. The cell rests in each such pause. If it "
-                "should not, add a row at the time at which the current changes.",
-                stacklevel=2,
-            )
-        soc_percent, lost = self.count_charge(profile.ampere, step_s, initial_soc_percent)
+        charge_ah, step_s, gap_s = profile.steps(self.rated_capacity_ah)
+        soc_percent, lost = self.soc_after(charge_ah.cumsum(), initial_soc_percent)
         charged = np.diff(soc_percent).clip(0).sum()
         if soc_percent.min() < -_MAX_EXCESS_POINTS or lost > _MAX_EXCESS_POINTS + charged / 10:
             warnings.warn(
@@ -151,9 +143,9 @@ class CellModel(nn.Module):
         for name, values in buffers.items():
             self.get_buffer(name).copy_(torch.as_tensor(values))
 
-    def count_charge(self, ampere: np.ndarray, step_s: Any, initial: float) -> tuple[Any, float]:
+    def soc_after(self, counted_ah: np.ndarray, initial: float) -> tuple[Any, float]:
         """The SOC after each step, and the points that were lost as a full cell stores no more."""
-        count = initial + counted_ah(step_s.cumsum(), ampere) * 100 / self.rated_capacity_ah
+        count = initial + counted_ah * 100 / self.rated_capacity_ah
         full = max(100, int(self.soc_knots[-1]))  # some cells hold more than their rated capacity
         lost = np.maximum.accumulate(count - full).clip(0)
         return count - lost, lost[-1]

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from batlight.data import ASSUMED_CELSIUS, REST_C_RATE
+from batlight.data import ASSUMED_CELSIUS, MAX_BRIDGED_S, MIN_GAP_S, REST_C_RATE, charge_steps
 from batlight.data.guard import CELSIUS_LIMITS
 from batlight.errors import BatlightError
 from batlight.io import AMBIENT_TEMPERATURE, CURRENT, SURFACE_TEMPERATURE, TIME, numeric_columns
-
-MAX_RAMP_S = 120.0
 
 
 class Profile(NamedTuple):
@@ -41,15 +39,27 @@ class Profile(NamedTuple):
                 warnings.warn(f"{ASSUMED_CELSIUS:g} degC is assumed. {advice}", stacklevel=3)
         return cls(found[TIME].to_numpy(), found[CURRENT].to_numpy(), celsius.to_numpy())
 
-    def durations(self, one_c_ampere: float) -> tuple[np.ndarray, np.ndarray]:
-        """For how long the current flows before each row, and for how long the cell sleeps.
-
-        A long pause between a row at rest and a row under load is a sleep, and not a slow ramp.
-        """
+    def steps(self, rated_capacity_ah: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Before each row: the charge, the seconds of current, and the seconds of sleep."""
         pause_s = np.diff(self.time_s, prepend=self.time_s[0])
-        rests = np.abs(self.ampere) < REST_C_RATE * one_c_ampere
-        sleeps = (pause_s > MAX_RAMP_S) & np.diff(rests, prepend=rests[0])
-        return pause_s * ~sleeps, pause_s * sleeps
+        charge_ah, rested, unknown = charge_steps(self.time_s, self.ampere, rated_capacity_ah)
+        loaded = np.abs(self.ampere) > REST_C_RATE * rated_capacity_ah
+        if (switched := rested & np.diff(loaded, prepend=loaded[0])).any():
+            warnings.warn(
+                f"The load starts or stops in a pause of over {MIN_GAP_S:g} s, first before row "
+                f"{switched.argmax()}. The cell rests in each such pause. If it "
+                "should not, add a row at the time at which the current changes.",
+                stacklevel=3,
+            )
+        # A profile gives a constant current by its two ends.
+        if (changed := unknown & (np.diff(self.ampere, prepend=0) != 0)).any():
+            warnings.warn(
+                f"The table pauses under load for over {MAX_BRIDGED_S:g} s, first before row "
+                f"{changed.argmax()}. The mean of the two currents is counted, so the SOC after it "
+                "may be wrong. Add rows there, or split the table.",
+                stacklevel=3,
+            )
+        return charge_ah, pause_s * ~rested, pause_s * rested
 
 
 def _refuse(faulty: pd.Series, message: str) -> None:

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from batlight import compat
 from batlight.data.batch import Batch, Sample
+from batlight.data.charge import MAX_BRIDGED_S, MIN_GAP_S, REST_C_RATE, charge_steps, counted_ah
 from batlight.data.curve_window import CurveWindow
 from batlight.data.guard import ASSUMED_CELSIUS
 from batlight.data.intervals import HeldOutErrors, Intervals
 from batlight.data.loaders import evaluation_loader, training_loader
 from batlight.data.pack import Pack
-from batlight.data.phases import REST_C_RATE, REVERSAL_SHARE, counted_ah, find_cycles, find_phases
+from batlight.data.phases import REVERSAL_SHARE, find_cycles, find_phases
 from batlight.data.sampler import Firmware, Sampler
 from batlight.data.scaling import Scaling
 from batlight.data.spec import DataSpec
@@ -42,6 +43,7 @@ __all__ += ["Chart", "Estimates", "Firmware", "Trace"]
 __all__ += ["DataModule", "DataSummary", "Fingerprints", "LabelledSample", "SampleDataModule"]
 __all__ += ["Split", "check_disjoint", "evaluation_loader", "evenly_spaced", "training_loader"]
 __all__ += ["REST_C_RATE", "REVERSAL_SHARE", "counted_ah", "find_cycles", "find_phases"]
+__all__ += ["MAX_BRIDGED_S", "MIN_GAP_S", "charge_steps"]
 __all__ += compat.aliases(__name__)
 
 

@@ -6,7 +6,8 @@ from typing import get_args
 
 import numpy as np
 
-from batlight.data.phases import Phase, counted_ah, direction
+from batlight.data.charge import counted_ah
+from batlight.data.phases import Phase, direction
 from batlight.errors import BatlightError, suggest
 from batlight.io.table import CURRENT, TIME, VOLTAGE
 

@@ -5,21 +5,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from batlight.data.charge import REST_C_RATE, charge_steps
 from batlight.errors import BatlightError
 from batlight.io.table import CURRENT, CYCLE, TIME, VOLTAGE, numeric_columns
 
 Phase = Literal["charge", "discharge"]
 
-REST_C_RATE = 0.01  # a smaller current counts as rest
 REVERSAL_SHARE = 0.1  # of the rated capacity; more than that the other way ends a phase
 _MIN_CYCLE_SHARE = 0.05
 _UNLOGGED_CHARGE_S = 600.0
-
-
-def counted_ah(time_s: np.ndarray, current_a: np.ndarray) -> np.ndarray:
-    """The charge that has gone in by each sample, by the trapezoid rule."""
-    trapezoids = np.diff(time_s) * (current_a[1:] + current_a[:-1]) / 2
-    return np.concatenate([[0.0], np.cumsum(trapezoids) / 3600])
 
 
 def direction(phase: Phase) -> int:
@@ -60,7 +54,7 @@ def find_cycles(table: pd.DataFrame, rated_capacity_ah: float) -> np.ndarray:
     if len(rows) < 2 or np.ptp(given) > 0:
         return given.astype(int)
     time_s, voltage_v, current_a = table.to_numpy()[rows].T
-    steps_ah = np.diff(counted_ah(time_s, current_a))
+    steps_ah = charge_steps(time_s, current_a, rated_capacity_ah).charge_ah[1:]
     unlogged = _unlogged_charges(time_s, voltage_v)
     steps_ah[unlogged] = rated_capacity_ah
     charge_ah = np.concatenate([[0.0], steps_ah.cumsum()])

@@ -12,6 +12,7 @@ from batlight.nn import Model
 from batlight.runs.checkpoint import Checkpoint, describe
 from batlight.runs.folder import RunFolder
 from batlight.runs.recipes import read_mapping
+from batlight.training.console import print_field
 
 # Where the data lies and how a step is computed do not change what is learned.
 _MAY_CHANGE = ("data.root", "model.micro_batch_size", "model.optimizer.fused")
@@ -43,13 +44,27 @@ def check_resumable(
         stored = read_mapping(origin.config)
         then = {key: stored.get(key) for key in ("seed_everything", "model", "data")}
         _refuse_differences(saved, then, recipe)
-    if saved.entry["cells"] != data.fingerprints_by_split():
+    then, now = saved.entry["cells"], data.fingerprints_by_split()
+    if then == now:
+        return
+    same_names = {k: set(v) for k, v in then.items()} == {k: set(v) for k, v in now.items()}
+    if not (same_names and _relabelled(saved, data)):
         raise BatlightError(f"{saved.path} was trained on other data. Start a new run.")
+    print_field("Note", "The run began with labels that ran across gaps. They are now corrected.")
+
+
+def _relabelled(saved: Checkpoint, data: DataSummary) -> bool:
+    """Whether the same files may have had other labels, and so other fingerprints, in its fit."""
+    return data.has_gaps and not saved.entry.get("gap_rule")
 
 
 def check_unseen(saved: Checkpoint, data: DataSummary) -> None:
     """A cell that the checkpoint learned from, under any name, is no test cell."""
-    for name, fingerprint in data.fingerprints_by_split()["test"].items():
+    tested, then = data.fingerprints_by_split()["test"], saved.entry["cells"]
+    earlier = {name: own for cells in then.values() for name, own in cells.items()}
+    if _relabelled(saved, data) and earlier.keys() == data.fingerprints.keys():
+        tested = {name: earlier[name] for name in tested}
+    for name, fingerprint in tested.items():
         if fingerprint in saved.seen_cells:
             raise BatlightError(
                 f"The test {data.unit} include {name}, but {saved.path} was trained or validated "

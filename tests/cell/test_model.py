@@ -106,6 +106,13 @@ def test_a_sleep_that_ends_under_load_is_a_rest():
     np.testing.assert_allclose(slept.iloc[-1], logged.iloc[-1])
 
 
+def test_a_long_gap_under_load_gets_a_warning_and_a_constant_current_does_not():
+    cell, time_s = CellModel.load(BY_HAND), [0, 10, 20, 1820]
+    assert cell.simulate(currents(time_s, -2)).soc_percent.iloc[-1] == pytest.approx(49.44, 0.001)
+    with pytest.warns(UserWarning, match="under load for over 900 s, first before row 3"):
+        cell.simulate(currents(time_s, np.array([-2, -2, -2, -1])))
+
+
 def test_a_change_to_the_cell_leaves_the_model_alone():
     model = batlight.load("lg-hg2-bms")
     model.cell.tables.zero_()

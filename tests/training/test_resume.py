@@ -7,6 +7,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 
+from tests.cycler_files import cycling, plain
 from tests.helpers import TINY, read_json, snapshot
 from tests.processes import Worker
 
@@ -120,3 +121,27 @@ def test_a_resume_on_other_data_is_refused(cli, trained_run):
     shutil.copytree(trained_run, "run", ignore=shutil.ignore_patterns("config.yaml"))
     result = cli("fit", *TINY, "--ckpt_path=run/last.ckpt", "--data.cycles=13")
     assert "trained on other data" in result.err
+
+
+def test_a_run_from_before_the_rule_for_gaps_resumes_and_knows_its_cells(cli):
+    for name, capacity_ah in zip("abc", (2, 1.9, 1.8), strict=True):
+        truth = cycling([capacity_ah] * 4, 10.0)
+        truth.loc[truth.index[truth.step_index == 4][0] :, "test_time_second"] += 3000  # a sleep
+        plain(truth).to_csv(f"{name}.csv", index=False)
+    data = ["--data.files=?.csv", "--data.rated_capacity_ah=2", "--data.test_cells=[c]"]
+    short = ["--trainer.max_epochs=1", "--trainer.check_val_every_n_epoch=1", "--intervals.level=0"]
+    assert cli("fit", "-c", "my_cells_soh", *data, *short, "--run_dir=run").status == 0
+
+    def change(name, rule):
+        entry = (content := torch.load(name))["batlight"]
+        entry["cells"] = {k: {cell: cell for cell in v} for k, v in entry["cells"].items()}
+        entry["gap_rule"] = rule
+        torch.save(content, name)
+
+    resume = ["fit", "-c", "run/config.yaml", "--ckpt_path=run", "--trainer.max_epochs=2"]
+    change("run/last.ckpt", True)
+    assert "trained on other data" in cli(*resume).err
+    change("run/last.ckpt", None)
+    change("run/best.ckpt", None)
+    assert "was trained or" in cli("test", "-c", "run/config.yaml", "--data.test_cells=[a]").err
+    assert cli(*resume).status == 0

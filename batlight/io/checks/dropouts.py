@@ -41,7 +41,7 @@ def _blank(
 
 
 def note_gaps(time_s: np.ndarray, current_a: np.ndarray, where: Where, notes: list[str]) -> None:
-    """Note pauses under load. Charge is counted across them, but the current is not known."""
+    """Note pauses under load. The current in them is not known."""
     steps_s = np.diff(time_s)
     if not (steps_s > _MIN_GAP_S).any():
         return

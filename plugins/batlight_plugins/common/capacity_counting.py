@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from batlight.data import counted_ah, find_phases
+from batlight.data import charge_steps, find_phases
 from batlight.errors import BatlightError, suggest
 from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE
 from batlight_plugins.common.cycle_lists import rows_by_cycle
@@ -54,12 +54,16 @@ def discharge_curves(
     for cycle, rows in rows_by_cycle(table[CYCLE].to_numpy()):
         own = signals[rows]
         time_s, voltage_v, current_a = own[~np.isnan(own).any(axis=1)].T
-        charge_ah = counted_ah(time_s, current_a)
+        steps = charge_steps(time_s, current_a, rated_ah)
+        charge_ah = steps.charge_ah.cumsum()
         spans = find_phases(charge_ah, current_a, rated_ah, "discharge") if len(time_s) else []
         if len(spans) != 1:
             reasons[cycle] = "more than one discharge" if spans else "no discharge"
             continue
         (span,) = spans
+        if steps.unknown[span][1:].any():
+            reasons[cycle] = "a gap under load"
+            continue
         onset_ah = -current_a[span.start] * _onset_s(time_s, span.start) / 3600
         curves[cycle] = voltage_v[span], onset_ah + charge_ah[span.start] - charge_ah[span]
     return curves, reasons

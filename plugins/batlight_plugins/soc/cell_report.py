@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from batlight.cell import CellModel
-from batlight.data import ASSUMED_CELSIUS
+from batlight.data import ASSUMED_CELSIUS, counted_ah
 from batlight.io import SURFACE_TEMPERATURE, TIME
 from batlight_plugins.soc.data.stretches import Stretch
 
@@ -23,7 +23,7 @@ def simulated_rows(cell: CellModel, stretches: Sequence[Stretch]) -> pd.DataFram
         volt, ampere = stretch.signals.T[:2]
         celsius = signals.get(SURFACE_TEMPERATURE, ASSUMED_CELSIUS)
         step_s = np.diff(stretch.time_s, prepend=stretch.time_s[0])
-        soc_percent, _ = cell.count_charge(ampere, step_s, stretch.soc_percent[0])
+        soc_percent, _ = cell.soc_after(counted_ah(stretch.time_s, ampere), stretch.soc_percent[0])
         predicted = cell.voltage(soc_percent, ampere, celsius, step_s)
         columns = {TIME: stretch.time_s, "measured": volt, "predicted": predicted}
         tables.append(pd.DataFrame(columns).assign(recording=stretch.recording))

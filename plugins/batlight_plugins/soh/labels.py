@@ -111,6 +111,7 @@ class SohLabelledFiles(OwnFiles):
 
     def _label(self, name: str, table: pd.DataFrame) -> Cell:
         rated_ah = self.rated_ah(name)
+        self.look_for_gaps(table, rated_ah)
         table = table.assign(**{CYCLE: self.cycles_of(table, rated_ah)})
         if self._label_table:
             labels, reasons = self._label_table.soh_by_cycle(name, table), dict[int, str]()

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from batlight.data import DataModule, DataSummary, Split
-from batlight.io import PublicDataset, ReadOptions
+from batlight.data import DataModule, DataSummary, Split, charge_steps
+from batlight.io import CURRENT, TIME, PublicDataset, ReadOptions
 from batlight_plugins.common.capacity_counting import LabelUnit
 from batlight_plugins.common.own_files.catalogue import Catalogue, Cells, refuse_label_channels
 from batlight_plugins.common.own_files.splitting import SplitBy, Splitter
@@ -39,6 +39,7 @@ class OwnFiles(DataModule):
     """
 
     checks_channels = True  # False if the sampler sets them, and not the user
+    _has_gaps = False
 
     def __init__(
         self,
@@ -99,6 +100,11 @@ class OwnFiles(DataModule):
         self._chosen = self.splitter.cells(list(cells))
         return self._chosen
 
+    def look_for_gaps(self, table: pd.DataFrame, rated_ah: float) -> None:
+        """Call it on each table whose labels or cycles are counted; see `DataSummary.has_gaps`."""
+        steps = charge_steps(table[TIME].to_numpy(), table[CURRENT].to_numpy(), rated_ah)
+        self._has_gaps |= bool((steps.rested | steps.unknown).any())
+
     def summary(self) -> DataSummary:
         summary = super().summary()  # type: ignore[safe-super]
         source = self.dataset.name if self.dataset else self.catalogue.source
@@ -112,4 +118,5 @@ class OwnFiles(DataModule):
             found_cells={split: list(names) for split, names in self._chosen.items() if names},
             read_options=self.catalogue.options,
             layouts=sorted(self.catalogue.layouts),
+            has_gaps=self._has_gaps,
         )

@@ -118,6 +118,7 @@ class SocFiles(OwnFiles, WindowDataModule):
     def _label(self, cell: str, name: str, table: pd.DataFrame, full_volt: float) -> _File:
         rated_ah = self.spec.rated_capacity_ah
         cycles = find_cycles(table, rated_ah)
+        self.look_for_gaps(table, rated_ah)
         with errors_about(name):
             if self.label_column:
                 percent = label_percent(table, self.label_column, self.label_unit, rated_ah)
@@ -133,8 +134,10 @@ class SocFiles(OwnFiles, WindowDataModule):
             table = soc_labels.with_current_from(table, self.count_column)
         rated_ah = self.spec.rated_capacity_ah
         if self.initial_soc_percent is not None:
-            return self.initial_soc_percent + 100 * soc_labels.charge_ah(table) / rated_ah
-        soc_percent, dropped = soc_labels.count_from_full(table, rated_ah, self.capacity, full_volt)
+            counted = soc_labels.count_from_start(table, rated_ah, self.initial_soc_percent)
+        else:
+            counted = soc_labels.count_from_full(table, rated_ah, self.capacity, full_volt)
+        soc_percent, dropped = counted
         self.dropped[name].update(dropped)
         return soc_percent
 
