@@ -3,13 +3,15 @@
 import itertools
 import json
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock, Timeout
 
 from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
@@ -70,6 +72,24 @@ class RunFolder:
             self.config.touch(exist_ok=False)
         except FileExistsError:
             raise self._taken() from None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """A fit holds this while it writes here. The system frees it if the fit is killed."""
+        lock = FileLock(self.path / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise BatlightError(
+                f"Another fit is running in {self.path}. Wait for it or stop it, or resume into "
+                "a new --run_dir."
+            ) from None
+        except (NotImplementedError, OSError):  # some shared file systems have no locks
+            pass
+        try:
+            yield
+        finally:
+            lock.release()
 
     def _taken(self) -> BatlightError:
         ending = f", or resume it with `fit --ckpt_path {self.last}`" if self.last.is_file() else ""

@@ -7,7 +7,9 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from rich.console import Console
 
@@ -64,10 +66,13 @@ class Experiment(RecipeParser):
         settings["strategy"] = deepcopy(settings["strategy"])  # an instance serves one trainer only
         if settings["strategy"] == "auto" and not alone:
             settings["strategy"] = "ddp_find_unused_parameters_true"  # a head may read no token
+        plugins = loggers.listed(settings["plugins"])
+        has_cluster = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+        if settings["strategy"] == "auto" and not has_cluster:
+            settings["plugins"] = [*plugins, LightningEnvironment()]  # ignore SLURM's other tasks
         settings["use_distributed_sampler"] = False  # the task shares out the batches
         settings["default_root_dir"] = settings["default_root_dir"] or folder.path
-        given = settings["callbacks"] or []
-        settings["callbacks"] = [*(given if isinstance(given, list) else [given]), *callbacks]
+        settings["callbacks"] = [*loggers.listed(settings["callbacks"]), *callbacks]
         has_bar = any(isinstance(callback, ProgressBar) for callback in settings["callbacks"])
         if settings["enable_progress_bar"] is not False and not has_bar:
             settings["enable_progress_bar"] = on_terminal = Console().is_terminal
@@ -77,6 +82,8 @@ class Experiment(RecipeParser):
         except (ValueError, TypeError, MisconfigurationException) as error:
             raise BatlightError(f"trainer: {error}") from error
         require_float64(trainer)
+        # The loggers read this rank, which began as SLURM_PROCID.
+        rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
         if trainer.world_size > 1:
             spawns = hasattr(trainer.strategy.launcher, "_start_method")
             if spawns or not isinstance(trainer.strategy, DDPStrategy):

@@ -4,7 +4,7 @@ import io
 import math
 import tempfile
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -35,6 +35,13 @@ def fit(
     experiment: Experiment, split: Split = "test", callbacks: Sequence[Callback] = ()
 ) -> RunFolder:
     """Train, or resume from `ckpt_path`; then score the best checkpoint on `split`."""
+    with ExitStack() as locks:
+        return _fit(experiment, split, callbacks, locks)
+
+
+def _fit(
+    experiment: Experiment, split: Split, callbacks: Sequence[Callback], locks: ExitStack
+) -> RunFolder:
     task, data, saved, origin = experiment.model, experiment.datamodule, None, None
     if path := experiment.config["ckpt_path"]:
         saved = Checkpoint.read(RunFolder(path).last if path.is_dir() else path)
@@ -44,6 +51,8 @@ def fit(
         checkpoint_checks.check_fine_tuning(origin, task.network)
     experiment.launch_processes()
     folder = distributed.on_rank_zero(lambda: _folder_for_fit(experiment, saved))
+    if in_place := saved is not None and saved.path == folder.last:
+        distributed.on_rank_zero(lambda: locks.enter_context(folder.locked()))
     saver, stopwatch = BestAndLast(folder), Stopwatch()
     callbacks = [*callbacks, SeedEachStep(experiment.seed), stopwatch, saver]
     time_left = TimeLeft(folder, experiment.config["smaller_recipe"])
@@ -53,13 +62,12 @@ def fit(
         time_left.refits = experiment.intervals.refit_effort * sum(shares)
     if saved:
         checkpoint_checks.check_resumable(saved, experiment.recipe(), data.summary(), run.trainer)
-        distributed.on_rank_zero(lambda: _carry_over(saved, folder))
-    else:
-        if origin:
-            checkpoint_checks.check_unseen(origin, data.summary())
-            _start_from(origin, task.network, data)
-            task.inherited_cells = origin.seen_cells
-        distributed.on_rank_zero(folder.claim)
+    elif origin:
+        checkpoint_checks.check_unseen(origin, data.summary())
+        _start_from(origin, task.network, data)
+        task.inherited_cells = origin.seen_cells
+    if not in_place:
+        distributed.on_rank_zero(lambda: _move_in(folder, saved, locks))
 
     with run.started():
         _train(run, saved)
@@ -141,7 +149,7 @@ def _refit(experiment: Experiment, data: DataModule) -> Model:
 
 def _train(run: Session, saved: Checkpoint | None) -> None:
     try:
-        resume_from = saved.path if saved else None
+        resume_from = run.folder.last if saved else None  # a live fit may replace `saved.path`
         run.trainer.fit(run.task, datamodule=run.data, ckpt_path=resume_from, weights_only=True)
     except SystemExit as stop:  # Lightning's answer to Ctrl-C and SIGTERM
         if run.folder.last.is_file():
@@ -196,11 +204,12 @@ def _folder_for_fit(experiment: Experiment, saved: Checkpoint | None) -> RunFold
     return RunFolder.unused(run_dir, experiment.label)
 
 
-def _carry_over(saved: Checkpoint, folder: RunFolder) -> None:
-    """A fit that resumes in a new folder takes its checkpoints along, as it may not improve."""
-    origin = RunFolder(saved.path.parent)
-    if folder != origin:
-        folder.claim()
-        for source, copy in ((origin.best, folder.best), (saved.path, folder.last)):
+def _move_in(folder: RunFolder, saved: Checkpoint | None, locks: ExitStack) -> None:
+    """Create a new folder. A resumed fit takes its checkpoints along, as it may not improve."""
+    folder.claim()
+    locks.enter_context(folder.locked())
+    if saved:
+        best = RunFolder(saved.path.parent).best
+        for source, copy in ((best, folder.best), (saved.path, folder.last)):
             with atomic_write(copy) as file:
                 file.write(source.read_bytes())

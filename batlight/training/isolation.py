@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from batlight.terminal import lenient_output
@@ -29,6 +30,7 @@ def isolated() -> Iterator[None]:
             logger.setLevel(max(logger.level, logging.WARNING))
         for name in _VARIABLES:
             restore.callback(_set_variable, name, os.environ.get(name))
+        restore.callback(setattr, rank_zero_only, "rank", rank_zero_only.rank)  # type: ignore[attr-defined]
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
         restore.callback(torch.set_num_threads, torch.get_num_threads())

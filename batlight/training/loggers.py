@@ -18,7 +18,7 @@ def for_run(given: Any, settings: Any, folder: RunFolder, group: str | None) -> 
     """`given` is the instantiated `trainer.logger`, and `settings` is its entry in the recipe."""
     if given is False:
         return []
-    pairs = zip(_listed(given), _listed(settings), strict=True) if given not in (None, True) else ()
+    pairs = zip(listed(given), listed(settings), strict=True) if given not in (None, True) else ()
     chosen = [
         _in_folder(options, folder, group) if type(logger) is WandbLogger else logger
         for logger, options in pairs
@@ -26,8 +26,9 @@ def for_run(given: Any, settings: Any, folder: RunFolder, group: str | None) -> 
     return [*chosen, CSVLogger(folder.path, name=folder.logs.name)]
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+def listed(value: Any) -> list[Any]:
+    """Several of the trainer's settings take nothing, one object, or a list."""
+    return [] if value is None else value if isinstance(value, list) else [value]
 
 
 def _in_folder(settings: Any, folder: RunFolder, group: str | None) -> WandbLogger:

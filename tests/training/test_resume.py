@@ -1,3 +1,4 @@
+import errno
 import os
 import shutil
 import signal
@@ -5,8 +6,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from lightning.pytorch import Callback
 
+from batlight.api import fit_settings
+from batlight.config.settings import from_flags
 from tests.cycler_files import cycling, plain
 from tests.helpers import TINY, read_json, snapshot
 from tests.processes import Worker
@@ -115,6 +119,31 @@ def test_a_resume_that_would_change_the_run_is_refused(cli, trained_run, change,
     assert result.status == 2
     assert message in result.err
     assert snapshot("run") == before
+
+
+def test_a_resume_is_refused_while_a_fit_runs_in_its_folder(cli):
+    answers = []
+
+    class Resume(Callback):
+        def on_train_end(self, trainer, task):
+            before = snapshot("run")
+            status, _, message = cli("fit", *TINY, "--ckpt_path=run", "--trainer.max_epochs=9")
+            answers.append((status, "Another fit is running in run" in message))
+            assert snapshot("run") == before
+
+    for more in (["--run_dir=run"], ["--ckpt_path=run", "--trainer.max_epochs=3"]):
+        fit_settings(from_flags([*TINY, *more]), [Resume()])
+    assert answers == [(2, True)] * 2
+
+
+def test_a_file_system_without_locks_does_not_stop_a_fit(cli, trained_run, monkeypatch):
+    def acquire(*arguments, **options):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(FileLock, "acquire", acquire)
+    shutil.copytree(trained_run, "run")
+    assert cli("fit", *TINY, "--ckpt_path=run", "--trainer.max_epochs=3").status == 0
+    assert read_json("run/provenance.json")["training"]["epochs"] == 3
 
 
 def test_a_resume_on_other_data_is_refused(cli, trained_run):

@@ -1,8 +1,10 @@
 import json
+import os
 from pathlib import Path
 
 import pytest
 import yaml
+from lightning.pytorch.utilities import rank_zero_only
 
 from batlight.cli.main import main
 from tests.helpers import TINY, read_json
@@ -12,8 +14,15 @@ from tests.wandb_files import read_runs
 pytestmark = pytest.mark.slow
 
 
-def test_a_fit_logs_its_recipe_scores_plots_and_model():
-    Worker("fit", *TINY, NO_KERNELS, "--trainer.logger=wandb", "--run_dir=run", draws=True).finish()
+def as_the_second_slurm_task():
+    os.environ.update(SLURM_NTASKS="2", SLURM_PROCID="1")
+    rank_zero_only.rank = 1  # as Lightning sets it when it is imported
+    return main()
+
+
+def test_a_fit_logs_its_recipe_scores_plots_and_model_also_as_one_of_several_slurm_tasks():
+    flags = [*TINY, NO_KERNELS, "--trainer.logger=wandb", "--run_dir=run"]
+    Worker("fit", *flags, program=as_the_second_slurm_task, draws=True).finish()
     (run,) = read_runs("run")
     metrics = read_json("run/metrics.json")
     assert (run.project, run.name, run.exit_code) == ("batlight", "run", 0)
