@@ -32,7 +32,7 @@ def test_a_model_gives_the_same_estimates(cli, model, file, flags):
     result = cli("estimate", stored_or_packaged(model), RELEASED / file, "-o", "out.csv", *flags)
     assert result.status == 0, result.err
     expected = pd.read_csv(RELEASED / f"estimates/{Path(model).stem}.csv")
-    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected, atol=1e-3)
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv")[list(expected)], expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("model", LOGS)

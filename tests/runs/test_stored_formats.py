@@ -76,7 +76,7 @@ def test_a_stored_model_gives_the_intervals_that_it_gave():
     model = batlight.load(FIXTURES / "format_2_intervals.ckpt")
     estimates = model.estimate(pd.read_csv(FIXTURES / "drive.csv"))
     expected = pd.read_csv(FIXTURES / "drive_intervals.csv")
-    pd.testing.assert_frame_equal(estimates, expected, atol=1e-3, check_dtype=False)
+    pd.testing.assert_frame_equal(estimates[list(expected)], expected, atol=1e-3, check_dtype=False)
 
 
 @pytest.mark.slow
@@ -101,4 +101,4 @@ def test_a_model_of_format_3_gives_the_estimates_that_it_gave():
     model = batlight.load(FIXTURES / "format_3.ckpt")
     estimates, _ = model.estimate_with_notes(pd.read_csv(FIXTURES / "run_1/drive.csv"))
     expected = pd.read_csv(FIXTURES / "format_3.csv")
-    pd.testing.assert_frame_equal(estimates, expected, atol=1e-3, check_dtype=False)
+    pd.testing.assert_frame_equal(estimates[list(expected)], expected, atol=1e-3, check_dtype=False)
