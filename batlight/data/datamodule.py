@@ -33,7 +33,7 @@ class DataSummary:
     notes: dict[str, list[str]] = field(default_factory=dict)  # per file: what its reader did
     read_options: ReadOptions | None = None  # `estimate` uses them for files of these layouts:
     layouts: list[str] = field(default_factory=list)
-    has_gaps: bool = False  # if so, release 0.2 counted other labels, and gave other fingerprints
+    corrected: bool = False  # release 0.2 may have made other labels or samples of these files
 
     def fingerprints_by_split(self) -> dict[Split, dict[str, str]]:
         return {

@@ -48,21 +48,21 @@ def check_resumable(
     if then == now:
         return
     same_names = {k: set(v) for k, v in then.items()} == {k: set(v) for k, v in now.items()}
-    if not (same_names and _relabelled(saved, data)):
+    if not (same_names and _predates_correction(saved, data)):
         raise BatlightError(f"{saved.path} was trained on other data. Start a new run.")
-    print_field("Note", "The run began with labels that ran across gaps. They are now corrected.")
+    print_field("Note", "This release corrects some labels or samples with which the run began.")
 
 
-def _relabelled(saved: Checkpoint, data: DataSummary) -> bool:
-    """Whether the same files may have had other labels, and so other fingerprints, in its fit."""
-    return data.has_gaps and not saved.entry.get("gap_rule")
+def _predates_correction(saved: Checkpoint, data: DataSummary) -> bool:
+    """Whether the same files may have had other fingerprints in the release that wrote it."""
+    return data.corrected and not saved.entry.get("corrected")
 
 
 def check_unseen(saved: Checkpoint, data: DataSummary) -> None:
     """A cell that the checkpoint learned from, under any name, is no test cell."""
     tested, then = data.fingerprints_by_split()["test"], saved.entry["cells"]
     earlier = {name: own for cells in then.values() for name, own in cells.items()}
-    if _relabelled(saved, data) and earlier.keys() == data.fingerprints.keys():
+    if _predates_correction(saved, data) and earlier.keys() == data.fingerprints.keys():
         tested = {name: earlier[name] for name in tested}
     for name, fingerprint in tested.items():
         if fingerprint in saved.seen_cells:

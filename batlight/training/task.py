@@ -192,7 +192,7 @@ class Task(LightningModule):
             options = summary.read_options
             reading = options and {"options": asdict(options), "layouts": summary.layouts}
             self._about_data = {"cells": summary.fingerprints_by_split(), "reading": reading}
-            self._about_data["gap_rule"] = True
+            self._about_data["corrected"] = True
             if not self.network.calibrated:
                 self.network.calibrate(data.calibration_batches())
 

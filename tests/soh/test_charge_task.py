@@ -94,12 +94,14 @@ def test_the_scored_pieces_do_not_depend_on_the_seed():
 
 
 def rough_log():
-    """With uneven times, a pause, braking, missing readings, a short charge and a gap."""
+    """Uneven times, a pause, braking, missing readings, a late current, a short charge, a gap."""
     rng, log = np.random.default_rng(0), SimulatedCell("x").log([10, 200, 300, 400], 5.0)
     log = log[rng.random(len(log)) < 0.4].reset_index(drop=True)
     log.loc[100:103, "current_ampere"] = 0
     log.loc[[50, 300], "voltage_volt"] = np.nan
     log.loc[log.index[log.current_ampere < 0][[20, 21, 500]], "current_ampere"] = 1
+    rests = log.index[(log.current_ampere == 0) & (log.current_ampere.shift(-1) < 0)]
+    log.loc[rests[-2:], "voltage_volt"] -= 0.1
     third = log.index[log.cycle_count == 300]
     return log.drop(third[:150]).drop(log.index[log.cycle_count == 400][200:])
 

@@ -164,7 +164,7 @@ def test_a_run_from_before_the_rule_for_gaps_resumes_and_knows_its_cells(cli):
     def change(name, rule):
         entry = (content := torch.load(name))["batlight"]
         entry["cells"] = {k: {cell: cell for cell in v} for k, v in entry["cells"].items()}
-        entry["gap_rule"] = rule
+        entry["corrected"] = rule
         torch.save(content, name)
 
     resume = ["fit", "-c", "run/config.yaml", "--ckpt_path=run", "--trainer.max_epochs=2"]

@@ -44,6 +44,7 @@ class ChargeFiles(SohLabelledFiles, ChargeDataModule):
 
     def find_charges(self, name: str, cell: Cell) -> tuple[list[Sample], list[str]]:
         samples, notes = super().find_charges(name, cell)
+        self.corrected |= any(sample.data.charge.jumped for sample in samples)
         if self.rest_files and not self._rests:
             catalogue = Catalogue(self.rest_files, self.catalogue.cell_from, None, None)
             self._rests = catalogue.read_sources(catalogue.sources(self.folder()))

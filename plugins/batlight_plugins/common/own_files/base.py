@@ -39,7 +39,7 @@ class OwnFiles(DataModule):
     """
 
     checks_channels = True  # False if the sampler sets them, and not the user
-    _has_gaps = False
+    corrected = False  # see `DataSummary`
 
     def __init__(
         self,
@@ -101,9 +101,9 @@ class OwnFiles(DataModule):
         return self._chosen
 
     def look_for_gaps(self, table: pd.DataFrame, rated_ah: float) -> None:
-        """Call it on each table whose labels or cycles are counted; see `DataSummary.has_gaps`."""
+        """Call it on each table whose labels or cycles are counted."""
         steps = charge_steps(table[TIME].to_numpy(), table[CURRENT].to_numpy(), rated_ah)
-        self._has_gaps |= bool((steps.rested | steps.unknown).any())
+        self.corrected |= bool((steps.rested | steps.unknown).any())
 
     def summary(self) -> DataSummary:
         summary = super().summary()  # type: ignore[safe-super]
@@ -118,5 +118,5 @@ class OwnFiles(DataModule):
             found_cells={split: list(names) for split, names in self._chosen.items() if names},
             read_options=self.catalogue.options,
             layouts=sorted(self.catalogue.layouts),
-            has_gaps=self._has_gaps,
+            corrected=self.corrected,
         )

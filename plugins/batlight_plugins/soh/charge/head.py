@@ -11,7 +11,7 @@ from batlight.nn import Head, Layout, Outputs, State
 from batlight_plugins.networks.heads.novelty import Novelty
 from batlight_plugins.soh.charge.embedding import has_parts, require_pieces
 from batlight_plugins.soh.charge.sampler import pieces
-from batlight_plugins.soh.charge.target import NOVELTY
+from batlight_plugins.soh.charge.trust import NOVELTY
 
 # The units of novelty: differences that hardly matter, or that a sensor's errors may cause.
 _LEVEL_VOLT = 0.003

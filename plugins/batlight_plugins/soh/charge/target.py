@@ -11,6 +11,7 @@ import pandas as pd
 from batlight.data import (
     ESTIMATE,
     SPREAD,
+    TRUSTED,
     Chart,
     Estimates,
     HeldOutErrors,
@@ -21,18 +22,13 @@ from batlight.data import (
     Trace,
 )
 from batlight.io import CYCLE
-from batlight_plugins.common.cycle_lists import spans
 from batlight_plugins.soh.charge.sampler.pieces import as_batch
 from batlight_plugins.soh.charge.tracking import track
+from batlight_plugins.soh.charge.trust import NOVELTY, another_type, usual_charges
 
-NOVELTY = "novelty"  # under 1 for pieces like those of training
 TRACKED = "soh_tracked_percent"
 TRACKED_BOUNDS = ("soh_tracked_lower_percent", "soh_tracked_upper_percent")
 
-_NOVEL = 1.25  # a charge with more novelty gets a note
-_FOREIGN_SHARE = 0.25  # if more of the charges are unusual, the cell may be of another type
-_NEIGHBOURS = 11  # each charge is compared with the median of this many, which follows the fade
-_MAX_DISAGREEMENT = 0.7  # in spreads, for half of the charges
 _FLOORS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5)  # that are tried, in multiples of the median spread
 
 
@@ -96,17 +92,6 @@ def tracked_columns(rows: pd.DataFrame, intervals: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, rows.index)
 
 
-def _sign_of_another_type(rows: pd.DataFrame) -> str:
-    """A short piece of another type may look usual. But pieces at different voltages disagree."""
-    if NOVELTY in rows and (unusual := rows[NOVELTY] > 1).mean() > _FOREIGN_SHARE:
-        return f"{unusual.sum():,} of {len(rows):,} charges are unlike those of training."
-    usual = rows[ESTIMATE].rolling(_NEIGHBOURS, center=True).median()
-    gaps = ((rows[ESTIMATE] - usual).abs() / rows.get(SPREAD, np.inf)).dropna()
-    if len(gaps) >= _NEIGHBOURS // 2 and gaps.median() > _MAX_DISAGREEMENT:
-        return "The charges disagree far more than those of training did."
-    return ""
-
-
 def case_rows(
     model: Any, data: Any, split: Split, noisy: bool = True
 ) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
@@ -167,19 +152,16 @@ class SohChargeTarget(Target):
     ) -> Estimates:
         if NOVELTY in rows:
             rows = rows.assign(**{NOVELTY: rows[NOVELTY] / getattr(intervals, "usual_novelty", 1)})
-        table, notes = super().estimates(rows, samples, intervals).table, []
-        novel = rows[NOVELTY] > _NOVEL if NOVELTY in rows else np.zeros(len(rows), bool)
-        if cause := _sign_of_another_type(rows):
-            notes.append(
-                f"{cause} This may be another type of cell, or another current, temperature or "
-                "rated capacity. Do not trust these estimates. Train a model on cells of this type."
-            )
-        elif novel.any():
-            notes.append(
-                f"Cycle {spans(rows[CYCLE][novel])}: the shape, the current or the temperature of "
-                "the charge is unlike any in training, so its interval is wide."
-            )
-        return Estimates(table.join(tracked_columns(rows, intervals)), notes)
+        trusted, notes = usual_charges(rows)
+        tracked = tracked_columns(rows, intervals)
+        if note := another_type(rows, trusted):
+            trusted, notes = trusted & False, [note]
+        elif trusted.any() and not trusted.all():  # the others must not steer a trusted value
+            tracked.loc[trusted] = tracked_columns(rows[trusted], intervals)
+        table = (
+            super().estimates(rows, samples, intervals).table.drop(columns=TRUSTED, errors="ignore")
+        )
+        return Estimates(table.join(tracked).assign(**{TRUSTED: trusted}), notes)
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
         last = table.iloc[-1]
@@ -187,8 +169,6 @@ class SohChargeTarget(Target):
         line["Tracked SOH"] = f"{last[TRACKED]:.1f} %"
         if interval:
             line[interval] = "{:.1f} to {:.1f} %".format(*last[list(TRACKED_BOUNDS)])
-        if NOVELTY in table:
-            line["Unlike training"] = f"{(table[NOVELTY] > _NOVEL).sum():,}"
         return line
 
     def rank(self, table: pd.DataFrame) -> float:

@@ -1,7 +1,7 @@
 """Cut each cycle's curve out of a cell table and resample it, for training and estimating alike."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -29,6 +29,8 @@ from batlight_plugins.common.cycle_lists import by_reason, rows_by_cycle
 Signals = dict[str, np.ndarray]
 
 _LEAD_IN_S = 60.0  # the rest that is kept before the load, as it shows the open-circuit voltage
+_CUT_OFF_VOLT = 3.1  # a whole discharge ends under this voltage
+_CUT_OFF_SHARES = (0.35, 0.5)  # of the range of training; they bound it, for other chemistries
 
 Resampler = Literal["linear", "random", "anchors"]
 
@@ -41,6 +43,7 @@ class Discharge:
     hours_since_previous: float  # from the start of the previous discharge; 0 if none or windowed
     time_s: np.ndarray  # starts at 0
     signals: dict[str, np.ndarray]  # at least voltage, current, DISCHARGED_AH and the channels
+    stops_early: bool = False  # for a model of whole discharges
 
     def at(self, times_s: np.ndarray, channels: Sequence[str]) -> np.ndarray:
         """The channels, linearly interpolated: (times, channels)."""
@@ -60,6 +63,18 @@ class DischargeSampler(Sampler):
             raise BatlightError(f"The table has no usable {wanted}. {reasons}".strip())
         notes = [f"Some cycles were left out. {reasons}"] if unusable else []
         return [Sample({CYCLE: curve.cycle}, curve) for curve in curves], notes
+
+    def find_in_use(
+        self, table: pd.DataFrame, ranges: Mapping[str, Sequence[float]]
+    ) -> tuple[list[Sample], list[str]]:
+        """A whole discharge must end near the lowest voltage of training."""
+        samples, notes = self.find(table)
+        if self.spec.window or VOLTAGE not in ranges:
+            return samples, notes
+        end_volt = np.clip(_CUT_OFF_VOLT, *np.interp(_CUT_OFF_SHARES, (0, 1), ranges[VOLTAGE]))
+        early = (bool(sample.data.signals[VOLTAGE][-1] > end_volt) for sample in samples)
+        pairs = zip(samples, early, strict=True)
+        return [Sample(s.keys, replace(s.data, stops_early=stops)) for s, stops in pairs], notes
 
     def batch(self, samples: Sequence[Sample]) -> Batch:
         return to_batch([sample.data for sample in samples], self.spec)

@@ -1,14 +1,17 @@
 """State of health, with end of life as SambaMixer (Olalde-Verano et al.) defines it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from batlight.data import Intervals, Target
+from batlight.data import ESTIMATE, TRUSTED, Estimates, Intervals, Sample, Target
 from batlight.io import CYCLE
+from batlight_plugins.common.cycle_lists import spans
+
+_POSSIBLE_PERCENT = (0.0, 150.0)
 
 
 class SohIntervals(Intervals):
@@ -22,6 +25,32 @@ class SohTarget(Target):
     name, unit = "soh", "percent"
     label, symbol, error_symbol = "SOH", "%", "points"
     intervals = SohIntervals
+
+    def estimates(
+        self, rows: pd.DataFrame, samples: Sequence[Sample], intervals: Intervals | None
+    ) -> Estimates:
+        table, notes, _ = super().estimates(rows, samples, intervals)
+        if CYCLE not in rows or len(samples) != len(rows):  # a plugin's own sampler
+            return Estimates(table, notes)
+        early = np.array([getattr(sample.data, "stops_early", False) for sample in samples])
+        impossible = ~rows[ESTIMATE].between(*_POSSIBLE_PERCENT).to_numpy() & ~early
+        for faulty, cause, remedy in (
+            (
+                early,
+                "the discharge stops early, and this model needs a whole one",
+                "Discharge the cell to its cut-off, or use a model for partial curves.",
+            ),
+            (
+                impossible,
+                "no cell has such an SOH",
+                "Check the rated capacity and the units, or train a model on cells of this type.",
+            ),
+        ):
+            if faulty.any():
+                cycles = spans(rows[CYCLE][faulty].tolist())
+                notes.append(f"Cycle {cycles}: {cause}. Do not trust these estimates. {remedy}")
+                table[TRUSTED] = table.get(TRUSTED, True) & ~faulty
+        return Estimates(table, notes)
 
     def levels(self, options: Mapping[str, Any]) -> dict[str, float]:
         threshold = options.get("end_of_life_percent")

@@ -24,6 +24,10 @@ FULL_C_RATE = 0.2  # a charge that ends under this current is taken to be full
 REST_FROM_S = 120.0  # a rest is read from this time after the current has stopped
 MIN_REST_S = 600.0  # a shorter rest is not used
 MAX_REST_S = 1680.0  # a longer rest is cut here
+# After MIN_REST_S the voltage moves slowly. A jump ends the rest: the load has begun, although the
+# row still has the current of the step before, or the reading has failed.
+REST_JUMP_VOLT = 0.015
+REST_DRIFT_VOLT_PER_S = 1e-4
 NO_REST = np.empty((0, 3))
 
 
@@ -36,6 +40,7 @@ class Charge:
     curve: np.ndarray  # percent of the rated capacity, voltage, current, temperature
     rest: np.ndarray  # seconds since the current stopped, voltage, temperature
     start_seen: bool = False  # whether the log shows the current being switched on
+    jumped: bool = False  # whether a jump of the voltage ended the rest
 
     @property
     def percent(self) -> float:
@@ -98,25 +103,33 @@ class _Log:
                 continue
             curve = np.column_stack([np.r_[0, steps.cumsum()], self.signals[part, 1:]])
             stop = self._rest_end(last + 1) if rate[-1] <= FULL_C_RATE else last + 1
-            rest = self._rest(last + 1, stop, self.time_s[last])
-            seen = not self.after_gap[first]
-            yield Charge(int(self.cycles[first]), float(self.time_s[stop - 1]), curve, rest, seen)
+            rest, jumped = self._rest(last + 1, stop, self.time_s[last])
+            end_s, seen = float(self.time_s[stop - 1]), not self.after_gap[first]
+            yield Charge(int(self.cycles[first]), end_s, curve, rest, seen, jumped)
 
     def lone_rests(self) -> Iterator[Charge]:
         """The current is taken to have stopped one interval before the first row."""
         for first in np.flatnonzero(self.after_gap).tolist():
             if (stop := self._rest_end(first + 1)) - first > 1:
-                rest = self._rest(first, stop, 2 * self.time_s[first] - self.time_s[first + 1])
+                stopped_s = 2 * self.time_s[first] - self.time_s[first + 1]
+                rest, jumped = self._rest(first, stop, stopped_s)
                 if len(rest):
                     end_s = float(self.time_s[stop - 1])
-                    yield Charge(int(self.cycles[first]), end_s, np.empty((0, 4)), rest)
+                    yield Charge(
+                        int(self.cycles[first]), end_s, np.empty((0, 4)), rest, False, jumped
+                    )
 
     def _rest_end(self, row: int) -> int:
         return int(self._rest_ends[np.searchsorted(self._rest_ends, row)])
 
-    def _rest(self, first: int, stop: int, stopped_s: float) -> np.ndarray:
+    def _rest(self, first: int, stop: int, stopped_s: float) -> tuple[np.ndarray, bool]:
         rest = self.signals[first:stop, [0, 1, 3]] - [stopped_s, 0, 0]
+        pause_s, step_volt = np.abs(np.diff(rest[:, :2], axis=0)).T
+        jumps = step_volt > REST_JUMP_VOLT + REST_DRIFT_VOLT_PER_S * pause_s
+        jumps &= (rest[1:, 0] >= MIN_REST_S) & (rest[:-1, 0] < MAX_REST_S)
+        if jumped := bool(jumps.any()):
+            rest = rest[: jumps.argmax() + 1]
         usable = len(rest) and rest[0, 0] <= 2 * REST_FROM_S and rest[-1, 0] >= MIN_REST_S
         if usable and rest[0, 0] > REST_FROM_S:
             rest = np.vstack([[REST_FROM_S, *rest[0, 1:]], rest])
-        return cut(rest, REST_FROM_S, MAX_REST_S) if usable else NO_REST
+        return cut(rest, REST_FROM_S, MAX_REST_S) if usable else NO_REST, jumped

@@ -32,6 +32,8 @@ def firmware(spec: DataSpec, ranges: Mapping[str, Sequence[float]]) -> Firmware:
         "REST_FROM_S": finding.REST_FROM_S,
         "MIN_RESTED_S": pieces.MIN_RESTED_S,
         "MAX_RESTED_S": min(limits.rested_s, finding.MAX_REST_S - finding.REST_FROM_S),
+        "REST_JUMP_VOLT": finding.REST_JUMP_VOLT,
+        "REST_DRIFT_VOLT_PER_S": finding.REST_DRIFT_VOLT_PER_S,
         "REST_LOW_VOLT": limits.relaxation_volt[0],
         "REST_HIGH_VOLT": limits.relaxation_volt[1],
     }

@@ -100,7 +100,9 @@ static void add_to_rest(PREFIX_state *state, float elapsed_s, const float *row)
 {
     const float *from = state->charging ? row : state->last; /* the first row stands for earlier */
     const float before_s = state->paused_s - elapsed_s;
-    if (state->charging && elapsed_s > 2.0f * REST_FROM_S) {
+    const int jumps = state->paused_s >= REST_FROM_S + MIN_RESTED_S &&
+                      fabsf(row[0] - from[0]) > REST_JUMP_VOLT + REST_DRIFT_VOLT_PER_S * elapsed_s;
+    if (jumps || (state->charging && elapsed_s > 2.0f * REST_FROM_S)) {
         state->in_rest = 0;
     } else if (elapsed_s > 0.0f) {
         const float begin = fmaxf((REST_FROM_S - before_s) / elapsed_s, 0.0f);
