@@ -61,6 +61,14 @@ class Section:
 
 
 @dataclass
+class Banner:
+    """What the reader must know before all else."""
+
+    text: str
+    warns: bool = True
+
+
+@dataclass
 class Article:
     """One run or study."""
 
@@ -68,6 +76,7 @@ class Article:
     lead: str
     facts: list[tuple[str, str]]  # a label and a headline figure
     sections: list[Section]
+    banner: Banner | None = None
 
 
 def score_text(value: float | None) -> str:

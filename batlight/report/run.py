@@ -9,7 +9,7 @@ from batlight import compat, registry
 from batlight.data import Target
 from batlight.errors import BatlightError, number_of, shortlist
 from batlight.report import plots
-from batlight.report.blocks import Article, Picture, Section, Table, score_table
+from batlight.report.blocks import Article, Banner, Picture, Section, Table, score_table
 from batlight.report.comparison_table import heading
 from batlight.runs.folder import RunFolder, read_json
 from batlight.runs.recipes import read_mapping
@@ -23,6 +23,10 @@ _SPLITS = {"train": "Training", "val": "Validation", "test": "Test"}
 _ABOUT_SERVICE = (
     "MAE on each log as it was logged; woken at eight times for an hour; with an offset of the "
     "current sensor; as an aged cell; with failed readings; and asleep in its rests."
+)
+_ABOUT_VERDICT = (
+    "The verdict rests on this MAE by case. The checkpoint was chosen on the same data, so new "
+    "cells may do worse. All other errors on this page are those of the test data."
 )
 _ABOUT_STRESS = "MAE with worse sensors, starts and loads."
 
@@ -49,7 +53,12 @@ def article(folder: RunFolder, name: str) -> Article:
     shown = [section for section in sections if section.tables or section.pictures]
     if metrics.get("advice"):
         shown.insert(0, Section("Advice", metrics["advice"]))
-    return Article(name, _lead(metrics, provenance), _facts(metrics, provenance, target), shown)
+    lead, facts, banner = _lead(metrics, provenance), _facts(metrics, provenance, target), None
+    if verdict := metrics.get("verdict"):
+        banner = Banner(verdict["text"], verdict["warns"])
+        cases = score_table(suite_rows(verdict["cases"]))
+        shown.insert(0, Section("The validation cases", [_ABOUT_VERDICT], tables=[cases]))
+    return Article(name, lead, facts, shown, banner)
 
 
 def summary(folder: RunFolder) -> tuple[str, Table]:
@@ -57,7 +66,8 @@ def summary(folder: RunFolder) -> tuple[str, Table]:
     lead = _lead(metrics, read_json(folder.provenance))
     if "intervals" in metrics:
         lead += f" {describe_intervals(metrics['intervals'])}"
-    lead = " ".join([lead, *metrics.get("advice", ())])
+    verdict = [metrics["verdict"]["text"]] if "verdict" in metrics else []
+    lead = " ".join([*verdict, lead, *metrics.get("advice", ())])
     return lead, _errors(metrics).tables[0] if scored_split(metrics) in metrics else Table([""], [])
 
 
@@ -70,6 +80,9 @@ def _target(provenance: Json) -> Target:
 
 
 def _best_baseline(metrics: Json) -> tuple[str, float] | None:
+    """None if the cases may say otherwise: the one main table is then no headline."""
+    if "verdict" in metrics or "service" in metrics:
+        return None
     errors = {name: scores["mae"] for name, scores in metrics.get("baselines", {}).items()}
     return min(errors.items(), key=lambda pair: pair[1], default=None)
 

@@ -12,8 +12,10 @@ _MODEL_COLUMNS = {
     "max": "Model's largest error",
     "coverage_percent": "Model's coverage / %",
     "width": "Model's interval width",
+    "untrusted_percent": "Model not trusted / %",
+    "silently_wrong_percent": "Model silently wrong / %",
 }
-_NOT_DETAILS = ("test", "val", "baselines", "branches", *SUITES)
+_NOT_DETAILS = ("test", "val", "baselines", "branches", "verdict", *SUITES)
 
 Scores = dict[str, float]  # by metric, such as `mae`, `all_rows.rmse` or `stress.cold_start.mae`
 

@@ -4,5 +4,6 @@ from batlight.training.evaluation import Evaluation
 from batlight.training.muon import Muon
 from batlight.training.schedules import WarmupCosine
 from batlight.training.task import Task
+from batlight.training.verdict import Standard, Verdict
 
-__all__ = ["Evaluation", "Muon", "Task", "WarmupCosine"]
+__all__ = ["Evaluation", "Muon", "Standard", "Task", "Verdict", "WarmupCosine"]

@@ -17,6 +17,7 @@ from batlight.report.blocks import Table, score_table
 from batlight.runs.scores import suite_rows
 from batlight.training import distributed
 from batlight.training.evaluation import Evaluation
+from batlight.training.verdict import Verdict
 
 _MAX_NAMES = 6  # that fit in one line
 _MAX_WIDTH = 240  # in a file, where nothing need be wrapped
@@ -112,6 +113,11 @@ def print_results(title: str, evaluation: Evaluation) -> None:
             print_table(f"MAE {how}", score_table(suite))
     for name, scores in evaluation.tables.items():
         print_table(name, score_table(scores))
+
+
+def print_verdict(verdict: Verdict) -> None:
+    print_table("MAE by case, on the validation data", score_table(suite_rows(verdict.cases)))
+    print_field("Verdict", verdict.text)
 
 
 def print_table(title: str, table: Table) -> None:

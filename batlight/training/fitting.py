@@ -89,7 +89,7 @@ def _fit(
         if split == "test" and run.trainer.limit_test_batches == 0:
             run.conclude(scores, " (not tested)")
         else:
-            run.score(split, scores)
+            run.score(split, scores, judge=split == "test")
     return folder
 
 

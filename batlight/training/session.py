@@ -92,7 +92,7 @@ class Session:
             with atomic_write(self.folder.predictions) as file:
                 rows.to_parquet(file, index=False)
 
-    def score(self, split: Split, other_scores: dict[str, Any]) -> None:
+    def score(self, split: Split, other_scores: dict[str, Any], judge: bool = False) -> None:
         loop = self.trainer.test if split == "test" else self.trainer.validate
         loop(self.task, datamodule=self.data, verbose=False)
         rows = self.estimated_rows(split)
@@ -118,6 +118,9 @@ class Session:
                 "per_cell": {name: coverage(rows) for name, rows in cells},
             }
             console.print_field("Intervals", describe_intervals(held))
+        if judge and (verdict := self.task.verdict(self.data, result)):
+            scores["verdict"] = verdict._asdict()
+            console.print_verdict(verdict)
         for sentence in scores.get("advice", ()):
             console.print_field("Advice", sentence)
         target, options = network.spec.target, self.experiment.config["model"].get("init_args", {})

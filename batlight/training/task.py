@@ -39,6 +39,7 @@ from batlight.runs import checkpoint
 from batlight.training import distributed
 from batlight.training.evaluation import Evaluation, branches_and_bounds
 from batlight.training.schedules import WarmupCosine
+from batlight.training.verdict import Verdict
 
 MONITOR = "val_mae"  # chooses the best checkpoint
 
@@ -162,6 +163,10 @@ class Task(LightningModule):
     def advice(self, data: DataModule) -> list[str]:
         """What a user should know of the trained network, based on the validation data alone."""
         return []
+
+    def verdict(self, data: DataModule, tested: Evaluation) -> Verdict | None:
+        """Which method to use, if any. A `Standard` decides that from the validation cases."""
+        return None
 
     def build(self, data: DataModule) -> None:
         """Assemble the network, and refuse one that cannot be trained or saved. Reads no data."""

@@ -208,9 +208,9 @@ def test_a_fit_says_when_it_only_overfits_and_when_a_baseline_wins(capsys):
     tables = {n: day(n, trips=1).drop(columns=SENSORS[2]) for n in range(3)}
     useless = {"model.head": "mlp", "model.optimizer.lr": 0, "trainer.check_val_every_n_epoch": 1}
     run = batlight.fit("my_cells_soc", {**SMALL_BMS, **useless, "data.files": tables})
-    first, second, *_ = run.metrics["advice"]
+    (first,), second = run.metrics["advice"], run.metrics["verdict"]["text"]
     assert first.startswith("Epoch 1 of 6 had the lowest validation error")
-    assert "Use it (--model.head ekf_2rc)" in second
+    assert second.startswith("Use the baseline ekf_2rc (--model.head ekf_2rc), not the model.")
     printed = capsys.readouterr().out
     assert second in printed
     assert "25 degC is assumed" in printed

@@ -13,7 +13,7 @@ from batlight_plugins.soc.data.stretches import Recording
 from batlight_plugins.soc.heads.counting_with_reset import CountingWithResetHead
 from batlight_plugins.soc.suites import cases
 from batlight_plugins.soc.suites.rows import outputs_at_rows
-from batlight_plugins.soc.suites.service import advice, run_service_suite
+from batlight_plugins.soc.suites.service import run_service_suite
 from tests import service_logs
 from tests.helpers import SENSORS, cell_table, read_json, soc_spec
 
@@ -95,13 +95,3 @@ def test_every_soc_report_has_the_suite_and_the_ekf_has_the_guard(soc_run):
     page = (soc_run / "report.html").read_text("utf-8")
     assert "In service" in page
     assert f"{mae.woken.ekf_2rc:.3f}" in page
-
-
-def test_advice_names_each_baseline_that_wins_and_says_what_to_do():
-    def suite(**methods):
-        return {c: {k: {"mae": v[n]} for k, v in methods.items()} for n, c in enumerate("ab")}
-
-    assert list(advice(suite(model=(1, 1), ekf_2rc=(0.99, 3)))) == []
-    ekf, counting = advice(suite(model=(1, 1), ekf_2rc=(0.5, 1.2), counting=(0.1, 9)))
-    assert "a (0.50 against 1.00). It is also better on average. Use it (--model.head ekf" in ekf
-    assert "The model is better on average" in counting

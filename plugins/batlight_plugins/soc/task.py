@@ -14,7 +14,7 @@ from batlight.data import Batch, DataModule, Split
 from batlight.errors import BatlightError, require_positive
 from batlight.io import CURRENT
 from batlight.metrics import tracking_errors
-from batlight.training import Evaluation, Task
+from batlight.training import Evaluation, Task, Verdict
 from batlight_plugins.soc import cell_report
 from batlight_plugins.soc.baselines import COUNTING, Baseline, counting_network, fitted_baselines
 from batlight_plugins.soc.data.datamodule import WindowDataModule
@@ -24,6 +24,7 @@ from batlight_plugins.soc.plots import plot_drift, plot_impulse_response, plot_w
 from batlight_plugins.soc.scoring import Method, estimated_rows, pooled, run_model
 from batlight_plugins.soc.suites import service, stress
 from batlight_plugins.soc.suites.cases import AGED_CAPACITY, OFFSET_C_RATE
+from batlight_plugins.soc.suites.standard import REMEDY, ServiceStandard
 
 _IN_SERVICE = ("ekf_2rc", "counting_with_reset")
 
@@ -37,6 +38,7 @@ class SocTask(Task):
             late, or as late as a fusion's.
         service_suite: Also score each log as logged, woken, with an offset, aged, with glitches
             and asleep. It needs a current with a sign.
+        good_enough_mae: The verdict accepts no higher MAE in any case of the service suite.
         stress: Also score with noise, offsets, wrong and cold starts, unseen profiles and drift.
         stress_offsets_ampere: The current offsets of the stress suite; each is tried both ways.
         choose_on_cold_starts: In the validations of a fit, start afresh twice in each recording.
@@ -53,6 +55,7 @@ class SocTask(Task):
         *,
         baselines: Sequence[Baseline] | None = None,
         service_suite: bool = True,
+        good_enough_mae: float = 5.0,
         stress: bool = False,
         stress_offsets_ampere: Sequence[float] = (0.1, 0.3),
         choose_on_cold_starts: bool = False,
@@ -60,6 +63,8 @@ class SocTask(Task):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        require_positive(good_enough_mae=good_enough_mae)
+        self.good_enough_mae = good_enough_mae
         for offset in stress_offsets_ampere:
             require_positive(stress_offsets_ampere=offset)
         self.stress, self.stress_offsets_ampere = stress, stress_offsets_ampere
@@ -102,19 +107,30 @@ class SocTask(Task):
         )
         return torch.cat([self(part) for part in parts], 1)
 
-    def _service_suite(self, data: WindowDataModule, split: Split) -> service.Suite:
+    def _service_suite(
+        self, data: WindowDataModule, split: Split, baselines: Sequence[str] = _IN_SERVICE
+    ) -> service.Suite:
         if not (self.service_suite and data.spec.signed_current):
             return {}
         models = {service.MODEL: self.network.cpu().eval()}
-        models |= {name: counting_network(name, data) for name in _IN_SERVICE}
+        models |= {name: counting_network(name, data) for name in baselines}
         return service.run_service_suite(models, data.logs(split))
 
     def score(self, rows: pd.DataFrame, column: str) -> dict[str, Any]:
         return pooled(rows, column)
 
-    def advice(self, data: Any) -> list[str]:
-        suite = self._service_suite(data, "val")
-        return list(service.advice(suite)) if suite else []
+    def verdict(self, data: Any, tested: Evaluation) -> Verdict | None:
+        intervals = self.network.intervals
+        standard = ServiceStandard(
+            max_mae=self.good_enough_mae,
+            level=intervals.level if intervals else None,
+            remedy=REMEDY,
+            flags={name: f"--model.head {name}" for name in _IN_SERVICE},
+        )
+        head = type(self.network.slots.get("head"))  # a model is no rival to itself
+        others = [name for name in _IN_SERVICE if COUNTING[name] is not head]
+        validation = self._service_suite(data, "val", others)
+        return standard.verdict(validation, tested.details.get("service", {}))
 
     def evaluate(self, rows: pd.DataFrame, data: Any, split: Split) -> Evaluation:
         network, branches = self.network.cpu().eval(), self.network.branches

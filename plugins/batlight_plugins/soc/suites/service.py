@@ -1,6 +1,6 @@
 """The service suite: each log in six cases, scored at every row as it was measured."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,6 @@ from batlight_plugins.soc.suites.rows import ELAPSED_S, FIRST, SECONDS, outputs_
 
 MODEL = "model"
 Suite = dict[str, dict[str, dict[str, Any]]]  # scores by case and method
-
-_MARGIN = 0.05  # points by which a baseline must be better to be named
 
 
 def run_service_suite(models: Mapping[str, Model], logs: Sequence[Recording]) -> Suite:
@@ -49,20 +47,3 @@ def _pooled(scores: Sequence[Mapping[str, float]]) -> dict[str, float]:
     """Each run of a log counts the same, and so does each log."""
     table = pd.DataFrame(scores)
     return {k: float(table[k].max() if k == "max" else table[k].mean()) for k in table}
-
-
-def advice(suite: Suite) -> Iterator[str]:
-    """A sentence on each baseline that beats the model in some case of the validation data."""
-    errors = pd.DataFrame({c: {k: v.get("mae") for k, v in m.items()} for c, m in suite.items()})
-    model = errors.loc[MODEL]
-    for name, baseline in errors.drop(MODEL).iterrows():
-        if wins := [c for c in suite if baseline[c] < model[c] - _MARGIN]:
-            cases = ", ".join(f"{c} ({baseline[c]:.2f} against {model[c]:.2f})" for c in wins)
-            if baseline.mean() < model.mean():
-                remedy = (
-                    f"It is also better on average. Use it (--model.head {name}), or add logs "
-                    "with other loads and temperatures, with rests and charges."
-                )
-            else:
-                remedy = "The model is better on average. Keep it, unless only those cases matter."
-            yield f"On validation, the baseline {name} has the lower MAE in: {cases}. {remedy}"

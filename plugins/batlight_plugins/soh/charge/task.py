@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from batlight.data import ESTIMATE, SPREAD, DataModule, Split
+from batlight.errors import require_positive
 from batlight.io import CYCLE
 from batlight.metrics import coverage
-from batlight.training import Evaluation, Task
+from batlight.training import Evaluation, Standard, Task, Verdict
 from batlight_plugins.soh.charge.baselines import Baselines
 from batlight_plugins.soh.charge.datamodule import ChargeDataModule
 from batlight_plugins.soh.charge.sampler.pieces import inputs_of
@@ -19,12 +20,21 @@ _TRACKED_AS = dict(zip((TRACKED, *TRACKED_BOUNDS), (ESTIMATE, "lower", "upper"),
 
 
 class SohChargeTask(Task):
-    """Estimates SOH from a piece of a charge, and scores it beside ridge and boosted trees."""
+    """Estimates SOH from a piece of a charge, and scores it beside ridge and boosted trees.
+
+    Args:
+        good_enough_mae: The verdict accepts no higher MAE in any case.
+    """
 
     datamodule_class = ChargeDataModule
     cells_count_alike = True
     checks_every_slot = False
     _baselines: tuple[DataModule, Baselines] | None = None
+
+    def __init__(self, *, good_enough_mae: float = 3.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require_positive(good_enough_mae=good_enough_mae)
+        self.good_enough_mae = good_enough_mae
 
     @classmethod
     def example_data(cls) -> dict[str, DataModule]:
@@ -46,20 +56,23 @@ class SohChargeTask(Task):
         scores |= {"rmse": (errors**2).mean() ** 0.5, "max": errors.max()}
         return {name: float(value) for name, value in scores.items()}
 
-    def advice(self, data: Any) -> list[str]:
-        _, rows, _ = next(case_rows(self.network.cpu().eval(), data, "val"))
-        rows = rows.join(baselines := self.baseline_estimates(data, "val"))
-        own = self.score(rows, ESTIMATE)["mae"]
-        error, name = min((self.score(rows, name)["mae"], name) for name in baselines)
-        advice = (
-            f"On validation, the baseline {name} has a lower MAE than the model: {error:.2f} "
-            f"against {own:.2f}. Raise trainer.max_epochs, or add cells."
+    def verdict(self, data: Any, tested: Evaluation) -> Verdict | None:
+        intervals = self.network.intervals
+        standard = Standard(
+            max_mae=self.good_enough_mae,
+            level=intervals.level if intervals else None,
+            remedy="For a better model, check the labels, raise trainer.max_epochs, or add cells.",
         )
-        return [advice] if error < own else []
+        return standard.verdict(self._cases(data, "val")[0], tested.details["cases"])
 
     def evaluate(self, rows: pd.DataFrame, data: Any, split: Split) -> Evaluation:
-        result, suite = super().evaluate(rows, data, split), {}
-        rows = result.rows
+        result = super().evaluate(rows, data, split)
+        suite, tracked = self._cases(data, split)
+        return replace(result, rows=result.rows.join(tracked), details={"cases": suite})
+
+    def _cases(self, data: Any, split: Split) -> tuple[dict[str, Any], pd.DataFrame]:
+        """The scores by case and method, and the tracked SOH of the scored pieces."""
+        suite = {}
         for name, outputs, inputs in case_rows(self.network, data, split):
             if name == "whole":  # from empty to full, its length would be the label
                 continue
@@ -69,12 +82,11 @@ class SohChargeTask(Task):
             suite[name] = self._scores(outputs, baselines)
             if name == "scored":
                 tracked = _tracked(outputs, ESTIMATE, self.network.intervals)
-                rows = rows.join(tracked)
                 followed = outputs[["cell", "target"]].join(tracked.rename(columns=_TRACKED_AS))
                 for other in baselines:
                     followed[other] = _tracked(outputs.drop(columns=SPREAD), other, None)[TRACKED]
                 suite["tracked"] = self._scores(followed, baselines)
-        return replace(result, rows=rows, details={"cases": suite})
+        return suite, tracked
 
     def _scores(self, rows: pd.DataFrame, baselines: Any) -> dict[str, dict[str, Any]]:
         own = self.score(rows, ESTIMATE) | (coverage(rows) if "lower" in rows else {})
