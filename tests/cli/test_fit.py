@@ -10,7 +10,7 @@ from tests.helpers import TINY, TINY_SOC, read_json, snapshot
 
 
 def test_the_run_folder(trained_run):
-    assert {path.name for path in trained_run.iterdir()} == {
+    assert {path.name for path in trained_run.iterdir()} - {".lock"} == {
         "best.ckpt", "config.yaml", "estimates.png", "last.ckpt", "logs", "metrics.json",
         "predictions.parquet", "provenance.json", "report.html",
     }  # fmt: skip
