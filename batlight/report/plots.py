@@ -15,9 +15,11 @@ from batlight.io import CYCLE, TIME
 REFERENCE_COLOUR = "#b9bfc7"
 MODEL_COLOUR = "#1f5fbf"
 INTERVAL_COLOUR = "#d5e3f7"
+UNTRUSTED_COLOUR = "#c62828"
 OTHER_COLOURS = ("#e08a1e", "#2e9e6b", "#c2468f", "#7d5ba6", "#8a6d3b", "#2aa5b8")
 
 _MAX_POINTS = 600  # for each line; more would only make the page larger
+_MAX_CROSSES = 30  # untrusted estimates; more are only a line
 _MAX_PANELS = 4  # cells that fit side by side
 _GAP_STEPS = 100  # a pause of more than this many usual steps is a gap
 
@@ -72,7 +74,30 @@ def trace_colours(chart: Chart) -> dict[str, str]:
     return dict(zip(others, cycle(OTHER_COLOURS))) | {main: MODEL_COLOUR}
 
 
-def plot_chart(chart: Chart, wide: bool) -> Figure:
+def _mark_untrusted(axis: Any, main: Trace, trusted: np.ndarray) -> None:
+    """Shade the untrusted stretches. If the trace has no point for each estimate, shade all."""
+    x, y = np.asarray(main.x, float), np.asarray(main.y, float)
+    untrusted, placed = np.ones(len(x), bool), ~np.isnan(x)  # a NaN only breaks the line
+    if placed.sum() == len(trusted):
+        untrusted[placed] = ~trusted
+    left, right = axis.get_xlim()
+    shaded, part = np.zeros(_MAX_POINTS + 1, bool), (right - left) / _MAX_POINTS
+    places, marked = ((x[placed] - left) / part).astype(int), untrusted[placed]
+    changes = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    for first, stop in changes.reshape(-1, 2):
+        shaded[max(places[first:stop].min() - 1, 0) : places[first:stop].max() + 2] = True
+    shaded |= marked.all()
+    edges = left + part * np.flatnonzero(np.diff(shaded, prepend=False, append=False))
+    for start, end in edges.reshape(-1, 2):
+        axis.axvspan(start, end, color=UNTRUSTED_COLOUR, alpha=0.13, linewidth=0)
+    marker = "x" if marked.sum() < _MAX_CROSSES else None
+    line = _thinned(x, y, untrusted)
+    axis.plot(line[0], np.where(line[2], line[1], np.nan), color=UNTRUSTED_COLOUR, marker=marker)
+    axis.set_xlim(left, right)
+
+
+def plot_chart(chart: Chart, wide: bool, trusted: np.ndarray | None = None) -> Figure:
+    """`trusted` has a value for each row of the cell's estimates."""
     figure = Figure(figsize=(11 if wide else 4.2, 3.2), layout="constrained")
     axis = figure.subplots(subplot_kw={"xlabel": chart.x_label, "ylabel": chart.y_label})
     *others, main = chart.traces
@@ -85,6 +110,8 @@ def plot_chart(chart: Chart, wide: bool) -> Figure:
     _draw(axis, np.asarray(main.x), main.y, *main.bounds or ())
     if chart.level is not None:
         axis.axhline(chart.level, color="0.4", linestyle=":", linewidth=1)
+    if trusted is not None and not trusted.all():
+        _mark_untrusted(axis, main, trusted)
     axis.xaxis.set_major_locator(MaxNLocator(8 if wide else 5, integer=chart.x_label == "cycle"))
     axis.grid(color="0.5", alpha=0.15)
     return figure

@@ -11,6 +11,7 @@ from batlight.errors import BatlightError, number_of, shortlist
 from batlight.report import plots
 from batlight.report.blocks import Article, Banner, Picture, Section, Table, score_table
 from batlight.report.comparison_table import heading
+from batlight.report.notes import note_tables
 from batlight.runs.folder import RunFolder, read_json
 from batlight.runs.recipes import read_mapping
 from batlight.runs.scores import MODEL, by_method, describe_intervals, scored_split, suite_rows
@@ -26,7 +27,7 @@ _ABOUT_SERVICE = (
 )
 _ABOUT_VERDICT = (
     "The verdict rests on this MAE by case. The checkpoint was chosen on the same data, so new "
-    "cells may do worse. All other errors on this page are those of the test data."
+    "cells may do worse. The other tables give the errors on the test data."
 )
 _ABOUT_STRESS = "MAE with worse sensors, starts and loads."
 
@@ -200,14 +201,13 @@ def _data(data: Json) -> Section:
         for why, count in reasons.items():
             cycles = [cycle for cycle, reason in reason_by_cycle.items() if reason == why]
             dropped.append([name, why, shortlist(cycles, _MAX_ROWS_OPEN), f"{count:,}"])
-    notes = [[name, note] for name, texts in data.get("notes", {}).items() for note in texts]
-    for headings, rows, columns, label in (
-        (["Dropped from", "Why", "Cycles", "Count"], dropped, 3, "What was dropped, and why"),
-        (["File", "What its reader did"], notes, 2, "The readers' notes"),
-    ):
-        if rows:
-            folded = label if len(rows) > _MAX_ROWS_OPEN else ""
-            tables.append(Table(headings, rows, columns, folded=folded))
+    notes = [(name, note) for name, texts in data.get("notes", {}).items() for note in texts]
+    noted = note_tables(notes, "What its reader did")
+    drops = [Table(["Dropped from", "Why", "Cycles", "Count"], dropped, 3)] if dropped else []
+    for own, label in ((drops, "What was dropped, and why"), (noted, "The readers' notes")):
+        if own and len(own[0].rows) > _MAX_ROWS_OPEN:
+            own[0].folded = label
+        tables += own
     totals = sum(map(Counter, data["dropped"].values()), Counter[str]())
     summed = "; ".join(f"{count:,} ({why})" for why, count in totals.items()) or "nothing"
     return Section("Data", [f"Dropped: {summed}."], tables=tables)

@@ -1,6 +1,6 @@
 """What a run prints: the data and the model before it, a results table after it."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -12,6 +12,7 @@ from rich.table import Table as RichTable
 from batlight.data.datamodule import DataSummary
 from batlight.errors import number_of, shortlist
 from batlight.nn import Model
+from batlight.notes import merged_notes
 from batlight.ops.dispatch import Backend
 from batlight.report.blocks import Table, score_table
 from batlight.runs.scores import suite_rows
@@ -76,14 +77,11 @@ def print_data(data: DataSummary) -> None:
     for split, cells in data.found_cells.items():
         label = split.title() if len(data.found_cells) > 1 else "Cells"
         print_field(label, shortlist(cells, _MAX_NAMES))
-    files_by_note = defaultdict(list)
-    for name, notes in data.notes.items():
-        for note in notes:
-            files_by_note[note].append(name)
-    for note, names in list(files_by_note.items())[:_MAX_NAMES]:
-        print_field("Note", f"{shortlist(names, 1)}: {note}")
-    if len(files_by_note) > _MAX_NAMES:
-        print_field("Note", f"provenance.json has {len(files_by_note) - _MAX_NAMES} more.")
+    notes = merged_notes((name, text) for name, texts in data.notes.items() for text in texts)
+    for names, text in notes[:_MAX_NAMES]:
+        print_field("Note", f"{shortlist(names, 1)}: {text}")
+    if len(notes) > _MAX_NAMES:
+        print_field("Note", f"provenance.json has {len(notes) - _MAX_NAMES} more.")
     dropped = sum(map(Counter, data.dropped.values()), Counter[str]())
     if dropped:
         print_field("Dropped", ", ".join(f"{count} ({why})" for why, count in dropped.items()))

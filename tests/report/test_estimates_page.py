@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from batlight.data import Chart, Trace
+from batlight.notes import merged_notes
 from batlight.report.plots import chart_of, plot_chart
 from batlight_plugins.soc.target import SocTarget
 from tests.helpers import REPOSITORY
@@ -60,3 +62,47 @@ def test_the_plot_keeps_a_peak_and_breaks_at_a_gap():
     drawn = axis.lines[0].get_ydata()
     assert (np.nanmax(drawn), np.isnan(drawn).sum(), len(drawn) < 1000) == (90, 1, True)
     assert [path.vertices[:, 1].min() for path in axis.collections[0].get_paths()] == [47, 47]
+
+
+def shaded(axis):
+    return [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in axis.patches]
+
+
+def test_the_plot_shades_each_untrusted_stretch_and_no_other():
+    rows = np.arange(72_000)
+    table = pd.DataFrame({"test_time_second": rows + 36_000 * (rows >= 36_000), "soc_percent": 50})
+    trusted = (rows != 3600) & ~((rows >= 54_000) & (rows < 61_200))
+    (axis,) = plot_chart(chart_of(table, SocTarget()), True, trusted).axes
+    np.testing.assert_allclose(shaded(axis), [(1, 1), (25, 27)], atol=0.15)
+
+
+def test_the_whole_plot_of_an_untrusted_forecast_is_shaded():
+    chart = Chart("cycle", "SOH", [Trace("forecast", [100, 200, 300], [90, 85, 80])])
+    (axis,) = plot_chart(chart, True, np.array([False])).axes
+    np.testing.assert_allclose(shaded(axis), [axis.get_xlim()], atol=1)
+
+
+def test_untrusted_estimates_open_the_page_with_a_banner_and_one_note(cli):
+    log = pd.read_csv(FIXTURES / "run_1/discharges.csv")
+    log.to_csv("good.csv", index=False)
+    assert cli("estimate", "nasa-soh", "good.csv", *OUTPUTS).status == 0
+    assert "trust" not in Path("page.html").read_text("utf-8").partition("<body>")[2].lower()
+
+    for n in range(1, 6):
+        early = log[(log.cycle_count < 2) | (log.voltage_volt > 3.6)]
+        early.assign(cycle_count=early.cycle_count + 10 * n).to_csv(f"bad{n}.csv", index=False)
+    assert cli("estimate", "nasa-soh", "good.csv", "bad*.csv", *OUTPUTS, "--force").status == 0
+    page = Path("page.html").read_text("utf-8").partition("</h1>")[2]
+    assert "Do not trust 5 of 18 estimates, in bad1.csv, bad2.csv" in page.partition("</p>")[0]
+    assert page.count('<tr class="untrusted">') == page.count("2 of 3, not the last") == 5
+    assert "bad3.csv: partly not trusted" in page
+    shown, _, folded = page.partition("<details>")
+    assert (shown.count("stops early"), "Cycle 52:" in folded) == (1, True)
+
+
+def test_notes_merge_if_they_are_equal_or_many_differ_only_in_their_figures():
+    notes = [("a", "Cold."), ("b", "Cold."), ("a", "Row 1."), ("b", "Row 2.")]
+    assert merged_notes(notes) == [(["a", "b"], "Cold."), (["a"], "Row 1."), (["b"], "Row 2.")]
+    cycles = {"a": "3", "b": "4, 6", "c": "1 to 9, 12 and 1,200 more", "d": "-2.5"}
+    (note,) = merged_notes((cell, f"Cycle {spans}: odd.") for cell, spans in cycles.items())
+    assert note == (list("abcd"), "Cycle 3: odd. The figures are those of a.")
