@@ -129,7 +129,7 @@ def test_estimate_gives_the_numbers_of_the_test_step(cli, trained, task, key):
         [f"{k}{end}_percent" for end in ("", "_lower", "_upper")] for k in (task, "soh")
     )
     further = capacity if task == "soc" else []
-    assert list(estimates) == [key, *own, *further]
+    assert list(estimates) == [key, *own, *further, "trusted"]
     expected = tested[[key, "prediction", "lower", "upper", *further]]
     np.testing.assert_allclose(estimates, expected, atol=1e-3)
     assert tested.prediction.std() > 0.01
@@ -185,7 +185,7 @@ def test_another_size_of_cell_warns_unless_its_capacity_is_given(cli, trained, t
         cli("estimate", trained / task, "big/cell3.csv", "-o", "big.csv", "--capacity=10").err == ""
     )
     cli("estimate", trained / task, trained / "cells/cell3.csv", "-o", "small.csv")
-    np.testing.assert_allclose(pd.read_csv("big.csv"), pd.read_csv("small.csv"), atol=1e-3)
+    pd.testing.assert_frame_equal(pd.read_csv("big.csv"), pd.read_csv("small.csv"), atol=1e-3)
 
 
 def test_estimate_mistakes(cli, trained, soc_run):

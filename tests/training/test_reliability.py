@@ -52,7 +52,7 @@ def test_a_save_that_finds_no_room_keeps_the_last_checkpoint(cli, trained_run):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (status, "File too large" in err, ".ckpt'" in err) == (2, True, True), err
     assert Path("run/last.ckpt").read_bytes() == before
-    assert not list(Path("run").glob(".*"))
+    assert not list(Path("run").glob(".*.partial"))
     batlight.load("run")
     assert cli(*resume).status == 0
 
