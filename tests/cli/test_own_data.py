@@ -131,7 +131,7 @@ def test_estimate_gives_the_numbers_of_the_test_step(cli, trained, task, key):
     further = capacity if task == "soc" else []
     assert list(estimates) == [key, *own, *further, "trusted"]
     expected = tested[[key, "prediction", "lower", "upper", *further]]
-    np.testing.assert_allclose(estimates, expected, atol=1e-3)
+    np.testing.assert_allclose(estimates.drop(columns="trusted"), expected, atol=1e-3)
     assert tested.prediction.std() > 0.01
 
 
