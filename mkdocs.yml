@@ -46,6 +46,7 @@ nav:
       - plugins.md
       - scale-out.md
       - upgrade.md
+  - trust.md
   - cell.md
   - SOC:
       - soc/index.md

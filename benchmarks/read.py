@@ -1,5 +1,9 @@
-"""Time and peak memory of reading large CSV files, and the start-up of the light commands."""
+"""Time and peak memory of reading large CSV files, and the start-up of the light commands.
 
+python benchmarks/read.py [--estimate]
+"""
+
+import argparse
 import os
 import statistics
 import subprocess
@@ -82,9 +86,22 @@ def measure(*arguments: object) -> tuple[float, float]:
     ) / 1e9
 
 
+def estimate(path: Path) -> None:
+    print("| Rows | Time | Peak memory |\n| --- | --- | --- |")
+    for count in (3_000_000, 10_000_000, 30_000_000):
+        write(path, "BDF", count)
+        output = "-o", path.with_suffix(".parquet"), "--force"
+        seconds, peak = measure("estimate", "lg-hg2-bms", path, *output)
+        print(f"| {count:,} | {seconds:.0f} s | {peak:.2f} GB |", flush=True)
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--estimate", action="store_true", help="measure `estimate` on long logs")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "cell.csv")
+        if parser.parse_args().estimate:
+            return estimate(path)
         write(path, "Arbin", 200)
         for arguments in (["--help"], ["inspect", "--help"], ["inspect", path]):
             seconds = statistics.median(measure(*arguments)[0] for _ in range(5))

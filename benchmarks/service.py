@@ -1,4 +1,4 @@
-"""Time the estimator for service: `estimate` on one day and on ten at 1 Hz, and its fit.
+"""Time the estimator for service: `estimate` on days at 1 Hz and on a sparse year, and its fit.
 
     python benchmarks/service.py [--fit]
 
@@ -18,20 +18,20 @@ import batlight
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
 
 MODEL, DAY_S, REPEATS = "lg-hg2-bms", 24 * 3600, 5
-TARGET_DAY_S, TARGET_FIT_S = 2.0, 600.0
+TARGET_DAY_S, TARGET_YEAR_S, TARGET_FIT_S = 2.0, 10.0, 600.0
 
 
-def days(count: int) -> pd.DataFrame:
+def days(count: int, period_s: float = 1.0) -> pd.DataFrame:
     """A made-up cell that is drained and charged every six hours."""
-    time_s = np.arange(count * DAY_S, dtype=float)
+    time_s = np.arange(0, count * DAY_S, period_s)
     phase = 2 * np.pi * time_s / (6 * 3600)
     ampere = -np.sin(phase) + np.random.default_rng(0).normal(0, 0.5, len(time_s))
     volt = 3.8 + 0.3 * np.cos(phase) + 0.03 * ampere
     return pd.DataFrame({TIME: time_s, VOLTAGE: volt, CURRENT: ampere, SURFACE_TEMPERATURE: 20.0})
 
 
-def estimate_s(count: int) -> float:
-    model, log, times = batlight.load(MODEL), days(count), []
+def estimate_s(log: pd.DataFrame) -> float:
+    model, times = batlight.load(MODEL), []
     for _ in range(1 + REPEATS):  # the first may compile
         start = time.perf_counter()
         model.estimate_with_notes(log)
@@ -50,9 +50,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--fit", action="store_true", help="also time the whole fit")
     fits = parser.parse_args().fit
-    day_s = estimate_s(1)
+    day_s = estimate_s(days(1))
     results = {"estimate, one day": (day_s, TARGET_DAY_S)}
-    results["estimate, ten days"] = estimate_s(10), 10 * day_s
+    results["estimate, ten days"] = estimate_s(days(10)), 10 * day_s
+    results["estimate, a year at two minutes"] = estimate_s(days(365, 120.0)), TARGET_YEAR_S
     if fits:
         results["fit, with its test and report"] = fit_s(), TARGET_FIT_S
     for name, (seconds, target_s) in results.items():

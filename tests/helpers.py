@@ -127,3 +127,13 @@ def run_commands(cli, lines, *short):
     for arguments in commands:
         result = cli(*arguments, *short * (arguments[0] in ("demo", "fit", "compare", "tune")))
         assert result.status == 0, (arguments, result.err)
+
+
+def holds_all_of(state, earlier):
+    """Whether a stream's state has all values of one of an earlier version. It may have more."""
+    kept = state | {
+        "version": earlier["version"],
+        "network": state["network"][: len(earlier["network"])],
+    }
+    kept["extras"] = {name: value for name, value in state["extras"].items() if name != "status"}
+    return earlier.items() <= kept.items()

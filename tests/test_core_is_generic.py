@@ -94,7 +94,7 @@ def test_it_trains_estimates_streams_and_exports(swelling, tool):
     assert notes == ["Fresh starts after a gap of over 60 s: 1."]
     assert list(estimates)[1:3] == ["swelling_micrometre", "swelling_lower_micrometre"]
     tested = swelling.predictions[["test_time_second", "prediction", "lower", "upper"]]
-    np.testing.assert_allclose(estimates, tested, atol=1e-3)
+    np.testing.assert_allclose(estimates.drop(columns="trusted"), tested, atol=1e-3)
     assert estimates.swelling_upper_micrometre.max() < -300
 
     first, second = model.stream(), model.stream()
@@ -102,7 +102,7 @@ def test_it_trains_estimates_streams_and_exports(swelling, tool):
     second.load_state_dict(first.state_dict())
     streamed = [*early, *map(second.step, table[100:-1].to_dict("records"))]
     np.testing.assert_allclose(streamed[::2], estimates.swelling_micrometre, atol=1e-3)
-    assert second.interval == pytest.approx(tuple(estimates.iloc[-1, 2:]), abs=1e-3)
+    assert second.interval == pytest.approx(tuple(estimates.iloc[-1, 2:4]), abs=1e-3)
     with pytest.raises(batlight.BatlightError, match="Swelling, and takes no initial value"):
         model.stream(initial=3)
 

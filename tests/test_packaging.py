@@ -98,7 +98,7 @@ def test_the_example_task_installs_and_gets_every_command_of_its_tutorial(cli, m
     tested = pd.read_parquet("run/predictions.parquet").query("cell == 'cell3'")
     assert list(estimates)[1:3] == ["temperature_celsius", "temperature_lower_celsius"]
     expected = tested[["test_time_second", "prediction", "lower", "upper"]].to_numpy()
-    assert estimates.to_numpy() == pytest.approx(expected, abs=1e-3)
+    assert estimates.drop(columns="trusted").to_numpy() == pytest.approx(expected, abs=1e-3)
     assert "MAE / K" in Path("run/report.html").read_text("utf-8")
     assert "Surface temperature estimates" in Path("temperature.html").read_text("utf-8")
     assert "baseline: resistance" in Path("runs/comparison/table.md").read_text("utf-8")

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-import pandas as pd
-
 from batlight import compat
 from batlight.cli.files import FileParser, expand, read_options, warn
 from batlight.errors import BatlightError
+from batlight.io.spool import Spool
 from batlight.io.writing import check_destination, write_table
 
 
@@ -20,6 +19,8 @@ def run(command: str, arguments: list[str]) -> None:
     add("--curves", type=Path, metavar="OUT", help="write the model's curves, such as a forecast")
     capacity_help = "the cell's rated capacity, if it differs from that in training"
     add("--capacity", type=float, metavar="AH", help=capacity_help)
+    series_help = "the number of cells in series whose sum the voltage is"
+    add("--series", type=int, metavar="N", help=series_help)
     add("--initial", compat.INITIAL_FLAG, type=float, help="a guess at the value in the first row")
     add("--reference", metavar="COLUMN", help="the reference that a fusion takes as feedback")
     add("--join", action="store_true", help="join the files, as the logs of one cell")
@@ -33,24 +34,31 @@ def run(command: str, arguments: list[str]) -> None:
         check_destination(flags.report, paths, flags.force, (".html", ".htm"))
 
     # Imported late, so that --help answers at once.
-    from batlight.inference.files import estimate_files
+    from batlight.inference.files import estimate_files, merged
     from batlight.runs.checkpoint import Checkpoint
 
     saved, results = Checkpoint.read(flags.model), []
     given = {"initial": flags.initial, "rated_capacity_ah": flags.capacity}
     given["reference_column"] = flags.reference
-    for result in estimate_files(saved, paths, options, flags.join, **given):
-        warn(result.subject, result.notes)
-        results.append(result)
-    if flags.curves and all(result.curves is None for result in results):
-        raise BatlightError("This model gives no curves. Remove --curves.")
-    for path, field in ((flags.output, "estimates"), (flags.curves, "curves")):
-        if path:
-            table = pd.concat([getattr(result, field) for result in results], ignore_index=True)
-            write_table(table.drop(columns="file" if flags.join or len(paths) == 1 else []), path)
-            print(f"{path}: {len(table):,} {'estimates' if path is flags.output else 'rows'}")
+    given |= {} if flags.series is None else {"series": flags.series}
+    unwanted = "file" if flags.join or len(paths) == 1 else []
+    with Spool() as estimates, Spool() as curves:
+        for result in estimate_files(saved, paths, options, flags.join, **given):
+            warn(result.subject, result.notes)
+            results += [result] if flags.report else []
+            for spool, table in ((estimates, result.estimates), (curves, result.curves)):
+                if table is not None:
+                    spool.append(table.drop(columns=unwanted))
+        if flags.curves and curves.like.columns.empty:
+            raise BatlightError("This model gives no curves. Remove --curves.")
+        outputs = (flags.output, estimates, "estimates"), (flags.curves, curves, "rows")
+        for path, spool, unit in outputs:
+            if path:
+                write_table(spool, path)
+                print(f"{path}: {spool.rows:,} {unit}")
     if flags.report:
         from batlight.report import write_estimates_report
 
+        results = merged(results)
         write_estimates_report(flags.model, saved.build_network(), results, given, flags.report)
         print(flags.report)

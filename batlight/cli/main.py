@@ -77,6 +77,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except MemoryError:
+        if "--debug" in given:
+            raise
+        print("error: The memory is full. Give fewer files, or split a long one.", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         return 130
     return 0

@@ -21,11 +21,12 @@ from batlight.data.step_resampler import (
     CURRENT_FAILED,
     GAP_CHARGE_AH,
     GAP_S,
+    PAUSE_S,
     VOLTAGE_FAILED,
 )
 from batlight.data.steps import STEP_CHARGE_AH, StepSampler
 from batlight.data.target import ESTIMATE, SPREAD, Chart, Estimates, Target, Trace
-from batlight.data.trust import TRUSTED
+from batlight.data.trust import STATUS, TRUSTED, Cause
 
 if TYPE_CHECKING:
     from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
@@ -37,9 +38,9 @@ _LAZY |= dict.fromkeys(["LabelledSample", "SampleDataModule"], "sample_datamodul
 
 __all__ = ["Batch", "CurveWindow", "DataSpec", "Pack", "Scaling"]
 __all__ += ["ASSUMED_CELSIUS", "STEP_CHARGE_AH", "Sample", "Sampler", "StepSampler"]
-__all__ += ["CONDITIONS", "CURRENT_FAILED", "GAP_CHARGE_AH", "GAP_S", "VOLTAGE_FAILED"]
-__all__ += ["ESTIMATE", "SPREAD", "TRUSTED", "HeldOutErrors", "Intervals", "Target"]
-__all__ += ["Chart", "Estimates", "Firmware", "Trace"]
+__all__ += ["CONDITIONS", "CURRENT_FAILED", "GAP_CHARGE_AH", "GAP_S", "PAUSE_S", "VOLTAGE_FAILED"]
+__all__ += ["ESTIMATE", "SPREAD", "HeldOutErrors", "Intervals", "Target"]
+__all__ += ["STATUS", "TRUSTED", "Cause", "Chart", "Estimates", "Firmware", "Trace"]
 __all__ += ["DataModule", "DataSummary", "Fingerprints", "LabelledSample", "SampleDataModule"]
 __all__ += ["Split", "check_disjoint", "evaluation_loader", "evenly_spaced", "training_loader"]
 __all__ += ["REST_C_RATE", "REVERSAL_SHARE", "counted_ah", "find_cycles", "find_phases"]

@@ -21,6 +21,8 @@ GAP_CHARGE_AH = "gap_charge_ah"  # counted before that gap, in a step that was n
 VOLTAGE_FAILED = "voltage_failed"  # the share of the step in which that sensor failed
 CURRENT_FAILED = "current_failed"
 CONDITIONS = (GAP_S, GAP_CHARGE_AH, VOLTAGE_FAILED, CURRENT_FAILED)
+PAUSE_S = "pause_second"  # between the two samples around the step's end; 0 if it begins a stretch
+STEP_FACTS = (*CONDITIONS, PAUSE_S)  # released code unpacks CONDITIONS, so they stay four
 
 _CURRENT = 1  # voltage and current, the first two signals, must be in every sample
 OVERLOAD = 1e12  # loggers write such numbers for a failed reading
@@ -44,7 +46,7 @@ class Steps(NamedTuple):
 
     time_s: np.ndarray  # (steps,): when each ends
     means: np.ndarray  # (steps, signals)
-    conditions: np.ndarray  # (steps, CONDITIONS)
+    conditions: np.ndarray  # (steps, STEP_FACTS)
     begins: np.ndarray  # (steps,): whether it is the first after a start or a gap
     completed: np.ndarray  # (samples,): the number of these steps that are complete by then
     charge_ah: np.ndarray  # (samples,): since the latest step ended; NaN during a gap
@@ -95,6 +97,12 @@ class StepResampler:
         self.state = np.zeros(_CLOCK_SIZE + size + len(zeroed))
         self._work = np.empty(_MEMORY_SIZE + (signals + 2 if guard else signals))
 
+    @property
+    def charge_ah(self) -> float:
+        """Since the latest step ended."""
+        signals = len(self._work) - _MEMORY_SIZE
+        return float(self.state[_CLOCK_SIZE + signals + _CURRENT]) / 3600
+
     def push(self, samples: np.ndarray) -> Steps:
         """`samples` has a row each: time in seconds, voltage, current, then the other signals."""
         samples = np.ascontiguousarray(samples, np.float64)
@@ -111,7 +119,7 @@ class StepResampler:
         return found
 
     def _resample(self, samples: np.ndarray) -> tuple[np.ndarray, ...]:
-        size, done, steps = len(samples), 0, np.zeros((4, 2 + self.signals + len(CONDITIONS)))
+        size, done, steps = len(samples), 0, np.zeros((4, 2 + self.signals + len(STEP_FACTS)))
         completed, failed = np.empty(size, np.int64), np.zeros((size, 3), np.bool_)
         of_samples = completed, np.empty(size), np.empty(size, np.int8), failed
         fixed = self.period_s, self.max_gap_s, self._guard, self.state, self._work
@@ -185,10 +193,12 @@ def _advance(
     area: np.ndarray, steps: np.ndarray, count: int, signals: int,
 ) -> int:  # fmt: skip
     """Complete the steps that end before the sample. Gives the new number of `steps`."""
+    pause_s = time_s - state[_LAST_S]
     # Ends come from a count, so they do not drift; the margin allows for a rounded clock.
     while state[_STEPS] + 1 <= (time_s - state[_ORIGIN_S]) / period_s + 1e-5:
         state[_STEPS] += 1
         steps[count, 0] = end_s = state[_ORIGIN_S] + state[_STEPS] * period_s
+        steps[count, -1] = pause_s
         _integrate(end_s if end_s < time_s else time_s, time_s, values, state, last, area)
         for signal in range(len(values)):
             steps[count, _column(signal, signals)] = area[signal] / period_s

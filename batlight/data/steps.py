@@ -1,6 +1,6 @@
 """The sampler of streams: a cell table as equal steps, with an estimate at each."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from batlight.data.batch import Batch, Sample
 from batlight.data.guard import ASSUMED_CELSIUS
 from batlight.data.sampler import Ranges, Sampler
 from batlight.data.spec import DataSpec
-from batlight.data.step_resampler import CONDITIONS, USED, Guard, StepResampler, Steps
+from batlight.data.step_resampler import STEP_FACTS, USED, Guard, StepResampler, Steps
 from batlight.data.target import ESTIMATE
 from batlight.errors import BatlightError
 from batlight.io.table import (
@@ -25,6 +25,10 @@ from batlight.io.table import (
 )
 
 STEP_CHARGE_AH = "step_charge_ah"  # a derived channel: the charge that went in during the step
+
+_MIN_SERIES = 1.25  # times the highest voltage in training
+_MIN_MILLIVOLT = 500  # times the lowest
+_USUAL_LEVEL = 0.65  # a cell's usual voltage lies this far up its range
 
 
 class StepSampler(Sampler):
@@ -112,23 +116,50 @@ class StepSampler(Sampler):
         return [s._replace(data=s.data[:, : len(self.signals)]) for s in samples], notes
 
     def find_in_use(self, table: pd.DataFrame, ranges: Ranges) -> tuple[list[Sample], list[str]]:
-        """Here a sample's data has the `CONDITIONS` after the columns `signals`."""
+        """Here a sample's data has the `STEP_FACTS` after the columns `signals`."""
         table, notes = self.with_temperature(table, ranges)
-        steps = self.resample(self.raw_samples(table), ranges)
-        if not len(steps.time_s) and steps.failed[:, 0].all() and ranges:
-            low, high = ranges[VOLTAGE]
-            raise BatlightError(
-                f"No voltage in the table suits this model, which knows {low:.3g} to {high:.3g} V."
-            )
+        steps = self.resample(raw := self.raw_samples(table), ranges)
         if not len(steps.time_s):
-            names = ", ".join([TIME, *self.signals])
-            raise BatlightError(f"No row of the table has a number for each of {names}.")
-        notes += [f"Rows left out because {why}: {n}." for why, n in steps.skipped().items()]
-        notes += [
-            f"Failed {k} readings set aside: {n}." for k, n in steps.failed_readings().items()
-        ]
+            raise self.no_steps(raw, ranges)
+        notes += self.notes_on(steps.skipped(), steps.failed_readings())
         data = np.hstack([steps.means, steps.conditions])
         return [Sample({TIME: steps.time_s[s]}, data[s]) for s in steps.stretches()], notes
+
+    def no_steps(self, raw: np.ndarray, ranges: Ranges) -> BatlightError:
+        """The error for samples that gave no step."""
+        if self.guard and ranges and np.isfinite(raw[:, 1]).any():
+            low, high = ranges[VOLTAGE]
+            if self.resample(raw, ranges).failed[:, 0].all():
+                return BatlightError(
+                    f"No voltage in the table suits this model, which knows {low:.3g} to "
+                    f"{high:.3g} V.{self.about_voltage(np.nanmedian(raw[:, 1]), ranges)}"
+                )
+            if self.resample(raw, ranges).failed[:, 1].all():
+                return BatlightError(
+                    f"No current in the table suits a cell of {self.spec.rated_capacity_ah:g} Ah. "
+                    "Give the rated capacity with --capacity, or the unit with --unit current=mA."
+                )
+        names = ", ".join([TIME, *self.signals])
+        return BatlightError(f"No row of the table has a number for each of {names}.")
+
+    @staticmethod
+    def about_voltage(volt: float, ranges: Ranges) -> str:
+        """A sentence, after a space, if this usual voltage is a multiple of the model's."""
+        low, high = ranges.get(VOLTAGE, (0, 0))
+        if low <= 0 or not volt > _MIN_SERIES * high:
+            return ""
+        if volt > _MIN_MILLIVOLT * low:
+            return " The voltage may be in millivolts. If so, give --unit voltage=mV."
+        cells = max(round(volt / (low + _USUAL_LEVEL * (high - low))), 2)
+        return (
+            f" {volt:.3g} V may be the voltage of about {cells} cells in series. If so, give their "
+            "number with --series."
+        )
+
+    @staticmethod
+    def notes_on(skipped: Mapping[str, int], failed: Mapping[str, int]) -> list[str]:
+        notes = [f"Rows left out because {why}: {count}." for why, count in skipped.items()]
+        return notes + [f"Failed {k} readings set aside: {n}." for k, n in failed.items()]
 
     def labels(self, table: pd.DataFrame, column: str, samples: Sequence[Sample]) -> list[Any]:
         steps = self.resample(raw := self.raw_samples(self.with_temperature(table)[0]), None)
@@ -170,7 +201,7 @@ class StepSampler(Sampler):
                 np.full(len(means), initial, np.float32)
             )
         if conditions is not None:
-            context |= zip(CONDITIONS, torch.tensor(conditions).float().unbind(-1), strict=True)
+            context |= zip(STEP_FACTS, torch.tensor(conditions).float().unbind(-1), strict=False)
         return Batch(
             inputs=torch.from_numpy(self.inputs(means)),
             time_s=torch.from_numpy((numbers * self.period_s)[None].repeat(len(means), 0)),

@@ -101,6 +101,7 @@ def _write_stream(
     facts = {"inputs": steps.signals, "period_s": period_s, "network_period_s": steps.period_s}
     facts["rated_capacity_ah"] = network.spec.rated_capacity_ah
     facts |= {"outputs": NetworkStep(network).columns, "max_gap_s": steps.max_gap_s}
+    facts["status_bits"] = dict(network.causes)
     return facts | writer.write_stream(resampler, drive)
 
 

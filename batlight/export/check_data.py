@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from batlight.data import Batch, StepSampler
+from batlight.data import STATUS, Batch, StepSampler
 from batlight.data.sampler import Ranges
 from batlight.data.scaling import Scaler
 from batlight.errors import BatlightError
 from batlight.export.step import FAILED_READINGS
-from batlight.inference.stream import Stream
-from batlight.io import CURRENT, TIME
+from batlight.inference.runner import Runner
+from batlight.io import CURRENT, TIME, VOLTAGE
 from batlight.nn import Model
 
 SHOWN = 500  # the samples in the C example
@@ -61,8 +61,11 @@ class Drive:
             signals[name] = np.interp(path + rng.normal(0, 0.01, count), (0, 1), spans[name])
         if model.spec.signed_current:  # no net charge, or the estimate might sit at a limit
             max_ampere = 90 / sampler.period_s * model.spec.rated_capacity_ah
-            wave = np.sin(rng.uniform(0, 1, count).cumsum())
+            wave = np.sin(rng.uniform(0, period_s / sampler.period_s, count).cumsum())
             signals[CURRENT] = min(np.ptp(spans[CURRENT]) / 4, max_ampere) * wave
+        if model.cell is not None:  # or a check against the cell model would trust no sample
+            log = pd.DataFrame(signals | {TIME: period_s * np.arange(count)})
+            signals[VOLTAGE] = model.cell.simulate(log, 70)[VOLTAGE].to_numpy()
         return cls.at_fixed_rate(np.stack(list(signals.values()), 1), period_s)
 
     @classmethod
@@ -88,15 +91,16 @@ class Drive:
 
     def estimates(self, model: Model, columns: Sequence[str]) -> np.ndarray:
         """What a stream of the model gives: (samples, columns)."""
-        stream = Stream(model)
-        table = pd.DataFrame(self.samples, columns=stream.columns[1:])
-        table[TIME] = np.cumsum(self.elapsed_s)
-        rows = stream.estimate(table)
+        sampler = cast(StepSampler, model.spec.sampler)
+        raw = np.column_stack([np.cumsum(self.elapsed_s), self.samples])
+        runner = Runner(model, sampler, math.nan)
+        outputs = runner.at_samples(raw)
+        rows = model.spec.target.columns(pd.DataFrame(runner.with_bounds(outputs)))
+        rows[STATUS] = outputs[STATUS]
         if FAILED_READINGS in columns:
-            sampler = cast(StepSampler, model.spec.sampler)
-            failed = sampler.resample(sampler.raw_samples(table), model.input_ranges).failed
+            failed = sampler.resample(raw, model.input_ranges).failed
             rows[FAILED_READINGS] = failed.sum(1).cumsum()
-        return rows[list(columns)].to_numpy()
+        return rows[list(columns)].to_numpy(float)
 
 
 def batch_for(model: Model, table: pd.DataFrame | None) -> Batch:

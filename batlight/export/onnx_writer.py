@@ -44,9 +44,12 @@ class OnnxWriter:
         network = NetworkStep(self.model)
         step, vectors = WholeStep(resampler, network), {"inputs": drive.samples}
         example = {"inputs": torch.tensor(drive.samples[0]), "state": step.initial_state()}
-        outputs = [*network.columns, "next_state"]
-        expected = drive.estimates(self.model, network.columns)
-        if in_service(self.model):
+        serves = in_service(self.model)  # other graphs keep their two released outputs
+        columns, further = (
+            (network.columns, network.further) if serves else (network.columns[:1], 0)
+        )
+        outputs, expected = [*columns, "next_state"], drive.estimates(self.model, columns)
+        if serves:
             example |= {"elapsed_s": torch.ones(1), "again": torch.zeros(1)}
             vectors["elapsed_s"] = drive.elapsed_s[:, None].astype(np.float32)
             outputs.append("more")
@@ -57,7 +60,8 @@ class OnnxWriter:
         for sample in _rows(vectors):
             *values, state = session.run(None, sample | {"state": state})
             actual.append(np.hstack(values))
-        return self._check(vectors, actual, expected, network.further) | {"state_size": len(state)}
+        facts = {"outputs": columns, "state_size": len(state)}
+        return self._check(vectors, actual, expected, further) | facts
 
     def _write(self, module: nn.Module, example: Mapping[str, Tensor], outputs: list[str]) -> Any:
         """Write `model.onnx`, and give a session that runs it."""

@@ -26,6 +26,7 @@ class Clock(NamedTuple):
     missed_s: Tensor  # since the last whole sample
     phase_s: Tensor  # how much of the present step is done
     pending_s: Tensor  # from there to the latest sample
+    pause_s: Tensor  # between the latest sample and the one before; 0 after a gap
     failed_readings: Tensor
     goal: Tensor  # the latest sample
     last: Tensor  # the values at `phase_s`
@@ -98,7 +99,7 @@ class TracedResampler(nn.Module):
         )
         channels = means[self.sources] * self.factors
         failed = means[-2:] if self.guard else torch.zeros(2)
-        conditions = torch.cat([torch.where(begins, gap, 0.0), failed])
+        conditions = torch.cat([torch.where(begins, gap, 0.0), failed, old.pause_s])
         initial = torch.where(old.is_given > 0, old.given, torch.nan)
         return channels, conditions, initial, begins, due, *new, *state[len(new) :]
 
@@ -126,6 +127,7 @@ class TracedResampler(nn.Module):
             running=running.float(),
             missed_s=torch.where(complete, 0.0, pause_s),
             pending_s=torch.where(alive, elapsed_s, 0.0),
+            pause_s=torch.where(alive, pause_s, 0.0),
             failed_readings=failures,
             goal=torch.where(running, goal, old.goal),
             origins=torch.where(begins, goal * self.zeroed, old.origins),

@@ -1,15 +1,19 @@
 """What is exported, as pure functions of tensors: a step of a stream, or one sample."""
 
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from batlight.data import CONDITIONS, ESTIMATE, SPREAD, Batch
+from batlight.data import ESTIMATE, SPREAD, STATUS, TRUSTED, Batch
+from batlight.data.step_resampler import STEP_FACTS
+from batlight.data.trust import NO_ESTIMATE
 from batlight.export.resampler import Clock, TracedResampler
-from batlight.nn import Model, State
+from batlight.nn import Head, Model, State
 from batlight.nn.slots import tensors_of
 
+BLOCK_VERSION = 2  # of what firmware saves before a power loss
 _SLOTS = ("embedding", "encoder", "head")
 HALF_WIDTH = "half_width"  # the output from which the bounds follow
 FAILED_READINGS = "failed_readings"  # the column that counts what the guard has set aside
@@ -24,8 +28,9 @@ class NetworkStep(nn.Module):
     """`Model.advance_outputs` for one step, with its state as a flat list.
 
     Attributes:
-        names: Its outputs: the estimate, HALF_WIDTH if it has one, and the further columns.
-        columns: What the export gives: as in `Stream.latest`, and the count of failed readings.
+        names: Its outputs: the estimate, HALF_WIDTH if it has one, the further columns, STATUS.
+        columns: What the export gives: the numbers of `Stream.latest`, the count of failed
+            readings, TRUSTED and STATUS.
         further: How many of the columns follow the estimate and its bounds.
     """
 
@@ -34,11 +39,13 @@ class NetworkStep(nn.Module):
         self.model, self._first = model, model.initial_state(1)
         widths = model.intervals.half_widths if model.intervals and SPREAD in model.extras else []
         self._per_spread = widths[0] if len(widths) == 1 else None
-        further, target = [name for name in model.extras if name != SPREAD], model.spec.target
-        self.names = [ESTIMATE, *([HALF_WIDTH] if self._per_spread else []), *further]
+        further = [name for name in model.extras if name not in (SPREAD, STATUS)]
+        self.names = [ESTIMATE, *([HALF_WIDTH] if self._per_spread else []), *further, STATUS]
+        target = model.spec.target
         bounds = target.bound_columns if self._per_spread else ()
         self.columns = [target.column, *bounds, *further]
         self.columns += [FAILED_READINGS] if model.spec.options.get("guard") else []
+        self.columns += [TRUSTED, STATUS]
         self.further = len(self.columns) - 1 - len(bounds)
 
     def initial_state(self) -> dict[str, Tensor]:
@@ -51,24 +58,29 @@ class NetworkStep(nn.Module):
             for number, tensor in enumerate(tensors_of(part))
         }
 
-    @property
-    def lasting(self) -> list[str]:
-        """The parts of its state that outlast a gap."""
-        head = [name for name in self.initial_state() if name.startswith("head_")]
-        return head if self.model.outlasts_gaps else []
+    def saved(self, version: int) -> list[str]:
+        """The parts of its state that outlast a gap, and so are in a block of this version."""
+        if not self.model.outlasts_gaps:
+            return []
+        head = cast(Head, self.model.slots["head"])
+        names = [name for name in self.initial_state() if name.startswith("head_")]
+        if version == 1:
+            return names[: len(names) - head.added_states]
+        return [name for number, name in enumerate(names) if number not in head.passing_states]
 
     def forward(
         self, channels: Tensor, conditions: Tensor, initial: Tensor, begins: Tensor, *state: Tensor
     ) -> tuple[Tensor, ...]:
         """Its outputs as a vector, then the next state."""
-        lasting, cold = self.lasting, begins & (conditions[:1] == 0)
+        lasting, cold = self.saved(BLOCK_VERSION), begins & (conditions[:1] == 0)
         resets = (cold if name in lasting else begins for name in self.initial_state())
         triples = zip(resets, tensors_of(self._first), state, strict=True)
         earlier = (torch.where(reset.reshape(()), first, kept) for reset, first, kept in triples)
-        context = dict(zip(CONDITIONS, conditions[:, None, None], strict=True))
+        context = dict(zip(STEP_FACTS, conditions[:, None, None], strict=True))
         context[self.model.spec.target.initial_column] = initial
         batch = Batch(inputs=channels[None, None], time_s=torch.zeros(1, 1), context=context)
         outputs, after = self.model.advance_outputs(batch, _nested_like(self._first, earlier))
+        outputs[STATUS] = self.model.status(outputs, batch)
         if self._per_spread:
             outputs[HALF_WIDTH] = self._per_spread * outputs[SPREAD]
         vector = torch.cat([outputs[name].reshape(1).float() for name in self.names])
@@ -99,9 +111,10 @@ class WholeStep(nn.Module):
         elapsed_s: Tensor | None = None,
         again: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
-        """The network's `columns`, and the next state.
+        """The estimate and the next state.
 
-        With `elapsed_s`, the last result says whether it must be called `again` for this sample.
+        With `elapsed_s`, it gives all `columns` of the network, the next state, and whether it
+        must be called `again` for this sample.
         """
         pieces = zip(state.split([part.numel() for part in self._parts]), self._parts, strict=True)
         parts = [piece.reshape(like.shape).to(like.dtype) for piece, like in pieces]
@@ -113,17 +126,21 @@ class WholeStep(nn.Module):
         pairs = zip(self.network(*passed, *learned), (latest, *learned), strict=True)
         latest, *learned = (torch.where(due, new, old) for new, old in pairs)
         clock = Clock(*taken[5 : 5 + len(Clock._fields)])
-        results = *self._columns(clock, latest), _joined([*taken[5:], latest, *learned])
-        return results if elapsed_s is None else (*results, clock.pending_s.reshape(()) > 0)
+        columns, state = self._columns(clock, latest), _joined([*taken[5:], latest, *learned])
+        if elapsed_s is None:
+            return columns[0], state
+        return *columns, state, clock.pending_s.reshape(()) > 0
 
     def _columns(self, clock: Clock, latest: Tensor) -> list[Tensor]:
-        estimate, *further = torch.where(clock.running > 0, latest, torch.nan).split(1)
+        estimate, *further, status = torch.where(clock.running > 0, latest, torch.nan).split(1)
         steps = self.resampler.steps
         estimate = _keep_nan(estimate, steps.carry_forward(estimate, clock.area[1:2] / 3600))
         if HALF_WIDTH in self.network.names:
             bounds = estimate - further[0], estimate + further[0]
             further[:1] = [_keep_nan(bound, steps.spec.target.clip(bound)) for bound in bounds]
-        return [estimate, *further, *([clock.failed_readings] if self.resampler.guard else [])]
+        further += [clock.failed_readings] if self.resampler.guard else []
+        status = torch.where(estimate.isnan(), NO_ESTIMATE, status)
+        return [estimate, *further, status == 0, status.int()]
 
 
 def _keep_nan(value: Tensor, clipped: Tensor) -> Tensor:

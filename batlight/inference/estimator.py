@@ -3,24 +3,19 @@
 import copy
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import torch
 
 from batlight import compat
 from batlight.cell import CellModel
-from batlight.data import SPREAD, TRUSTED, Estimates, StepSampler
-from batlight.data.sampler import key_table
-from batlight.data.trust import outside
+from batlight.data import Estimates
 from batlight.errors import BatlightError, require_positive
+from batlight.inference.estimation import Estimation, StreamedEstimation, as_trained, takes_parts
 from batlight.inference.stream import Stream
 from batlight.nn import Model
 from batlight.runs.checkpoint import Checkpoint
-
-_GAPS_AS_STARTS = "Fresh starts after a gap of over {:g} s"
-_GAPS_AS_RESTS = "Gaps of over {:g} s, each taken for a rest"
 
 
 class Estimator:
@@ -42,10 +37,12 @@ class Estimator:
         initial: float | None = None,
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
+        series: int = 1,
     ) -> pd.DataFrame:
         """Estimate from one cell's BDF table, with bounds if the model has intervals.
 
-        Warnings name what was left out, and each input that leaves the range of the training data.
+        The column `trusted` says whether to trust each estimate. Warnings give the cause where it
+        is false, and name what was left out.
 
         Args:
             table: As `batlight.read` gives it.
@@ -53,8 +50,11 @@ class Estimator:
             rated_capacity_ah: The cell's, if it is not the model's. The current is scaled to the
                 same C-rate.
             reference_column: The reference that a fusion takes as feedback.
+            series: The number of cells in series whose sum the voltage is.
         """
-        rows, notes = self.estimate_with_notes(table, initial, rated_capacity_ah, reference_column)
+        rows, notes = self.estimate_with_notes(
+            table, initial, rated_capacity_ah, reference_column, series
+        )
         for note in notes:
             warnings.warn(note, stacklevel=3)
         return rows
@@ -65,18 +65,28 @@ class Estimator:
         initial: float | None = None,
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
+        series: int = 1,
     ) -> None:
         """Refuse options that `estimate` would refuse for any table."""
         if reference_column is not None and not self.network.feedback_steps:
             raise BatlightError("This model takes no feedback, and so no reference.")
         if rated_capacity_ah is not None:
             require_positive(capacity=rated_capacity_ah)
+        if not (isinstance(series, Integral) and series >= 1):
+            raise BatlightError(f"--series must be a whole number of cells, not {series!r}.")
         self.target.checked_initial(initial)
 
     @compat.with_initial_alias
-    def stream(self, *, initial: float | None = None) -> Stream:
-        """A new stream for one cell, optionally with a guess at the value of its first sample."""
-        return Stream(self.network, initial)
+    def stream(
+        self,
+        *,
+        initial: float | None = None,
+        rated_capacity_ah: float | None = None,
+        series: int = 1,
+    ) -> Stream:
+        """A new stream for one cell. The arguments are those of `estimate`."""
+        self.check(None, rated_capacity_ah, None, series)
+        return Stream(self.network, initial, rated_capacity_ah, series)
 
     def estimate_with_notes(
         self,
@@ -84,9 +94,10 @@ class Estimator:
         initial: float | None = None,
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
+        series: int = 1,
     ) -> tuple[pd.DataFrame, list[str]]:
         """Like `estimate`, but it returns its notes and does not warn."""
-        return self.estimates(table, initial, rated_capacity_ah, reference_column)[:2]
+        return self.estimates(table, initial, rated_capacity_ah, reference_column, series)[:2]
 
     def estimates(
         self,
@@ -94,43 +105,19 @@ class Estimator:
         initial: float | None = None,
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
+        series: int = 1,
     ) -> Estimates:
         """The `table` and the `notes` of `estimate`, and the `curves` if the model gives any."""
-        self.check(initial, rated_capacity_ah, reference_column)
-        if rated_capacity_ah is not None:
-            table = self.sampler.as_if_rated_alike(table, rated_capacity_ah)
-        samples, notes = self.sampler.find_in_use(table, self.network.input_ranges)
-        if isinstance(self.sampler, StepSampler) and len(samples) > 1:
-            what = _GAPS_AS_RESTS if self.network.outlasts_gaps else _GAPS_AS_STARTS
-            notes.append(f"{what.format(self.sampler.max_gap_s)}: {len(samples) - 1}.")
-        batches = list(self.sampler.batches(samples))
-        if self.target.takes_initial:
-            for batch in batches:
-                batch.context[self.target.initial_column] = torch.full((len(batch.inputs),), np.nan)
-            batches[0].context[self.target.initial_column][0] = self.target.checked_initial(initial)
-        if reference_column is not None:
-            references = self.sampler.labels(table, reference_column, samples)
-            for batch, reference in zip(batches, references, strict=True):
-                batch.target = torch.tensor(reference[None], dtype=torch.float32)
-        elif self.network.feedback_steps:
-            notes.append("No reference column is named, so the fusion runs without its feedback.")
-        inputs = torch.cat([b.inputs[0] if self.sampler.per_step else b.inputs for b in batches])
-        measured = self.sampler.measured(inputs.numpy())
-        trusted = np.ones(len(measured), bool)
-        if found := list(outside(self.network.input_ranges, measured, self.sampler.unit)):
-            beyond, sentences = zip(*found, strict=True)
-            trusted = ~np.any(beyond, 0)
-            notes.append(f"{' '.join(sentences)} Do not trust the estimates there.")
-        outputs = self.network.run_in_order(batches)
-        parts = list(map(self.network.columns, outputs, batches))
-        columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
-        if SPREAD in outputs[0]:
-            columns[SPREAD] = np.hstack([part[SPREAD].double().flatten() for part in outputs])
-        rows = key_table(samples).assign(**columns, **{TRUSTED: trusted})
-        result = self.target.estimates(rows, samples, self.network.intervals)
-        if TRUSTED not in result.table:  # the target has made a table of its own
-            result.table[TRUSTED] = trusted if len(result.table) == len(rows) else trusted.all()
-        return result._replace(notes=[*self.network.cautions, *notes, *result.notes])
+        self.check(initial, rated_capacity_ah, reference_column, series)
+        estimation = (
+            StreamedEstimation(self.network, initial)
+            if takes_parts(self.network)
+            else Estimation(self.network, initial, reference_column)
+        )
+        result = estimation.add(as_trained(self.sampler, table, rated_capacity_ah, series))
+        notes = estimation.notes()
+        assert result is not None
+        return result._replace(notes=notes)
 
 
 def load(model: str | Path, *, allow: Iterable[type] = ()) -> Estimator:

@@ -19,7 +19,7 @@ from batlight.io.interpretation.columns import Source, numbers_of
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.numbers import parse_number
 from batlight.io.parsing.units import fold, name_key, spellings
-from batlight.io.reading import Reading, existing_file, load_table
+from batlight.io.reading import Reading, existing_file, load_tables
 
 SHEET = "sheet"  # a column with each row's sheet, if a workbook has the table on several
 
@@ -73,13 +73,15 @@ def read_columns(
 def _raw(
     source: Path | pd.DataFrame, wanted: Mapping[str, Wanted], options: ReadOptions
 ) -> RawTable:
-    if isinstance(source, pd.DataFrame):
-        table = source.reset_index() if any(source.index.names) else source
-        return RawTable(columns=typed_columns(table, options.decimal), container="in memory")
     texts = [role for role, column in wanted.items() if column.kind == "text"]
     finder = NamedHeaderFinder(partial(_match, wanted=wanted), texts, options)
+    if isinstance(source, pd.DataFrame):
+        table = source.reset_index() if any(source.index.names) else source
+        columns = typed_columns(table, options.decimal, finder.text_columns)
+        return RawTable(columns=columns, container="in memory")
     with unpacked(source) as (content, _):
-        return load_table(content, finder)
+        (table,) = load_tables(content, finder)
+        return table
 
 
 def _match(labels: Sequence[str], wanted: Mapping[str, Wanted]) -> dict[str, int]:

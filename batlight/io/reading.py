@@ -1,9 +1,11 @@
 """Read a cycler's file: choose a reader by the content, load the table, and interpret it."""
 
+import math
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,14 +22,18 @@ from batlight.io.formats.header import HeaderFinder
 from batlight.io.formats.parquet import read_parquet
 from batlight.io.formats.raw import RawTable, typed_columns
 from batlight.io.formats.workbooks import is_workbook, read_workbook
+from batlight.io.interpretation.columns import Source
 from batlight.io.interpretation.interpret import interpret
 from batlight.io.interpretation.no_log import why_no_log
+from batlight.io.interpretation.parts import Seams, WholeFileNeededError
 from batlight.io.options import ReadOptions
 from batlight.io.reader import Reader
 from batlight.io.roles import NAME_BY_ROLE, ROLES
 
 T = TypeVar("T")
 Readers = dict[str, Reader]
+
+PART_VALUES = 2**22  # in one part of a long file
 
 _FALLBACK = "table"  # the reader for files that match no maker
 _DOCUMENTS = (".md", ".rst", ".html", ".docx", ".pptx", ".yaml", ".yml", ".py", ".ipynb")
@@ -44,6 +50,7 @@ class Reading:
     columns: dict[str, dict[str, str | None]]  # by name in the table: its `source` and `unit`
     notes: list[str]  # what was assumed, repaired or left out
     layout: str  # a digest of the file's column names
+    is_last: bool = True  # false if more parts of the file follow
 
 
 def read(path: str | Path, **options: Any) -> pd.DataFrame:
@@ -60,12 +67,22 @@ def read(path: str | Path, **options: Any) -> pd.DataFrame:
 
 def read_file(path: str | Path, options: ReadOptions | None = None) -> Reading:
     """Like `read`, but it returns its notes and does not warn."""
-    return _read(existing_file(path), None, options or ReadOptions())
+    (reading,) = _read(existing_file(path), None, options or ReadOptions())
+    return reading
+
+
+def read_in_parts(path: Path, options: ReadOptions) -> Iterator[Reading]:
+    """Like `read_file`, but long text and Parquet files come in parts, so memory is bounded.
+
+    It raises WholeFileNeededError if only `read_file` can tell what the file holds.
+    """
+    return _read(existing_file(path), None, options, PART_VALUES)
 
 
 def read_table(table: pd.DataFrame, name: str, options: ReadOptions | None = None) -> Reading:
     """Like `read_file`, for a table in memory. Its columns, units and sign are checked alike."""
-    return _read(Path(name), table, options or ReadOptions())
+    (reading,) = _read(Path(name), table, options or ReadOptions())
+    return reading
 
 
 def progress(items: Sequence[T], title: str, unit: str) -> Iterator[T]:
@@ -81,19 +98,35 @@ def existing_file(name: str | Path) -> Path:
     return path
 
 
-def _read(path: Path, frame: pd.DataFrame | None, options: ReadOptions) -> Reading:
+def _read(
+    path: Path, frame: pd.DataFrame | None, options: ReadOptions, most_values: float = math.inf
+) -> Iterator[Reading]:
     readers, broken = _readers(options.reader)
-    notes, raw = list(broken), None
+    raw, seams = None, Seams()
     try:
-        if frame is None:
-            with unpacked(path) as (content, packings):
-                name, raw = _load_file(content, readers, options)
-            raw.container = ", ".join([*packings, raw.container])
-        else:
-            name, raw = _load_frame(frame, readers, options)
-        table, sources = interpret(raw, readers[name], options, notes)
+        with ExitStack() as stack:
+            packings: list[str] = []
+            if frame is None:
+                content, packings = stack.enter_context(unpacked(path))
+                loaded = _load_file(content, readers, options, most_values)
+            else:
+                loaded = iter([_load_frame(frame, readers, options)])
+            for name, raw in loaded:
+                part = interpret(raw, readers[name], options, notes := list(broken))
+                yield Reading(
+                    path=path,
+                    table=seams.new_rows(raw, part),
+                    reader=name,
+                    container=", ".join([*packings, raw.container]),
+                    columns=_columns(part.sources),
+                    notes=seams.new_notes(raw, notes),
+                    layout=raw.layout,
+                    is_last=raw.is_last,
+                )
     except BatlightError as error:
         message = " ".join([f"{path}: {error}", *broken])
+        if raw and (raw.repeated_rows or not raw.is_last):
+            raise WholeFileNeededError(message) from error
         if isinstance(error, NoLogError):
             raise NoLogError(message, error.cause) from error
         if path.suffix.lower() in _DOCUMENTS:
@@ -101,19 +134,14 @@ def _read(path: Path, frame: pd.DataFrame | None, options: ReadOptions) -> Readi
         if raw and (cause := why_no_log(raw, readers[name], options)):
             raise NoLogError(message, cause) from error
         raise BatlightError(message) from error
-    return Reading(
-        path=path,
-        table=table,
-        reader=name,
-        container=raw.container,
-        columns={
-            NAME_BY_ROLE[role]: {"source": source.label, "unit": source.unit and source.unit.name}
-            for role in NAME_BY_ROLE
-            if (source := sources.get(role))
-        },
-        notes=notes,
-        layout=raw.layout,
-    )
+
+
+def _columns(sources: dict[str, Source]) -> dict[str, dict[str, str | None]]:
+    return {
+        NAME_BY_ROLE[role]: {"source": source.label, "unit": source.unit and source.unit.name}
+        for role in NAME_BY_ROLE
+        if (source := sources.get(role))
+    }
 
 
 def _readers(only: str | None) -> tuple[Readers, list[str]]:
@@ -142,7 +170,9 @@ def _load_frame(
     return _maker(raw, readers, options), raw
 
 
-def _load_file(path: Path, readers: Readers, options: ReadOptions) -> tuple[str, RawTable]:
+def _load_file(
+    path: Path, readers: Readers, options: ReadOptions, most_values: float
+) -> Iterator[tuple[str, RawTable]]:
     head = head_of(path)
     one_variable = options.sheet and head.startswith(b"MATLAB")  # a reader cannot select one
     for name, reader in readers.items():
@@ -150,9 +180,10 @@ def _load_file(path: Path, readers: Readers, options: ReadOptions) -> tuple[str,
             table = reader.load(path)
             container, notes = table.attrs.get("container", "binary"), table.attrs.get("notes", [])
             columns = typed_columns(table, options.decimal)
-            return name, RawTable(columns=columns, container=container, notes=notes)
-    raw = load_table(path, HeaderFinder(_all_names(readers), options))
-    return _maker(raw, readers, options), raw
+            yield name, RawTable(columns=columns, container=container, notes=notes)
+            return
+    for raw in load_tables(path, HeaderFinder(_all_names(readers), options), most_values):
+        yield _maker(raw, readers, options), raw
 
 
 def _maker(raw: RawTable, readers: Readers, options: ReadOptions) -> str:
@@ -168,17 +199,20 @@ def _all_names(readers: Readers) -> dict[str, str]:
     return {role: own for role, own in joined.items() if own}
 
 
-def load_table(path: Path, finder: HeaderFinder) -> RawTable:
+def load_tables(
+    path: Path, finder: HeaderFinder, most_values: float = math.inf
+) -> Iterable[RawTable]:
+    """One table. A text or Parquet file with more values comes as several."""
     head = head_of(path)
     if head.startswith(b"PAR1"):
-        return read_parquet(path, finder.options)
+        return read_parquet(path, finder, most_values)
     if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
         from batlight.io.formats.matlab import read_matlab  # its libraries are slow to import
 
-        return read_matlab(path, finder.options)
+        return [read_matlab(path, finder.options)]
     if is_workbook(path, head):
-        return read_workbook(path, finder)
+        return [read_workbook(path, finder)]
     refuse_known_binary(path, head)
     if head.startswith(ZIP):
         raise BatlightError("It is a zip of several files. Unpack it, and name those to read.")
-    return read_text(path, finder)
+    return read_text(path, finder, most_values)

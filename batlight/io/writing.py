@@ -7,9 +7,11 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
 
 from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
+from batlight.io.spool import Spool
 
 SUFFIXES = (".csv", ".csv.gz", ".parquet")
 BDF_SUFFIXES = (*SUFFIXES, ".bdf", ".bdf.gz")
@@ -29,21 +31,25 @@ def check_destination(
             raise BatlightError(f"{path} already exists. Name another output, or add --force.")
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: pd.DataFrame | Spool, path: Path) -> None:
     """In a CSV, text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    like, parts = (table.like, table) if isinstance(table, Spool) else (table, [table])
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as file:
         if path.suffix.lower() == ".parquet":
-            table.to_parquet(file, index=False)
+            schema = pa.Schema.from_pandas(like, preserve_index=False)
+            with pyarrow.parquet.ParquetWriter(file, schema) as writer:
+                for part in parts:
+                    writer.write_table(pa.Table.from_pandas(part, schema, preserve_index=False))
             return
-        texts = table.select_dtypes(exclude=["number", "datetime"])
-        table = table.assign(**{name: _as_text(texts[name]) for name in texts})
-        names = pd.DataFrame(columns=_as_text(table.columns))
-        header = names.to_csv(index=False, lineterminator="\n")
+        names = pd.DataFrame(columns=_as_text(like.columns))
         with gzip.open(file, "wb", 6) if path.suffix.lower() == ".gz" else nullcontext(file) as out:
-            out.write(header.encode())
-            rows = pa.Table.from_pandas(table, preserve_index=False)
-            pyarrow.csv.write_csv(rows, out, pyarrow.csv.WriteOptions(include_header=False))
+            out.write(names.to_csv(index=False, lineterminator="\n").encode())
+            for part in parts:
+                texts = part.select_dtypes(exclude=["number", "datetime", "bool"])
+                part = part.assign(**{name: _as_text(texts[name]) for name in texts})
+                rows = pa.Table.from_pandas(part, preserve_index=False)
+                pyarrow.csv.write_csv(rows, out, pyarrow.csv.WriteOptions(include_header=False))
 
 
 def _as_text(values: pd.Series | pd.Index) -> pd.Series | pd.Index:

@@ -10,7 +10,7 @@ from batlight.data import Batch, DataSpec, Split
 from batlight.errors import BatlightError
 from batlight.nn.model import Fused, Model, build_slot
 from batlight.nn.network import Network
-from batlight.nn.slots import Fusion, Layout, Slot, State
+from batlight.nn.slots import Fusion, Layout, Slot, State, tensors_of
 
 
 class FusedNetwork(Model):
@@ -129,6 +129,13 @@ class FusedNetwork(Model):
     def initial_state(self, batch_size: int) -> State:
         parts: list[Any] = [*self.branches.values(), self.fusion]
         return tuple(part.initial_state(batch_size) for part in parts)
+
+    def released_tensors(self, state: State) -> list[Tensor]:
+        pairs = zip(self.branches.values(), state, strict=False)
+        return [
+            *(t for net, part in pairs for t in net.released_tensors(part)),
+            *tensors_of(state[-1]),
+        ]
 
     def advance(self, batch: Batch, state: State) -> tuple[Tensor, State]:
         *branch_states, fusion_state = state

@@ -12,14 +12,28 @@ from torch import Tensor, nn
 
 from batlight import registry
 from batlight.cell import CellModel
-from batlight.data import ESTIMATE, SPREAD, Batch, DataSpec, Intervals, Split
+from batlight.data import (
+    CURRENT_FAILED,
+    ESTIMATE,
+    SPREAD,
+    STATUS,
+    VOLTAGE_FAILED,
+    Batch,
+    Cause,
+    DataSpec,
+    Intervals,
+    Split,
+)
 from batlight.data.sampler import Ranges
+from batlight.data.trust import GENERAL_CAUSES, trusted_range
 from batlight.errors import BatlightError
-from batlight.nn.slots import Capability, Head, Layout, Outputs, Slot, State
+from batlight.nn.gaps import afresh_after_gaps
+from batlight.nn.slots import Capability, Head, Layout, Outputs, Slot, State, tensors_of
 
 SlotT = TypeVar("SlotT", bound=Slot)
 
 _BLOCK_STEPS = 4096  # bounds the memory that a long recording needs
+_FAILED_SHARE = 0.99  # a sensor has failed for a whole step
 
 
 class Fused(NamedTuple):
@@ -74,6 +88,31 @@ class Model(nn.Module, ABC):
         """Whether a stream remembers anything from before a gap."""
         return False
 
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        """What each bit of `status` means, from the lowest."""
+        return GENERAL_CAUSES
+
+    def status(self, outputs: Outputs, batch: Batch) -> Tensor:
+        """For each estimate, a whole number with a bit for each cause of distrust."""
+        status = outputs.get(STATUS, torch.zeros_like(outputs[ESTIMATE])).float()
+        status = status * 2 ** len(GENERAL_CAUSES)
+        if not self.spec.per_step:  # only the sampler knows which inputs are measured
+            return status
+        if VOLTAGE_FAILED in batch.context:
+            failed = torch.maximum(batch.context[VOLTAGE_FAILED], batch.context[CURRENT_FAILED])
+            status = status + (failed > _FAILED_SHARE).float()
+        if self.input_ranges:
+            spans = [trusted_range(name, *span) for name, span in self.input_ranges.items()]
+            least, most = (torch.tensor(limits) for limits in zip(*spans, strict=True))
+            beyond = (batch.inputs < least) | (batch.inputs > most)
+            status = status + 2 * beyond.float().amax(-1)
+        return status
+
+    def released_tensors(self, state: State) -> list[Tensor]:
+        """The tensors of a state, without those that a head has added since its release."""
+        return list(tensors_of(state))
+
     def outputs(self, batch: Batch) -> Outputs:
         """`forward`, with the `extras`."""
         return {ESTIMATE: self(batch)}
@@ -83,9 +122,9 @@ class Model(nn.Module, ABC):
         estimate, state = self.advance(batch, state)
         return {ESTIMATE: estimate}, state
 
-    def after_gap(self, state: State) -> State:
-        """The state in which one stream goes on after a gap."""
-        return self.initial_state(1)
+    def advance_across_gaps(self, batch: Batch, state: State) -> tuple[Outputs, State]:
+        """`advance_outputs` for one stream whose context says where its gaps are."""
+        return afresh_after_gaps(self.advance_outputs, self.initial_state, batch, state)
 
     @property
     def branches(self) -> dict[str, Any]:
@@ -115,24 +154,28 @@ class Model(nn.Module, ABC):
     def fit_fusion(self, validation_data: Iterable[Batch]) -> None:
         """Show a fusion how the branches do on data that they were not trained on."""
 
-    def advance_in_blocks(self, batch: Batch, state: State) -> tuple[Outputs, State]:
+    @torch.inference_mode()
+    def follow(self, batch: Batch, state: State) -> tuple[Outputs, State]:
+        """`advance_across_gaps` for any number of steps, with the whole STATUS."""
         pieces = []
         for start in range(0, batch.inputs.shape[1], _BLOCK_STEPS):
             block = batch.part(steps=slice(start, start + _BLOCK_STEPS))
-            piece, state = self.advance_outputs(block, state)
-            pieces.append(piece)
+            piece, state = self.advance_across_gaps(block, state)
+            pieces.append(piece | {STATUS: self.status(piece, block)})
         return {name: torch.cat([p[name] for p in pieces], 1) for name in pieces[0]}, state
 
     @torch.inference_mode()
     def run_in_order(self, batches: Sequence[Batch]) -> list[Outputs]:
-        """The outputs on one cell's batches. If they are streams, a gap lies between each two."""
+        """The outputs and the whole STATUS on one cell's batches. Gaps lie between streams."""
         if not (self.spec.per_step and "streaming" in self.capabilities):
-            return list(map(self.outputs, batches))
+            pairs = ((self.outputs(batch), batch) for batch in batches)
+            return [outputs | {STATUS: self.status(outputs, batch)} for outputs, batch in pairs]
         results, state = [], self.initial_state(1)
         for batch in batches:
-            outputs, state = self.advance_in_blocks(batch, state)
+            outputs, state = self.follow(
+                batch, state if self.outlasts_gaps else self.initial_state(1)
+            )
             results.append(outputs)
-            state = self.after_gap(state)
         return results
 
     def with_bounds(
@@ -142,7 +185,7 @@ class Model(nn.Module, ABC):
 
         For a stream, `elapsed_s` is the time since its start, and `first` its estimate there.
         """
-        further = dict(outputs)
+        further = {name: outputs[name] for name in outputs if name != STATUS}
         estimate, spread = further.pop(ESTIMATE), further.pop(SPREAD, 1.0)
         if not self.intervals:
             return {ESTIMATE: estimate} | further

@@ -2,17 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from einops import rearrange
 from torch import Tensor
 
-from batlight.data import ESTIMATE, GAP_S, Batch, DataSpec
+from batlight.data import ESTIMATE, GAP_S, Batch, Cause, DataSpec
 from batlight.data.scaling import Scaler
 from batlight.errors import BatlightError
+from batlight.nn.gaps import Advance, afresh_after_gaps
 from batlight.nn.model import Model, build_slot
-from batlight.nn.slots import Embedding, Encoder, Head, Layout, Outputs, Slot, Spatial, State
+from batlight.nn.slots import (
+    Embedding,
+    Encoder,
+    Head,
+    Layout,
+    Outputs,
+    Slot,
+    Spatial,
+    State,
+    tensors_of,
+)
 
 _FOLD_CELLS = "batch time cell channel -> (batch cell) time channel"
 _UNFOLD_CELLS = "(batch cell) time channel -> batch time cell channel"
@@ -128,6 +140,10 @@ class Network(Model):
     def outlasts_gaps(self) -> bool:
         return self.head.outlasts_gaps
 
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        return (*super().causes, *self.head.causes)
+
     def forward(self, batch: Batch) -> Tensor:
         batch = _without_labels(batch)
         return self._in_units(self.head(self._tokens(batch), batch), batch)
@@ -140,29 +156,39 @@ class Network(Model):
         return outputs | {ESTIMATE: self._in_units(outputs[ESTIMATE], batch)}
 
     def initial_state(self, batch_size: int) -> State:
-        cells = self.spec.pack.cells if self.spatial and self.spec.pack else 1
-        return (
-            self.embedding.initial_state(batch_size * cells),
-            self.encoder.initial_state(batch_size),
-            self.head.initial_state(batch_size),
-        )
+        return (*self._before_head(batch_size), self.head.initial_state(batch_size))
 
-    def after_gap(self, state: State) -> State:
-        *afresh, head_state = self.initial_state(1)
-        return (*afresh, state[-1] if self.outlasts_gaps else head_state)
+    def _before_head(self, batch_size: int) -> State:
+        cells = self.spec.pack.cells if self.spatial and self.spec.pack else 1
+        embedded = self.embedding.initial_state(batch_size * cells)
+        return embedded, self.encoder.initial_state(batch_size)
+
+    def released_tensors(self, state: State) -> list[Tensor]:
+        return list(tensors_of(state))[: -self.head.added_states or None]
 
     def advance(self, batch: Batch, state: State) -> tuple[Tensor, State]:
         outputs, state = self.advance_outputs(batch, state)
         return outputs[ESTIMATE], state
 
     def advance_outputs(self, batch: Batch, state: State) -> tuple[Outputs, State]:
-        batch = _without_labels(batch)
-        embedded, encoded, estimated = state
-        tokens, embedded = self.embedding.advance(*self.embedding_inputs(batch), embedded)
-        tokens, encoded = self.encoder.advance(self._pool(tokens, batch), encoded)
-        outputs, estimated = self.head.advance_outputs(tokens, batch, estimated)
+        return self._advance(self._advance_tokens, _without_labels(batch), state)
+
+    def advance_across_gaps(self, batch: Batch, state: State) -> tuple[Outputs, State]:
+        if not self.outlasts_gaps:
+            return super().advance_across_gaps(batch, state)
+        encode = partial(afresh_after_gaps, self._advance_tokens, self._before_head)
+        return self._advance(encode, _without_labels(batch), state)
+
+    def _advance_tokens(self, batch: Batch, state: State) -> tuple[Outputs, State]:
+        tokens, embedded = self.embedding.advance(*self.embedding_inputs(batch), state[0])
+        tokens, encoded = self.encoder.advance(self._pool(tokens, batch), state[1])
+        return {"tokens": tokens}, (embedded, encoded)
+
+    def _advance(self, encode: Advance, batch: Batch, state: State) -> tuple[Outputs, State]:
+        encoded, before_head = encode(batch, state[:-1])
+        outputs, estimated = self.head.advance_outputs(encoded["tokens"], batch, state[-1])
         outputs[ESTIMATE] = self._in_units(outputs[ESTIMATE], batch)
-        return outputs, (embedded, encoded, estimated)
+        return outputs, (*before_head, estimated)
 
     def _in_units(self, estimate: Tensor, batch: Batch) -> Tensor:
         # Half precision would round a percentage to about half a point.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from torch import Tensor, nn
 
-from batlight.data import ESTIMATE, Batch, DataSpec, Split
+from batlight.data import ESTIMATE, Batch, Cause, DataSpec, Split
 from batlight.errors import BatlightError
 
 if TYPE_CHECKING:
@@ -136,6 +136,12 @@ class Head(Slot):
     extras: tuple[str, ...] = ()
     # Whether its state outlasts a gap in a stream. The gap's length is then `context[GAP_S]`.
     outlasts_gaps: bool = False
+    # If so, the numbers of the state's tensors that it does not need after a gap. C saves none.
+    passing_states: tuple[int, ...] = ()
+    # How many tensors at the end of its state are missing in states that a release has saved.
+    added_states: int = 0
+    # What each bit of its extra STATUS means, from the lowest.
+    causes: tuple[Cause, ...] = ()
 
     @abstractmethod
     def forward(self, tokens: Tensor, batch: Batch) -> Tensor:

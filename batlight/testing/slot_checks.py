@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from batlight.data import CONDITIONS, StepSampler
+from batlight.data import StepSampler
+from batlight.data.step_resampler import STEP_FACTS
 from batlight.errors import BatlightError
 from batlight.export.step import NetworkStep, OneSample
 from batlight.export.tracing import trace
@@ -136,7 +137,7 @@ def traces(harness: Harness) -> None:
     else:
         module = step = NetworkStep(model)
         unknown, state = torch.full((1,), torch.nan), list(step.initial_state().values())
-        conditions = torch.zeros(len(CONDITIONS))
+        conditions = torch.zeros(len(STEP_FACTS))
         first = [batch.inputs[0, 0], conditions, unknown, torch.tensor([True]), *state]
         other = [batch.inputs[1, 1], conditions, unknown, torch.tensor([False]), *step(*first)[1:]]
     try:

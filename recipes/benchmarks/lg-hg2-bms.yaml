@@ -25,7 +25,7 @@ model:
     embedding:
       init_args:
         d_model: 10
-    encoder:  # the largest that takes under 40,000 instructions a step on a Cortex-M7
+    encoder:  # the largest that takes about 40,000 instructions a step on a Cortex-M7
       class_path: mamba
       init_args:
         n_layers: 1

@@ -131,7 +131,9 @@ def test_estimate_gives_the_numbers_of_the_test_step(cli, trained, task, key):
     further = capacity if task == "soc" else []
     assert list(estimates) == [key, *own, *further, "trusted"]
     expected = tested[[key, "prediction", "lower", "upper", *further]]
-    np.testing.assert_allclose(estimates.drop(columns="trusted"), expected, atol=1e-3)
+    np.testing.assert_allclose(estimates[own[0]], tested["prediction"], atol=1e-3)
+    # The check against the cell model may widen a bound.
+    np.testing.assert_allclose(estimates.drop(columns="trusted"), expected, atol=0.2)
     assert tested.prediction.std() > 0.01
 
 

@@ -40,7 +40,7 @@ def test_one_failed_reading_is_counted_and_changes_no_mean(column, value, capaci
     assert np.argwhere(steps.failed).tolist() == [[7, column - 1]]
     np.testing.assert_allclose(steps.means, steady()[:, 1:])
     shares = [0.0, 0.0] if column == CELSIUS else np.eye(2)[column - 1]
-    np.testing.assert_allclose(steps.conditions[:, 2:].sum(0), shares)
+    np.testing.assert_allclose(steps.conditions[:, 2:4].sum(0), shares)
 
 
 @pytest.mark.parametrize("rows", [1, 5])
@@ -77,7 +77,9 @@ def test_a_gap_is_given_with_its_length_and_the_charge_that_no_step_took():
     samples[15:, 0] += 1000
     samples[15:, VOLT] = 3.0  # no jump, as anything may have happened in between
     steps = pushed(samples, period_s=10)
-    np.testing.assert_allclose(steps.conditions, [[0] * 4, [0] * 4, [1001, -4 / 3600, 0, 0]])
+    np.testing.assert_allclose(
+        steps.conditions, [[0] * 5, [0, 0, 0, 0, 1], [1001, -4 / 3600, 0, 0, 0]]
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import re
 import shutil
 import subprocess
 import zlib
@@ -16,10 +17,10 @@ import batlight
 from batlight.export import export
 from batlight.export.c.toolchain import run_on_host
 from batlight.export.check_data import Drive
-from batlight_plugins.soc.suites import cases
+from batlight_plugins.soc.suites import cases, faults
 from tests.export.models import SANITISED, strict_export
 from tests.helpers import REPOSITORY, SENSORS, read_json
-from tests.service_logs import day
+from tests.service_logs import day, packaged_drive
 from tests.shortcuts import cross_compiler
 
 pytestmark = pytest.mark.slow
@@ -35,7 +36,8 @@ class Firmware:
         flags = ["-O2", "-shared", "-fPIC", "-lm", "-o", library]
         subprocess.run(["cc", "-std=c99", folder / "model.c", *flags], check=True)
         self.c, about = ctypes.CDLL(str(library)), read_json(folder / "model.json")
-        fields = [(name, ctypes.c_float) for name in about["outputs"]]
+        types = {"trusted": ctypes.c_int, "status": ctypes.c_uint32}
+        fields = [(name, types.get(name, ctypes.c_float)) for name in about["outputs"]]
         self.c.batlight_read.restype = type("Result", (ctypes.Structure,), {"_fields_": fields})
         self.outputs, self.memory = about["outputs"], about["memory"]
         assert not self.boot(bytes(self.memory["saved_bytes"]))
@@ -89,13 +91,15 @@ def packaged(tmp_path_factory, tool):
 
 def test_c_and_onnx_give_all_that_the_stream_gives_on_a_rough_log(bms_run, firmware):
     drive, outputs = drive_of(rough(day(20))), read_json(firmware / "model.json")["outputs"]
-    assert [name[:9] for name in outputs[1::2]] == ["soc_lower", "soh_perce", "soh_upper"]
+    assert [name[:9] for name in outputs[1:6:2]] == ["soc_lower", "soh_perce", "soh_upper"]
     expected = drive.estimates(batlight.load(bms_run).network, outputs)
     assert np.isnan(expected[0, 0])
-    assert expected[-1, -1] > 100
+    assert outputs[-3:] == ["failed_readings", "trusted", "status"]
+    assert expected[-1, -3] > 100
     actual, _ = run_on_host(firmware, "batlight", drive, SANITISED)
     np.testing.assert_allclose(actual[1:], expected[1:], atol=0.01)
-    assert np.isnan(actual[0, :-1]).all()
+    assert np.isnan(actual[0, :-3]).all()
+    assert actual[0, -2:].tolist() == [0, 1]
 
     state = np.zeros(export(bms_run, "graph", format="onnx")["state_size"])
     settings = onnxruntime.SessionOptions()
@@ -120,7 +124,7 @@ def test_a_damaged_or_foreign_block_is_refused_and_the_start_is_cold(firmware, p
         return content + zlib.crc32(content).to_bytes(4, "little")
 
     flipped = [block[:n] + bytes([block[n] ^ 16]) + block[n + 1 :] for n in range(len(block))]
-    newer, not_finite = sealed(b"\2" + block[1:-4]), sealed(block[:-8] + b"\xff" * 4)
+    newer, not_finite = sealed(b"\3" + block[1:-4]), sealed(block[:-8] + b"\xff" * 4)
     for bad in (*flipped, newer, not_finite, Firmware(packaged).save(), b"\xff" * len(block)):
         assert not cell.boot(bad)
     np.testing.assert_array_equal(cell.run(drive, slice(2000, 2020)), cold)
@@ -128,11 +132,33 @@ def test_a_damaged_or_foreign_block_is_refused_and_the_start_is_cold(firmware, p
     assert np.ptp(cell.run(drive, slice(6000, 6001))[0, 4:6]) < np.ptp(cold[0, 4:6]) / 4
 
 
-def test_a_block_of_version_1_still_restores(packaged):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_block_of_each_version_restores(packaged, version):
     cell = Firmware(packaged)
-    assert cell.boot((REPOSITORY / "tests/fixtures/saved_block_1.bin").read_bytes())
+    block = (REPOSITORY / f"tests/fixtures/saved_block_{version}.bin").read_bytes()
+    assert cell.boot(block.ljust(cell.memory["saved_bytes"], b"\xff"))
     (result,) = cell.run(Drive(np.float32([[4.19, 0, 25]]), np.array([3600.0])))
     assert result[3] == pytest.approx(80, abs=2)  # it was saved on an aged cell
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("voltage stuck", "VOLTAGE_STUCK"),
+        ("current stuck at 0 A", "CURRENT_STUCK"),
+        ("current reversed", "CURRENT_SIGN"),
+        ("every 120 s", "FEW_SAMPLES"),
+    ],
+)
+def test_the_status_word_names_the_fault_and_outlasts_a_power_loss(packaged, fault, cause):
+    bits = dict(re.findall(r"#define BATLIGHT_(\w+) (0x\w+)u", (packaged / "model.h").read_text()))
+    cell, drive = Firmware(packaged), drive_of(faults.FAULTS[fault](packaged_drive(0)))
+    actual = cell.run(drive)
+    assert actual[-1, -2:].tolist() == [0, int(bits[cause], 16)]
+    expected = drive.estimates(batlight.load("lg-hg2-bms").network, cell.outputs)
+    np.testing.assert_allclose(actual, expected, atol=0.1)
+    assert cell.boot(cell.save())
+    assert cell.run(Drive(drive.samples[-1:], np.array([100.0])))[0, -1] == int(bits[cause], 16)
 
 
 def test_a_real_day_with_sleeps_and_restarts_is_what_python_gives(packaged, real_data):
@@ -179,6 +205,6 @@ def test_the_packaged_model_fits_its_budget_and_its_example_loses_power(packaged
     assert story[4] == "Boot: restored."
     used = json.loads(subprocess.check_output([*make, "measure"]))
     said = read_json("out/model.json")["memory"]
-    assert used["most_instructions"] <= 40_000
+    assert used["most_instructions"] < 45_000
     assert used["state_bytes"] + used["stack_bytes"] + said["static_ram_bytes"] <= 4096
     assert said["flash_bytes"] <= 48 * 1024

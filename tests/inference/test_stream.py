@@ -130,7 +130,8 @@ def test_a_saved_state_goes_on_exactly(model, rough, slots, rows):
     ("change", "message"),
     [
         ({"model": "0"}, "another model"),
-        ({"version": 2}, "newer batlight"),
+        ({"version": 3}, "newer batlight"),
+        ({"latest_percent": 99.9}, "checksum is wrong"),
         ({"network": []}, "not a complete state"),
         ({"resampler": [1.0]}, "not a complete state"),
         ({"steps": None}, "not a complete state"),

@@ -75,7 +75,9 @@ def test_an_soh_model_has_the_error_on_its_card(cli, real_data, name):
     assert cli("estimate", name, "cell.parquet", "-o", "soh.csv").status == 0
     tested = pd.read_parquet("run/predictions.parquet").query("cell == 'B0047'")
     estimates = pd.read_csv("soh.csv", index_col="cycle_count").loc[tested.cycle_count]
-    np.testing.assert_allclose(estimates, tested[["prediction", "lower", "upper"]], atol=2e-3)
+    np.testing.assert_allclose(
+        estimates.select_dtypes("number"), tested[["prediction", "lower", "upper"]], atol=2e-3
+    )
 
 
 def test_the_soc_model_follows_a_real_drive_cycle_and_so_does_its_c(cli, real_data, tool):

@@ -9,7 +9,7 @@ import pytest
 
 import batlight
 from batlight.testing import check_component
-from tests.helpers import REPOSITORY, read_json
+from tests.helpers import REPOSITORY, holds_all_of, read_json
 
 pytestmark = pytest.mark.slow
 
@@ -47,13 +47,13 @@ def test_a_run_gives_the_same_scores_and_resumes_to_the_same_result(cli, name):
 def test_a_packaged_model_gives_the_same_estimates(cli, model, file, flags):
     assert cli("estimate", model, RELEASED / file, "-o", "out.csv", *flags).status == 0
     expected = pd.read_csv(RELEASED / f"{model}.csv")
-    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected, atol=1e-3)
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv")[list(expected)], expected, atol=1e-3)
 
 
 def test_a_saved_stream_of_the_packaged_model_goes_on():
     stream, saved = batlight.load("lg-hg2-soc").stream(), EXPECTED["stream"]
     stream.load_state_dict(saved["state"])
-    assert stream.state_dict() == saved["state"]
+    assert holds_all_of(stream.state_dict(), saved["state"])
     rows = pd.read_csv(RELEASED / "drive.csv")[51:].to_dict("records")
     later = [[stream.step(row), *stream.interval] for row in rows][::10]
     assert later == [pytest.approx(values, abs=1e-3) for values in saved["later"]]

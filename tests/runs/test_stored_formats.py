@@ -32,6 +32,13 @@ def test_a_stored_soc_model_and_its_stream_go_on_as_they_did(model):
     assert resumed.update(table[20:]).tolist() == pytest.approx(stored["estimates"][20:], abs=1e-3)
 
 
+def test_a_stream_state_of_version_2_keeps_its_doubt():
+    stream = batlight.load("lg-hg2-bms").stream()
+    stream.load_state_dict(saved := read_json(FIXTURES / "stream_state_2.json"))
+    assert stream.state_dict() == saved
+    assert list(stream.causes) == ["voltage_stuck"]
+
+
 def test_a_stored_run_tests_and_resumes(cli):
     shutil.copytree(FIXTURES / "format_1", "run")
     assert cli("test", "-c", "run/config.yaml", "--run_dir=again").status == 0

@@ -44,7 +44,7 @@ def test_estimate_pieces_single_samples_and_a_saved_state_agree(model):
     (log,) = cases.asleep(day(7, trips=1), 2)
     log.iloc[[300, 900], 1] = 0.0
     whole, stream = streamed(model, log), model.stream()
-    assert list(whole) == COLUMNS
+    assert list(whole) == [*COLUMNS, "trusted"]
     gap = int(np.argmax(np.diff(log[TIME]) > 60))
     stream.update(log[: gap - 20])
     for row, sample in log[gap - 20 : gap + 40].iterrows():
@@ -60,7 +60,9 @@ def test_estimate_pieces_single_samples_and_a_saved_state_agree(model):
         "Failed voltage readings set aside: 2.",
         "Gaps of over 60 s, each taken for a rest: 2.",
     ]
-    np.testing.assert_allclose(steps[COLUMNS], whole[log[TIME].isin(steps[TIME])], atol=2e-3)
+    np.testing.assert_allclose(
+        steps[COLUMNS], whole[COLUMNS][log[TIME].isin(steps[TIME])], atol=2e-3
+    )
 
 
 def test_training_meets_a_gap_as_a_stream_does(model):

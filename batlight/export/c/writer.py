@@ -4,26 +4,40 @@ import zlib
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from batlight.data import Firmware
+from batlight.data import STATUS, Firmware
 from batlight.export.c import toolchain
 from batlight.export.c.constants import rounded
 from batlight.export.c.source import Translator, in_state, render, unique_names
 from batlight.export.c.values import Stored
 from batlight.export.check_data import SHOWN, Drive, compare
 from batlight.export.resampler import TracedResampler
-from batlight.export.step import NetworkStep, OneSample, in_service
+from batlight.export.step import BLOCK_VERSION, NetworkStep, OneSample, in_service
 from batlight.io import TIME
 from batlight.io.writing import write_table
 from batlight.nn import Model
 
 _SAVED_FRAME_BYTES = 12  # version, model and checksum
+
+
+class _Block(NamedTuple):
+    """One version of the saved block."""
+
+    parts: list[str]
+    size: int
+    model_id: int  # it depends on the weights and on the parts, but not on --period
+
+    @classmethod
+    def of(cls, model: Model, parts: list[str], state: dict[str, Stored]) -> "_Block":
+        sizes = {name: state[name].size_bytes for name in parts}
+        about = f"{model.fingerprint()} {list(sizes.items())}"
+        return cls(parts, _SAVED_FRAME_BYTES + sum(sizes.values()), zlib.crc32(about.encode()))
 
 
 class _ResultsAsVector(nn.Module):
@@ -48,9 +62,9 @@ class CWriter:
     def write_stream(self, resampler: TracedResampler, drive: Drive) -> dict[str, Any]:
         model, network = self.model, NetworkStep(self.model)
         state = self._translate_stream(resampler, network)
-        lasting = [*resampler.lasting, *network.lasting] if model.outlasts_gaps else []
-        saved = {name: state[name].size_bytes for name in lasting}
-        saved_bytes = _SAVED_FRAME_BYTES + sum(saved.values())
+        versions = range(1, BLOCK_VERSION + 1) if model.outlasts_gaps else []
+        blocks = [_Block.of(model, resampler.lasting + network.saved(n), state) for n in versions]
+        saved_bytes = max((block.size for block in blocks), default=0)
         expected = drive.estimates(model, network.columns)
         clipping = ["at_least", "at_most"] if model.spec.target.limits else []
         self._write_sources(
@@ -63,10 +77,8 @@ class CWriter:
             resampler=resampler,
             outputs=network.names,
             fields=state,
-            saved=saved,
+            saved=blocks,
             saved_bytes=saved_bytes,
-            # It depends on the weights and on the layout of the saved block, but not on --period.
-            model_id=zlib.crc32(f"{model.fingerprint()} {list(saved.items())}".encode()),
             samples=drive.samples[:SHOWN].tolist(),
             elapsed_s=drive.elapsed_s[:SHOWN],
             expected=expected[:SHOWN, 0],
@@ -77,7 +89,7 @@ class CWriter:
         original = drive.estimates(self.original, network.columns)[:, 0] if self.int8 else None
         wanted = pd.DataFrame(expected, columns=network.columns)
         facts = self._check(drive, None, vectors, wanted, network.further, original)
-        facts["memory"] |= {"saved_bytes": saved_bytes} if saved else {}
+        facts["memory"] |= {"saved_bytes": saved_bytes} if blocks else {}
         return facts
 
     def _translate_stream(
@@ -136,6 +148,9 @@ class CWriter:
         """`kind` is the folder of the templates."""
         places = unique_names(f"{self.prefix}_{name}".upper() for name in signals)
         facts["inputs"] = dict(zip(places, signals, strict=True))
+        causes = self.model.causes if STATUS in columns else ()
+        bits = unique_names((f"{self.prefix}_{name}".upper() for name, _ in causes), places)
+        facts["causes"] = dict(zip(bits, causes, strict=True))
         facts |= {"columns": unique_names(columns), "target": self.model.spec.target}
         for name in ("model.h", "model.c", "main.c", "test_vectors.h"):
             (self.folder / name).write_text(render(f"{kind}/{name}", self.prefix, **facts), "ascii")

@@ -1,6 +1,7 @@
 """Read delimited text in pieces, so that the whole text is never in memory."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,19 +23,22 @@ _CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
 _GAPS = (r"[ \t]{2,}|\t", r"[ \t]+(?![ \t(\[]|\d\d?:\d\d:\d\d|[AP]M\b)")
 
 
-def read_text(path: Path, finder: HeaderFinder) -> RawTable:
+def read_text(path: Path, finder: HeaderFinder, most_values: float) -> Iterator[RawTable]:
     with path.open("rb") as content, open_text(content, finder.options.encoding) as file:
         try:
-            table = read_delimited(file, finder)
+            for table in read_delimited(file, finder, most_values):
+                table.container = f"text, {file.encoding}, {table.container}"
+                yield table
         except UnicodeError as error:
             raise BatlightError(
                 f"It is not {file.encoding} text ({error}). Correct --encoding, or leave it out."
             ) from error
-    table.container = f"text, {file.encoding}, {table.container}"
-    return table
 
 
-def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
+def read_delimited(
+    file: TextIO, finder: HeaderFinder, most_values: float = math.inf
+) -> Iterator[RawTable]:
+    """One table, or several of about `most_values` each."""
     pieces = _pieces(file)
     start = next(pieces, "").removeprefix("\ufeff")
     if len(_CONTROL_CHARACTER.findall(head := start[: 2**16])) > 0.02 * len(head):
@@ -43,8 +47,21 @@ def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
         raise NoLogError("It is empty. Export it again.")
     lines = start.split("\n", limits.HEADER_WITHIN_LINES)
     syntax, header, rows = _find_header(lines[: limits.HEADER_WITHIN_LINES], finder)
-    builders = finder.builders(header, rows[header.first_data_row :], syntax.separator)
-    body = Body(syntax, header)
+    samples, body = rows[header.first_data_row :], Body(syntax, header)
+    builders, first_row, repeated = finder.builders(header, samples, syntax.separator), 0, 0
+
+    def table(is_last: bool) -> RawTable:
+        commas = any(builder.decimal == "," for builder in builders)
+        return RawTable(
+            columns=[builder.finish() for builder in builders],
+            container=f"{syntax}, decimal comma" if commas else str(syntax),
+            preamble=header.preamble,
+            parts=[Part(0, "line", header.first_data_row + 1 + first_row)],
+            notes=header.notes + body.notes,
+            repeated_rows=repeated,
+            is_last=is_last,
+        )
+
     texts = itertools.chain(["\n".join(lines[header.first_data_row :])], pieces, [None])
     with ThreadPoolExecutor(1) as worker:  # converts one piece while the next is split
         converted = worker.submit(_add, builders, [])
@@ -52,16 +69,14 @@ def read_delimited(file: TextIO, finder: HeaderFinder) -> RawTable:
             assert text is not None
             columns = body.parse(text, last=following is None)
             converted.result()
+            if columns and following and (body.rows - first_row) * body.width > most_values:
+                _add(builders, columns)
+                yield table(is_last=False)
+                builders = finder.builders(header, samples, syntax.separator)
+                first_row, repeated = body.rows - len(columns[0]), len(columns[0])
             converted = worker.submit(_add, builders, columns)
         converted.result()
-    commas = any(builder.decimal == "," for builder in builders)
-    return RawTable(
-        columns=[builder.finish() for builder in builders],
-        container=f"{syntax}, decimal comma" if commas else str(syntax),
-        preamble=header.preamble,
-        parts=[Part(0, "line", header.first_data_row + 1)],
-        notes=header.notes + body.notes,
-    )
+    yield table(is_last=True)
 
 
 def _add(builders: list[ColumnBuilder], columns: list[pa.Array]) -> None:

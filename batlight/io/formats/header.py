@@ -102,11 +102,16 @@ class HeaderFinder:
         sample = [row for row in rows[:_SAMPLE_ROWS] if _holds_values(row)]
         columns = [[row[k] for row in sample if k < len(row)] for k in range(len(header.labels))]
         marks = decimal_marks(columns, self.options.decimal, separator)
-        stated = {role: name for role, name in self.options.columns.items() if role == "cell"}
-        cell = match_roles(header.labels, {}, stated).get("cell")  # 007 is a name, and not 7
+        texts = self.text_columns(header.labels)
         labels = ["Cycle", *header.labels[1:]] if header.outline_depth else header.labels
-        is_text = [cell is not None and cell.column == k for k in range(len(labels))]
+        is_text = [k in texts for k in range(len(labels))]
         return list(map(ColumnBuilder, labels, marks, header.unit_texts, is_text))
+
+    def text_columns(self, labels: Sequence[str]) -> set[int]:
+        """The columns that hold names. There, 007 is not 7, and NA is not a missing value."""
+        stated = {role: name for role, name in self.options.columns.items() if role == "cell"}
+        cell = match_roles(labels, {}, stated).get("cell")
+        return set() if cell is None else {cell.column}
 
 
 class NamedHeaderFinder(HeaderFinder):
@@ -126,13 +131,9 @@ class NamedHeaderFinder(HeaderFinder):
         number = counts.index(max(counts))
         return _header(rows, number, (_FULL_SCORE + max(counts), len(rows) - number))
 
-    def builders(
-        self, header: Header, rows: Sequence[Row], separator: str | None
-    ) -> list[ColumnBuilder]:
-        builders, found = super().builders(header, rows, separator), self.wanted(header.labels)
-        for index in (found[role] for role in self.texts if role in found):
-            builders[index] = ColumnBuilder(header.labels[index], ".", text=True)
-        return builders
+    def text_columns(self, labels: Sequence[str]) -> set[int]:
+        found = self.wanted(list(labels))
+        return super().text_columns(labels) | {found[role] for role in self.texts if role in found}
 
 
 def _filled(row: Row) -> list[str]:

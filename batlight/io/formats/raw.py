@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -56,6 +56,9 @@ class RawTable:
     preamble: str = ""
     parts: list[Part] = field(default_factory=lambda: [Part(0, "row", 1)])
     notes: list[str] = field(default_factory=list)
+    # A long file may come as several tables. Each starts with the last rows of the one before.
+    repeated_rows: int = 0
+    is_last: bool = True
 
     def __post_init__(self) -> None:
         if not self.columns or not len(self.columns[0].values):
@@ -130,21 +133,28 @@ def decimal_marks(
     return [usual if vote["."] == vote[","] else max(".,", key=vote.__getitem__) for vote in votes]
 
 
-def typed_columns(table: pa.Table | pd.DataFrame, decimal: str | None) -> list[RawColumn]:
-    """The columns of a format that knows their types."""
+def typed_columns(
+    table: pa.Table | pd.DataFrame,
+    decimal: str | None,
+    text_columns: Callable[[Sequence[str]], Container[int]] = lambda labels: (),
+) -> list[RawColumn]:
+    """The columns of a format that knows their types. Text in `text_columns` is never a number."""
     if isinstance(table, pd.DataFrame):
         arrays = [pa.array(c.astype("str") if c.dtype == object else c) for _, c in table.items()]
         table = pa.table(arrays, list(map(str, table.columns)))
     limits.check_shape(table.num_rows, table.num_columns)
+    texts = text_columns([label.strip() for label in table.column_names])
     return [
-        _typed_column(label.strip(), values, decimal)
-        for label, values in zip(table.column_names, table.columns, strict=True)
+        _typed_column(label.strip(), values, decimal, index in texts)
+        for index, (label, values) in enumerate(zip(table.column_names, table.columns, strict=True))
         if (not pa.types.is_nested(values.type) and not re.fullmatch(r"__index_level_\d+__", label))
         or pa.types.is_timestamp(values.type)
     ]
 
 
-def _typed_column(label: str, values: pa.ChunkedArray, decimal: str | None) -> RawColumn:
+def _typed_column(
+    label: str, values: pa.ChunkedArray, decimal: str | None, is_text: bool
+) -> RawColumn:
     kind = values.type
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         label = "Date" if label.startswith("__index") else label
@@ -155,6 +165,8 @@ def _typed_column(label: str, values: pa.ChunkedArray, decimal: str | None) -> R
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return RawColumn(label, to_floats(values))
     texts = values.cast(pa.string())
+    if is_text:
+        return RawColumn(label, texts)
     (mark,) = decimal_marks([texts.slice(0, _SAMPLE_ROWS).drop_null().to_pylist()], decimal, None)
     builder = ColumnBuilder(label, mark)
     for chunk in texts.chunks:

@@ -124,6 +124,6 @@ def _read_sheets(sheets: list[tuple[CalamineSheet, Header]], finder: HeaderFinde
 def _read_pasted_text(sheet: CalamineSheet, finder: HeaderFinder) -> RawTable:
     """A text file that a spreadsheet opened with the wrong separator has a line in each row."""
     lines = (",".join(row).rstrip(",") + "\n" for row in _rows(sheet))
-    table = read_delimited(io.StringIO("".join(lines)), finder)
+    (table,) = read_delimited(io.StringIO("".join(lines)), finder)
     table.container = f"workbook, sheet {sheet.name!r}, {table.container}"
     return table

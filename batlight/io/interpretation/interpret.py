@@ -1,7 +1,7 @@
 """The steps from a raw table to a cell table, in their order."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,15 @@ from batlight.io.table import CYCLE, NAME_BY_LABEL
 _MAX_CODES = 20
 
 
-def interpret(
-    raw: RawTable, reader: Reader, options: ReadOptions, notes: list[str]
-) -> tuple[pd.DataFrame, dict[str, Source]]:
-    """The cell table, and the column that each role came from. Adds to `notes` what it did."""
+class Interpreted(NamedTuple):
+    table: pd.DataFrame
+    sources: dict[str, Source]  # the column that each role came from
+    origins: np.ndarray | None  # the raw row of each row; None if they are the same
+    keeps_sign: bool  # whether the current has the sign that it has in the file
+
+
+def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[str]) -> Interpreted:
+    """The cell table. Adds to `notes` what it did."""
     notes += raw.notes
     _amend(raw, reader, notes)
     sources = assign_roles(raw, reader, options, notes)
@@ -44,6 +49,7 @@ def interpret(
     order_rows(rows, sources.get("cell"), clocks, options.backwards, notes)
     states = sources.pop("state").column.values if "state" in sources else None
     directions = rows.of(state_directions(states)) if isinstance(states, pa.ChunkedArray) else None
+    as_written = values["current"]
     if reader.signed:
         values["current"] = signed_current(
             *(values[role] for role in ("time", "voltage", "current")),
@@ -64,7 +70,8 @@ def interpret(
     if "step_time" in sources and clocks.role != "step_time":
         values["step_time"] = rows.of(step_seconds(sources["step_time"], time, options))
     sources = {role: source for role, source in sources.items() if role in values} | {"time": time}
-    return _assemble(rows, sources), sources
+    keeps_sign = values["current"] is as_written
+    return Interpreted(_assemble(rows, sources), sources, rows.origins, keeps_sign)
 
 
 def _amend(raw: RawTable, reader: Reader, notes: list[str]) -> None:

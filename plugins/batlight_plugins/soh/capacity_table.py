@@ -36,6 +36,11 @@ CELL_NAMES = Wanted(
 )
 _WANTED = {
     "cell": CELL_NAMES,
+    "channel": Wanted(
+        "channel, channel id, channel no, channel number, channel index, chan, chl, ch, kanal, "
+        "position, slot, dut, specimen",
+        kind="text",
+    ),
     "cycle": Wanted(
         "cycle count, cycle index, cycle number, cycle num, cycle no, cycle nr, cycle id, cycle, "
         "cycles, cyc, zyklus, efc, equivalent full cycles",
@@ -90,7 +95,7 @@ def read_capacities(
         reading = read_columns(source, wanted | {"date": dated}, options)
     notes = list(reading.notes)
     with errors_about(reading.path):
-        table = _places(reading)
+        table = _places(reading, notes)
         table, unit = _with_values(table, reading, notes)
         known = table.notna().all(axis=1)
         if not known.any():
@@ -104,7 +109,7 @@ def read_capacities(
     return replace(reading, table=table, notes=notes)
 
 
-def _places(reading: Reading) -> pd.DataFrame:
+def _places(reading: Reading, notes: list[str]) -> pd.DataFrame:
     """Give each row's cell, and its cycle. Without cycles, give its time."""
     source, about = reading.table, reading.columns
     roles = (k for k in ("cycle", "date", "time") if k in about and source[k].notna().any())
@@ -124,7 +129,15 @@ def _places(reading: Reading) -> pd.DataFrame:
             table[CELL] = table[CELL].map(_file_name, na_action="ignore")
     elif SHEET in source:
         table[CELL] = source[SHEET]
+    elif "channel" in about and _share_places(table[name], channels := source["channel"].ffill()):
+        table[CELL] = channels
+        notes.append(f"Each value of {about['channel']['source']!r} is taken for a cell.")
     return table
+
+
+def _share_places(places: pd.Series, channels: pd.Series) -> bool:
+    """One cell may move between channels, but it does not run the same cycles on two of them."""
+    return bool((channels.groupby(places).nunique() > 1).sum() > 1)
 
 
 def _file_name(path: str) -> str:

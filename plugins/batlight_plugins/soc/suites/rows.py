@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from batlight.data import ESTIMATE, Sample, StepSampler
+from batlight.data import ESTIMATE, STATUS, Sample, StepSampler
 from batlight.nn import Model
 from batlight_plugins.soc.suites.cases import LABEL
 
@@ -34,7 +34,7 @@ def outputs_at_rows(model: Model, run: pd.DataFrame) -> pd.DataFrame:
         }
         for outputs, batch in zip(model.run_in_order(batches), batches, strict=True)
     ]
-    names = (ESTIMATE, *model.extras, ELAPSED_S, FIRST)
+    names = (ESTIMATE, *model.extras, STATUS, ELAPSED_S, FIRST)
     at_steps = {name: np.hstack([np.nan, *(part[name] for part in parts)]) for name in names}
     rows = pd.DataFrame(sampler.at_samples(steps, at_steps) | {LABEL: run[LABEL].to_numpy()})
     seconds = np.diff(np.maximum.accumulate(raw[:, 0]), prepend=raw[0, 0])

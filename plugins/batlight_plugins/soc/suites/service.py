@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from batlight.data import ESTIMATE
+from batlight.data import ESTIMATE, STATUS
 from batlight.nn import Model
 from batlight_plugins.soc.data.stretches import Recording
 from batlight_plugins.soc.suites.cases import CASES, LABEL, runs
@@ -15,6 +15,8 @@ from batlight_plugins.soc.suites.rows import ELAPSED_S, FIRST, SECONDS, outputs_
 
 MODEL = "model"
 Suite = dict[str, dict[str, dict[str, Any]]]  # scores by case and method
+
+_WRONG_POINTS = 5.0
 
 
 def run_service_suite(models: Mapping[str, Model], logs: Sequence[Recording]) -> Suite:
@@ -26,24 +28,29 @@ def run_service_suite(models: Mapping[str, Model], logs: Sequence[Recording]) ->
             log_runs = runs(log.table, log.soc_percent, case, rated_ah)
             for name, model in models.items():
                 outputs = (outputs_at_rows(model, run) for run in log_runs)
-                per_log[name][log.name] = _pooled([_scores(model, r) for r in outputs if len(r)])
+                per_log[name][log.name] = _pooled([scores(model, r) for r in outputs if len(r)])
         suite[case] = {k: _pooled(list(v.values())) | {"per_cell": v} for k, v in per_log.items()}
     return suite
 
 
-def _scores(model: Model, rows: pd.DataFrame) -> dict[str, float]:
-    """Means are over time, so that they do not depend on how densely each part was logged."""
+def scores(model: Model, rows: pd.DataFrame) -> dict[str, float]:
+    """Means are over time, so that they do not depend on how densely each part was logged.
+
+    A row is silently wrong if it is trusted, far off, and its interval does not hold the label.
+    """
     errors, mean = (rows[ESTIMATE] - rows[LABEL]).abs(), partial(np.average, weights=rows[SECONDS])
-    scores = {"mae": mean(errors), "max": errors.max()}
+    found, silent = {"mae": mean(errors), "max": errors.max()}, errors > _WRONG_POINTS
     if model.intervals:
         values = model.with_bounds(rows, rows[ELAPSED_S], rows[FIRST])
         inside = rows[LABEL].between(values["lower"], values["upper"])
-        scores["coverage_percent"] = 100 * mean(inside)
-        scores["width"] = mean(values["upper"] - values["lower"])
-    return scores | {f"last_{k}": rows[k].iloc[-1] for k in model.extras if k.startswith("soh_")}
+        found["coverage_percent"], silent = 100 * mean(inside), silent & ~inside
+        found["width"] = mean(values["upper"] - values["lower"])
+    found["untrusted_percent"] = 100 * mean(rows[STATUS] != 0)
+    found["silently_wrong_percent"] = 100 * mean(silent & (rows[STATUS] == 0))
+    return found | {f"last_{k}": rows[k].iloc[-1] for k in model.extras if k.startswith("soh_")}
 
 
-def _pooled(scores: Sequence[Mapping[str, float]]) -> dict[str, float]:
+def _pooled(parts: Sequence[Mapping[str, float]]) -> dict[str, float]:
     """Each run of a log counts the same, and so does each log."""
-    table = pd.DataFrame(scores)
+    table = pd.DataFrame(parts)
     return {k: float(table[k].max() if k == "max" else table[k].mean()) for k in table}

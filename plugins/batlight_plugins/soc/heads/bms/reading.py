@@ -20,6 +20,7 @@ class SocReading(NamedTuple):
     novelty: Tensor  # how far load and temperature lie outside of the training data; 0 inside
     per_resistance: Tensor  # the points by which it is off if the resistances are doubled
     per_c_rate: Tensor  # the points by which it is off if the measured current is 1C too high
+    drop_volt: Tensor  # what the cell model expects the load to add to the OCV
 
 
 def read_soc(
@@ -57,12 +58,13 @@ def read_soc(
     within = variance * precision * (width.square() / 6)
     scatter = (weight * (within + (socs - soc[..., None]).square())).sum(-1)
     outside = soc - soc.clamp(cell.soc_knots[0], cell.soc_knots[-1])
-    slope = weight * slope
+    slope, twice_drop = weight * slope, drop[..., 1:] + drop[..., :-1]
     return SocReading(
         soc_percent=soc,
         error=(growth * (scatter + outside.square() / 4 + 0.01)).sqrt(),
         load_share=(weight * load_error / error).sum(-1),
         novelty=novelty,
-        per_resistance=(slope * (drop[..., 1:] + drop[..., :-1])).sum(-1) / 2,
+        per_resistance=(slope * twice_drop).sum(-1) / 2,
         per_c_rate=-(slope * resistance).sum(-1),
+        drop_volt=(weight * twice_drop).sum(-1) / 2,
     )

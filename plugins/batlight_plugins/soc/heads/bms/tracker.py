@@ -22,6 +22,7 @@ _GAIN_PER_CYCLE = 0.004  # how far the capacity may wander while 100 points are 
 _OFFSET_LIFE_H = 2000.0  # the time constant with which the offset changes
 _RESISTANCE_LIFE_H = 50.0  # the same for the growth of the resistance
 _MIN_GAIN_ERROR = 0.005
+MAX_SOH = 200.0
 _MIN_SPREAD = 0.25  # in points; a counted reference is itself no better, whatever training shows
 _NORMAL_90 = 1.645  # half of a 90 % interval, in standard deviations
 _JUMP_DEVIATIONS = 4.0  # a reading that is this far off after a gap shows a jump of the SOC
@@ -40,6 +41,8 @@ class Evidence(NamedTuple):
     gap_h: Tensor
     count_variance: Tensor  # what failed sensors add to the SOC's
     alert: Tensor  # whether the SOC may have changed unseen a short time ago
+    jumps: Tensor  # whether it is known to have done so in this step
+    forgets: Tensor  # whether a fault has spoiled the offset, the capacity and the resistance
 
 
 class Belief(NamedTuple):
@@ -80,10 +83,13 @@ class Tracker(nn.Module):
         then taken to be unknown, so that capacity and offset are not blamed for the difference.
         """
         system = self._system(evidence)
+        known = torch.where(evidence.jumps, _PRIOR[SOC] ** 2, 0.0)
+        if not self.training:
+            system = _forgetting(system, evidence.forgets)
         if evidence.counted.shape[1] == 1:
-            jump = self._jump(system, before, evidence.alert)
+            jump = torch.where(evidence.jumps, known, self._jump(system, before, evidence.alert))
             return Belief(*run_filter(_after_jump(system, jump), *before))
-        done = torch.zeros_like(evidence.alert)
+        system, done = _after_jump(system, known), evidence.jumps
         while True:
             after = Belief(*run_filter(system, *before))
             if self.training or not evidence.alert.any():
@@ -185,7 +191,18 @@ class Tracker(nn.Module):
         """In percent: the estimate, and the bounds of a 90 % interval."""
         gain, variance = belief.mean[..., GAIN], belief.covariance[..., GAIN, GAIN]
         reach = _NORMAL_90 * (variance + _MIN_GAIN_ERROR**2).sqrt()
-        return [100 / (1 + value).clamp(min=0.5) for value in (gain, gain + reach, gain - reach)]
+        gains = gain, gain + reach, gain - reach
+        return [100 / (1 + value).clamp(min=100 / MAX_SOH) for value in gains]
+
+
+def _forgetting(system: System, forgets: Tensor) -> System:
+    """Where it forgets, put all states but the SOC back to their prior."""
+    states = torch.arange(len(_PRIOR), device=forgets.device)
+    renewed, prior = forgets[..., None] & (states != SOC), system.drive.new_tensor(_PRIOR).square()
+    return system._replace(
+        transition=torch.where(renewed, 0.0, system.transition),
+        process_variance=torch.where(renewed, prior, system.process_variance),
+    )
 
 
 def _after_jump(system: System, jump: Tensor) -> System:
