@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from batlight import compat
-from batlight.cli.files import FileParser, expand, read_options, warn
+from batlight.cli.files import FileParser, expand, merged_warnings, read_options
 from batlight.errors import BatlightError
 from batlight.io.spool import Spool
 from batlight.io.writing import check_destination, write_table
@@ -42,7 +42,7 @@ def run(command: str, arguments: list[str]) -> None:
     given["reference_column"] = flags.reference
     given |= {} if flags.series is None else {"series": flags.series}
     unwanted = "file" if flags.join or len(paths) == 1 else []
-    with Spool() as estimates, Spool() as curves:
+    with Spool() as estimates, Spool() as curves, merged_warnings() as warn:
         for result in estimate_files(saved, paths, options, flags.join, **given):
             warn(result.subject, result.notes)
             results += [result] if flags.report else []

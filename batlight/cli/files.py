@@ -3,7 +3,9 @@
 import argparse
 import glob
 import sys
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn, get_args
 
@@ -11,6 +13,7 @@ from batlight.errors import BatlightError
 from batlight.io.joining import natural_key
 from batlight.io.options import CHOICES, READ_AS_TRAINED, ReadOptions
 from batlight.io.roles import ROLES
+from batlight.notes import merged_notes
 
 # The flags of the fields of `ReadOptions` that hold one value.
 _HELP = {
@@ -68,6 +71,30 @@ def expand(names: Sequence[str]) -> list[Path]:
         found = [] if Path(name).exists() else glob.glob(name, recursive=True)  # noqa: PTH207
         paths += map(Path, sorted(found, key=natural_key) or [name])
     return list(dict.fromkeys(paths))
+
+
+@contextmanager
+def merged_warnings() -> Iterator[Callable[[str, Sequence[str]], None]]:
+    """Give a `warn` that prints at the end, and each note once for all that it is about."""
+    noted: list[tuple[str, str]] = []
+    try:
+        yield lambda subject, notes: noted.extend((subject, note) for note in notes)
+    finally:
+        for subjects, text in merged_notes(noted):
+            warn(_listed(subjects), [text])
+
+
+def _listed(subjects: Sequence[str]) -> str:
+    """In a long list, a file is named once for its cells."""
+    if len(subjects) < 3:
+        return "; ".join(subjects)
+    cells: dict[str, list[str]] = defaultdict(list)
+    for file, _, cell in (subject.partition(", cell ") for subject in subjects):
+        cells[file] += [cell] if cell else []
+    return "; ".join(
+        f"{file}, cell{'s' * (len(own) > 1)} {', '.join(own)}" if own else file
+        for file, own in cells.items()
+    )
 
 
 def warn(subject: object, notes: Sequence[object]) -> None:

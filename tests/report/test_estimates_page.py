@@ -106,3 +106,11 @@ def test_notes_merge_if_they_are_equal_or_many_differ_only_in_their_figures():
     cycles = {"a": "3", "b": "4, 6", "c": "1 to 9, 12 and 1,200 more", "d": "-2.5"}
     (note,) = merged_notes((cell, f"Cycle {spans}: odd.") for cell, spans in cycles.items())
     assert note == (list("abcd"), "Cycle 3: odd. The figures are those of a.")
+
+
+def test_the_terminal_gives_a_note_once_and_names_every_cell(cli):
+    log = pd.read_csv(FIXTURES / "run_1/discharges.csv").query("voltage_volt > 3.6")
+    pd.concat(log.assign(cell=name) for name in "abc").to_csv("all.csv", index=False)
+    result = cli("estimate", "nasa-soh", "all.csv", "-o", "out.csv")
+    (line,) = (line for line in result.err.splitlines() if "stops early" in line)
+    assert line.startswith("warning: all.csv, cells a, b, c: Cycle 0, 1, 2:")
