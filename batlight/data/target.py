@@ -57,6 +57,7 @@ class Target:
     intervals: type[Intervals] = Intervals
     tolerance = 0.01  # by which an export may differ from PyTorch, in the unit
     about_cases = ""  # for a run's report, if the task scores `cases`: what their names mean
+    causes: tuple[tuple[str, str], ...] = ()  # each a `Cause`, for an export; see `doubts`
 
     @property
     def column(self) -> str:
@@ -137,6 +138,13 @@ class Target:
         They have TRUSTED too. Set it to False where a note of yours gives a cause and a remedy.
         """
         return Estimates(self.columns(rows.drop(columns=SPREAD, errors="ignore")), [])
+
+    def doubts(self, outputs: Mapping[str, Tensor], intervals: Intervals | None) -> list[Tensor]:
+        """For each of `causes`, whether it holds for a sample. An export then has a status.
+
+        The sampler's `measured` must then take a tensor too.
+        """
+        return []
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
         """One cell's line for `estimate --report`. `interval` is like "90 % interval", or empty."""

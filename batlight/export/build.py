@@ -15,6 +15,7 @@ from batlight.errors import BatlightError, require_positive
 from batlight.export.c.writer import CWriter
 from batlight.export.check_data import Drive, batch_for
 from batlight.export.resampler import TracedResampler
+from batlight.export.sample_status import sample_causes
 from batlight.export.step import NetworkStep, in_service
 from batlight.io.atomic import atomic_write
 from batlight.nn import Model
@@ -78,6 +79,8 @@ def export(
             network.require(["export"], "Export")
             facts |= {"inputs": list(spec.channels), "length": spec.length}
             facts |= spec.sampler.describe() | writer.write_batch(batch_for(network, data))
+        if causes := sample_causes(network):
+            facts["status_bits"] = dict(causes)
         facts["intervals"] = network.intervals and asdict(network.intervals)
         _require_agreement(facts["check"], spec.target, made_up=data is None)
         write_json(folder / "model.json", facts)

@@ -10,6 +10,7 @@ from batlight.data import ESTIMATE, SPREAD, STATUS, TRUSTED, Batch
 from batlight.data.step_resampler import STEP_FACTS
 from batlight.data.trust import NO_ESTIMATE
 from batlight.export.resampler import Clock, TracedResampler
+from batlight.export.sample_status import sample_causes, sample_status
 from batlight.nn import Head, Model, State
 from batlight.nn.slots import tensors_of
 
@@ -169,7 +170,11 @@ class OneSample(nn.Module):
 
     def _results(self, batch: Batch) -> dict[str, Tensor]:
         outputs = self.model.outputs(batch)
-        return self.model.with_bounds(outputs) if self.model.extras else outputs
+        results = self.model.with_bounds(outputs) if self.model.extras else outputs
+        if sample_causes(self.model):
+            status = sample_status(self.model, outputs, batch)
+            results |= {TRUSTED: (status == 0).float(), STATUS: status}
+        return results
 
     def forward(self, inputs: Tensor, time_s: Tensor, *context: Tensor) -> tuple[Tensor, ...]:
         named = dict(zip(self._context, context, strict=True))

@@ -6,6 +6,7 @@ import pytest
 
 import batlight
 from batlight.data import ESTIMATE, SPREAD, Sample
+from batlight.export import export
 from batlight_plugins.soh.charge.target import SohChargeTarget
 from batlight_plugins.soh.discharge.target import SohTarget
 from tests.helpers import REPOSITORY
@@ -79,3 +80,22 @@ def test_the_raw_log_of_the_packaged_model_s_own_type_is_trusted(real_data):
     log = pd.read_parquet(real_data / "tju_raw/NCA_CY25-1_1_01.bdf.parquet")
     table, notes = batlight.load("tju-nca-soh").estimate_with_notes(log[log.cycle_count <= 10])
     assert (table.trusted.tolist(), notes) == ([True] * 9, [])
+
+
+@pytest.mark.slow
+def test_c_gives_the_trust_of_python_with_a_bit_for_each_cause(real_data, tool):
+    tool("cc")
+    log = pd.read_parquet(real_data / "tju_raw/NCA_CY25-1_1_01.bdf.parquet")
+    log = log[log.cycle_count.between(2, 5)].astype({"voltage_volt": float})
+    log.loc[log.cycle_count == 3, "ambient_temperature_celsius"] = 80.0
+    charging = (log.cycle_count == 4) & (log.current_ampere > 3)
+    log.loc[charging, "voltage_volt"] += 0.03 * np.sin(log.test_time_second[charging] / 150)
+    bits = list(export("tju-nca-soh", "c", format="c", data=log)["status_bits"])
+    results = pd.read_csv("c/test_vectors.csv").dropna(subset="expected_status")
+    causes = [
+        {name for bit, name in enumerate(bits) if int(status) >> bit & 1}
+        for status in results.expected_status
+    ]
+    assert causes == [set(), {"outside_training", "novel_charge"}, {"novel_charge"}, set()]
+    trusted = batlight.load("tju-nca-soh").estimate_with_notes(log)[0].trusted
+    assert results.expected_trusted.tolist() == trusted.tolist()

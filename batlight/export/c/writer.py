@@ -11,13 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from batlight.data import STATUS, Firmware
+from batlight.data import Firmware
 from batlight.export.c import toolchain
 from batlight.export.c.constants import rounded
 from batlight.export.c.source import Translator, in_state, render, unique_names
 from batlight.export.c.values import Stored
 from batlight.export.check_data import SHOWN, Drive, compare
 from batlight.export.resampler import TracedResampler
+from batlight.export.sample_status import sample_causes
 from batlight.export.step import BLOCK_VERSION, NetworkStep, OneSample, in_service
 from batlight.io import TIME
 from batlight.io.writing import write_table
@@ -148,7 +149,7 @@ class CWriter:
         """`kind` is the folder of the templates."""
         places = unique_names(f"{self.prefix}_{name}".upper() for name in signals)
         facts["inputs"] = dict(zip(places, signals, strict=True))
-        causes = self.model.causes if STATUS in columns else ()
+        causes = self.model.causes if kind == "stream" else sample_causes(self.model)
         bits = unique_names((f"{self.prefix}_{name}".upper() for name, _ in causes), places)
         facts["causes"] = dict(zip(bits, causes, strict=True))
         facts |= {"columns": unique_names(columns), "target": self.model.spec.target}

@@ -1,7 +1,7 @@
 """State of health from pieces of charges: from each alone, and tracked over all so far."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,13 @@ from batlight.data import (
 from batlight.io import CYCLE
 from batlight_plugins.soh.charge.sampler.pieces import as_batch
 from batlight_plugins.soh.charge.tracking import track
-from batlight_plugins.soh.charge.trust import NOVELTY, another_type, usual_charges
+from batlight_plugins.soh.charge.trust import (
+    NOVEL_CHARGE,
+    NOVELTY,
+    another_type,
+    is_novel,
+    usual_charges,
+)
 
 TRACKED = "soh_tracked_percent"
 TRACKED_BOUNDS = ("soh_tracked_lower_percent", "soh_tracked_upper_percent")
@@ -92,6 +98,10 @@ def tracked_columns(rows: pd.DataFrame, intervals: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, rows.index)
 
 
+def _novelty(outputs: Any, intervals: Intervals | None) -> Any:
+    return outputs[NOVELTY] / getattr(intervals, "usual_novelty", 1)
+
+
 def case_rows(
     model: Any, data: Any, split: Split, noisy: bool = True
 ) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
@@ -110,6 +120,7 @@ class SohChargeTarget(Target):
     name, unit = "soh", "percent"
     label, symbol, error_symbol = "SOH", "%", "points"
     intervals = PieceIntervals
+    causes = (NOVEL_CHARGE,)
     about_cases = (
         "MAE on one piece of each charge, averaged over the cells. 'scored' is the piece of the "
         "main table, and 'tracked' joins it with all earlier ones. 'piece_5' passes 5 % of the "
@@ -151,7 +162,7 @@ class SohChargeTarget(Target):
         self, rows: pd.DataFrame, samples: Sequence[Sample], intervals: Intervals | None
     ) -> Estimates:
         if NOVELTY in rows:
-            rows = rows.assign(**{NOVELTY: rows[NOVELTY] / getattr(intervals, "usual_novelty", 1)})
+            rows = rows.assign(**{NOVELTY: _novelty(rows, intervals)})
         trusted, notes = usual_charges(rows)
         tracked = tracked_columns(rows, intervals)
         if note := another_type(rows, trusted):
@@ -162,6 +173,9 @@ class SohChargeTarget(Target):
             super().estimates(rows, samples, intervals).table.drop(columns=TRUSTED, errors="ignore")
         )
         return Estimates(table.join(tracked).assign(**{TRUSTED: trusted}), notes)
+
+    def doubts(self, outputs: Mapping[str, Any], intervals: Intervals | None) -> list[Any]:
+        return [is_novel(_novelty(outputs, intervals))] if NOVELTY in outputs else []
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
         last = table.iloc[-1]

@@ -1,13 +1,20 @@
 """Which charges of a cell can be trusted, and why the others cannot."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from batlight.data import ESTIMATE, SPREAD, TRUSTED
+from batlight.data import ESTIMATE, SPREAD, TRUSTED, Cause
 from batlight.io import CYCLE
 from batlight_plugins.common.cycle_lists import spans
 
 NOVELTY = "novelty"  # under 1 for pieces like those of training
+NOVEL_CHARGE = Cause(
+    "novel_charge",
+    "The shape, the current or the temperature of the charge or its rest is unlike any in "
+    "training. Check the type of cell and its rated capacity, or train on such charges too.",
+)
 
 _NOVEL = 1.25  # a charge with more novelty is not trusted
 # A few odd charges say nothing of the others. In another type of cell, most are near the edge.
@@ -19,17 +26,18 @@ _MAX_DISAGREEMENT = 0.6  # in spreads, for half of the charges
 _CHANCE = 2.0  # is added to that, divided by the root of their number
 
 
+def is_novel(novelty: Any) -> Any:
+    return novelty > _NOVEL
+
+
 def usual_charges(rows: pd.DataFrame) -> tuple[pd.Series, list[str]]:
     """Whether each charge can be trusted by itself, and a note on the novel ones."""
     trusted = rows.get(TRUSTED, pd.Series(True, rows.index))
-    novel = trusted & (rows.get(NOVELTY, 0) > _NOVEL)
+    novel = trusted & is_novel(rows.get(NOVELTY, 0))
     if not novel.any():
         return trusted, []
-    note = (
-        f"Cycle {spans(rows[CYCLE][novel].tolist())}: the shape, the current or the temperature "
-        "of the charge or its rest is unlike any in training. Do not trust these estimates. "
-        "Check the type of cell and its rated capacity, or train on such charges too."
-    )
+    cycles = spans(rows[CYCLE][novel].tolist())
+    note = f"Cycle {cycles}: Do not trust these estimates. {NOVEL_CHARGE.note}"
     return trusted & ~novel, [note]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from batlight.data import Batch, DataSpec, Firmware, Sample, Sampler
 from batlight.errors import BatlightError
@@ -67,13 +68,15 @@ class ChargeSampler(Sampler):
     def batch(self, samples: Sequence[Sample]) -> Batch:
         return pieces.as_batch(pieces.inputs_of([s.data for s in samples], self.spec.length))
 
-    def measured(self, inputs: np.ndarray) -> np.ndarray:
-        measured = inputs.copy()
+    def measured(self, inputs: Any) -> Any:
+        channels = list(torch.as_tensor(inputs).split(1, -1))
         curve_places = [pieces.AT_VOLT, pieces.AT_AMPERE, pieces.AT_CHARGED]
         for places in (curve_places, [pieces.AT_RELAXATION, pieces.AT_RESTED]):
-            absent = inputs[..., places[-1:]] == 0
-            measured[..., places] = np.where(absent, np.nan, inputs[..., places])
-        return measured
+            absent = channels[places[-1]] == 0
+            for place in places:
+                channels[place] = torch.where(absent, torch.nan, channels[place])
+        measured = torch.cat(channels, -1)
+        return measured if torch.is_tensor(inputs) else measured.numpy()
 
     def made_up_batch(self, ranges: Mapping[str, Sequence[float]]) -> Batch:
         log = made_up_log(ranges, self.temperature, self.spec.rated_capacity_ah)
