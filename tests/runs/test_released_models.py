@@ -25,7 +25,7 @@ def stored_or_packaged(model):
         ("charge.ckpt", "charges.csv", []),
         ("life.ckpt", "capacities.csv", []),
         ("tju-nca-soh", "charges.csv", ["--capacity=2"]),
-        ("tju-nca-life", "capacities.csv", ["--capacity=2"]),
+        ("tju-nca-life.ckpt", "capacities.csv", ["--capacity=2"]),
     ],
 )
 def test_a_model_gives_the_same_estimates(cli, model, file, flags):

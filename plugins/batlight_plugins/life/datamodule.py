@@ -20,6 +20,7 @@ from batlight.data import (
     training_loader,
 )
 from batlight.errors import BatlightError, require_fraction, require_positive
+from batlight_plugins.life.cuts import cut_at_random
 from batlight_plugins.life.history import MIN_ROWS, History
 from batlight_plugins.life.sampler import CHANNELS, LEVELS, MAX_ROWS, LifeBatch
 
@@ -28,6 +29,9 @@ AT_PERCENT = "at_percent"  # a column: the share of the life that is known; NaN 
 
 _FORECASTS = (2, 12)  # the least and the most that each training cell gives
 _AGES = (0.04, 0.98)  # they start between these shares of its life
+_CUTS = 2  # further forecasts for each of those, from late and short histories
+_CUTS_AT_CYCLE = 6  # for each cell, with `at_cycle`
+_YOUNGEST_ROWS = 6  # one of them is from at most this many first rows
 
 
 class Life(NamedTuple):
@@ -82,6 +86,7 @@ class LifeDataModule(SampleDataModule):
         self.at_percent, self.at_cycle, self.end_tolerance = at_percent, at_cycle, end_tolerance
         self.val_fraction, self.holds_cells_out = val_fraction, False
         self.lives: dict[str, Life] = {}
+        self._cuts: dict[str, list[LabelledSample]] = {}
         self._dropped: dict[str, dict[str, int]] = {}
 
     @property
@@ -107,8 +112,9 @@ class LifeDataModule(SampleDataModule):
     def load_samples(self) -> Iterator[tuple[Split, LabelledSample]]:
         splits = self.load_lives()
         self.lives = {name: life for cells in splits.values() for name, life in cells.items()}
-        count = int(np.clip(MAX_ROWS // len(splits["train"]), *_FORECASTS))
+        count = int(np.clip(MAX_ROWS // (1 + _CUTS) // len(splits["train"]), *_FORECASTS))
         training = {name: self._at_all_ages(name, count) for name in splits["train"]}
+        self._cuts = {name: self._cut(name, _CUTS * count) for name in training if training[name]}
         finished = [k for k, v in training.items() if v and self.lives[k].end_cycle is not None]
         self.require_finished(len(finished), MIN_FINISHED, "training cells")
         validating = list(splits["val"])
@@ -154,19 +160,41 @@ class LifeDataModule(SampleDataModule):
         sample = self.spec.sampler.sample(known, {AT_PERCENT: percent})
         return [LabelledSample(name, sample, (end or history.last_cycle) - known.last_cycle)]
 
-    def _at_all_ages(self, name: str, count: int) -> list[LabelledSample]:
+    def _last_rows(self, name: str, count: int) -> np.ndarray:
         """Spread `count` forecasts over a life, or over the whole record of a censored cell."""
         history, end = self.lives[name]
-        if self.at_cycle or len(history) < MIN_ROWS:
-            reached = len(history) and history.last_cycle >= (self.at_cycle or 0)
-            return self._forecast(name, self.at_cycle or 0) if reached else []
         if end is None:
             cycles = np.linspace(0, history.last_cycle, count // 2 + 1)[1:]
         else:
             shift = np.random.default_rng(list(name.encode())).random()  # differs between cells
             cycles = end * np.interp(np.arange(count) + shift, (0, count), _AGES)
-        rows = np.unique(np.searchsorted(history.cycles, cycles, "right") - 1)
-        return [s for row in rows[rows > 0] for s in self._forecast(name, history.cycles[row])]
+        rows = np.searchsorted(history.cycles, cycles, "right") - 1
+        return rows[rows > 0]
+
+    def _at_all_ages(self, name: str, count: int) -> list[LabelledSample]:
+        history = self.lives[name].history
+        if self.at_cycle or len(history) < MIN_ROWS:
+            reached = len(history) and history.last_cycle >= (self.at_cycle or 0)
+            return self._forecast(name, self.at_cycle or 0) if reached else []
+        cycles = history.cycles[np.unique(self._last_rows(name, count))]
+        return [sample for cycle in cycles for sample in self._forecast(name, cycle)]
+
+    def _cut(self, name: str, count: int) -> list[LabelledSample]:
+        """Give about `count` forecasts from histories that are cut at random."""
+        history, rng = self.lives[name].history, np.random.default_rng([1, *name.encode()])
+        if self.at_cycle:
+            samples = self._forecast(name, self.at_cycle) * min(count, _CUTS_AT_CYCLE)
+        else:
+            rows = [rng.integers(1, min(len(history), _YOUNGEST_ROWS))]
+            rows += list(self._last_rows(name, count - 1))
+            samples = [s for cycle in history.cycles[rows] for s in self._forecast(name, cycle)]
+        cuts = ((s, cut_at_random(s.sample.data.history, rng)) for s in samples)
+        return [s._replace(sample=self.spec.sampler.sample(cut, s.sample.keys)) for s, cut in cuts]
+
+    def training_samples(self) -> list[LabelledSample]:
+        """The training cells' forecasts, and then those from their cut histories."""
+        cuts = (sample for name in self.training_groups() for sample in self._cuts[name])
+        return [*self._samples["train"], *cuts]
 
     def _scored(self, name: str) -> list[LabelledSample]:
         if (end := self.lives[name].end_cycle) is None:
@@ -194,9 +222,10 @@ class LifeDataModule(SampleDataModule):
         return (self.testing_on(finished[first::count]) for first in range(count))
 
     def with_all_ages(self, split: Split) -> Self:
-        """Give a copy in which the split's cells are forecast from all ages."""
-        changed, names = copy.copy(self), dict.fromkeys(s.cell for s in self._samples[split])
-        samples = [sample for name in names for sample in self._at_all_ages(name, _FORECASTS[1])]
+        """Give a copy in which the split's cells are forecast from all ages, whole and cut."""
+        changed, samples, count = copy.copy(self), [], _FORECASTS[1]
+        for name in dict.fromkeys(s.cell for s in self._samples[split]):
+            samples += self._at_all_ages(name, count) + self._cut(name, _CUTS * count)
         changed._samples = self._samples | {split: samples}
         return changed
 
@@ -205,11 +234,13 @@ class LifeDataModule(SampleDataModule):
 
     def calibration_batches(self) -> list[Batch]:
         """If there are too many rows, the finished cells are kept first."""
-        samples = sorted(self._samples["train"], key=lambda s: self.lives[s.cell].end_cycle is None)
+        samples = sorted(
+            self.training_samples(), key=lambda s: self.lives[s.cell].end_cycle is None
+        )
         return [self._life_batch(samples[:MAX_ROWS])]
 
     def train_dataloader(self) -> DataLoader[Any]:
-        whole = self._life_batch(self._samples["train"])
+        whole = self._life_batch(self.training_samples())
         return training_loader(
             len(whole.inputs), self.batch_size, self._seed, lambda rows, _: whole.part(rows)
         )

@@ -13,12 +13,24 @@ from batlight.io import CYCLE, Wanted, by_cell, join_tables, natural_key, progre
 from batlight_plugins.common.own_files.base import OwnFiles
 from batlight_plugins.common.own_files.catalogue import Cells, with_recipe_keys
 from batlight_plugins.life import sources
+from batlight_plugins.life.cleaning import MIXED, cleaned
 from batlight_plugins.life.datamodule import MIN_FINISHED, Life, LifeDataModule
 from batlight_plugins.life.history import History
 from batlight_plugins.soh.capacity_table import CELL, CELL_NAMES, RatedCapacities, match_cells
 from batlight_plugins.soh.label_table import LabelTable
 
 _LIFE = Wanted("cycle life, eol cycle, end of life, life, lifetime", "cycles?")
+_USUAL_LIVES = (25, 50_000)  # cycles
+_ODD = 15.0  # a life that differs from the median by more than this factor gets a note
+_LIFE_TOLERANCE = 0.25  # of the life, by which a stated one may differ from the capacities
+_WRONG_LIFE = (
+    "Its life in data.lives is impossible, or its capacities contradict it, so it is not used. "
+    "Check that table, and model.end_of_life_percent."
+)
+_ODD_LIFE = (
+    "Its life is unusually short or long. Check that the cycle column counts cycles, and check "
+    "data.rated_capacity_ah and model.end_of_life_percent."
+)
 
 
 class LifeFiles(OwnFiles, LifeDataModule):
@@ -62,10 +74,38 @@ class LifeFiles(OwnFiles, LifeDataModule):
         if table:
             self.catalogue.notes[table.name] = table.notes
         ends = {cell: stated[name] for name, cell in match_cells(stated, histories).items()}
-        return {
-            name: Life(history, ends[name]) if name in ends else self.life_of(history)
-            for name, history in sorted(histories.items(), key=lambda pair: natural_key(pair[0]))
-        }
+        names_in_order = sorted(histories, key=natural_key)
+        return {name: self._life(name, histories[name], ends.get(name)) for name in names_in_order}
+
+    def _note(self, cell: str, note: str) -> None:
+        notes = self.catalogue.notes.setdefault(f"Cell {cell}", [])
+        notes += [] if note in notes else [note]
+
+    def _life(self, name: str, history: History, stated: float | None) -> Life:
+        """A stated life is used unless it is impossible, or the capacities contradict it."""
+        if MIXED in history.notes:
+            raise BatlightError(f"Cell {name}: {MIXED}")
+        for note in history.notes:
+            self._note(name, note)
+        self.corrected |= bool(history.notes)
+        measured = self.life_of(history)
+        if stated is None:
+            return measured
+        if measured.end_cycle is not None:
+            fits = abs(stated - measured.end_cycle) <= _LIFE_TOLERANCE * measured.end_cycle
+        else:
+            fits = stated >= (1 - _LIFE_TOLERANCE) * history.cycles.max(initial=1)
+        if fits and stated <= _USUAL_LIVES[1]:
+            return Life(history, stated)
+        self._note(name, _WRONG_LIFE)
+        self.corrected = True
+        return measured
+
+    def _note_odd_lives(self, lives: dict[str, Life]) -> None:
+        ends = pd.Series({k: v.end_cycle for k, v in lives.items()}, dtype=float).dropna()
+        usual = ends.between(*_USUAL_LIVES) & (ends / ends.median()).between(1 / _ODD, _ODD)
+        for name in ends.index[~usual]:
+            self._note(name, _ODD_LIFE)
 
     def _read(self) -> tuple[dict[str, History], Cells]:
         """Read the files. Give the histories that tables hold, and the logs."""
@@ -87,10 +127,10 @@ class LifeFiles(OwnFiles, LifeDataModule):
         rated_ah, options = self.rated_ah(name), self.spec.options
         with_curves = options["curves"]
         if not table:
-            return sources.history_of_log(log, rated_ah, options["cutoff_volt"], with_curves)[0]
+            return sources.history_of_log(log, rated_ah, options["cutoff_volt"], with_curves)
         log = log.assign(**{CYCLE: find_cycles(log, rated_ah)})
         soh_percent = table.soh_by_cycle(name, log)
-        return History.of(soh_percent, sources.curves_of(log, rated_ah) if with_curves else {})
+        return cleaned(soh_percent, sources.curves_of(log, rated_ah) if with_curves else {})
 
     def folds(self) -> list[str]:
         lives = self._read_lives()
@@ -106,6 +146,7 @@ class LifeFiles(OwnFiles, LifeDataModule):
         only_train = [] if self.splitter.named["train"] else [k for k in lives if k not in may_test]
         chosen = self.choose(name for name in lives if name not in only_train)
         chosen["train"] = [*chosen["train"], *only_train]
+        self._note_odd_lives({name: lives[name] for names in chosen.values() for name in names})
         return {key: {name: lives[name] for name in names} for key, names in chosen.items()}
 
 

@@ -23,6 +23,7 @@ class History:
     cycles: np.ndarray  # rising
     soh_percent: np.ndarray
     curves: dict[int, Curve] = field(default_factory=dict)  # by cycle
+    notes: tuple[str, ...] = ()  # on what was repaired or left out
 
     @classmethod
     def of(cls, soh_percent: pd.Series, curves: dict[int, Curve] | None = None) -> "History":
@@ -42,9 +43,20 @@ class History:
         curves = {k: curve for k, curve in self.curves.items() if k <= cycle}
         return History(self.cycles[:count], self.soh_percent[:count], curves)
 
+    def take(self, rows: slice | np.ndarray) -> "History":
+        """These rows, with the curves from the first to the last of them."""
+        first, last = self.cycles[rows][[0, -1]]
+        curves = {k: curve for k, curve in self.curves.items() if first <= k <= last}
+        return History(self.cycles[rows], self.soh_percent[rows], curves)
+
+    @property
+    def spacing(self) -> float:
+        """The usual number of cycles from one row to the next."""
+        return float(np.median(np.diff(self.cycles))) if len(self) > 1 else 0.0
+
     @property
     def is_dense(self) -> bool:
-        return len(self) > 1 and np.median(np.diff(self.cycles)) <= _DENSE_CYCLES
+        return 0 < self.spacing <= _DENSE_CYCLES
 
     @cached_property
     def trend(self) -> np.ndarray:

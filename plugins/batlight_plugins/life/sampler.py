@@ -1,6 +1,5 @@
 """The sampler: one sample for each cell, from all that is known of it."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,9 +12,11 @@ import torch
 from torch import Tensor
 
 from batlight.data import Batch, DataSpec, Sample, Sampler
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, shortlist
 from batlight.io import CYCLE, Reading, ReadOptions, by_cell, read_file
+from batlight.notes import merged_notes
 from batlight_plugins.life import sources
+from batlight_plugins.life.cleaning import DOUBTS
 from batlight_plugins.life.history import MIN_ROWS, History
 from batlight_plugins.soh.capacity_table import CELL, SOH, RatedCapacities, read_capacities
 
@@ -29,9 +30,10 @@ _MAX_EARLY_CYCLES = 10  # it lies no later than this
 _FRESH_SHARE = 0.8  # of the history; if the last curve is older, no curve is read
 _MIN_CURVES = 6  # so that the early and the last curves differ
 _AVERAGED_CURVES = 3  # at each end, against noise
+_NAMED_CELLS = 12  # in a note
 
 LEVELS = 8  # equal steps of the SOH, from where it is to the end of life
-MAX_ROWS = 700  # in the batch for `calibrate`; the head keeps them in buffers of this size
+MAX_ROWS = 1500  # in the batch for `calibrate`; the head keeps them in buffers of this size
 
 
 class Forecast(NamedTuple):
@@ -39,6 +41,15 @@ class Forecast(NamedTuple):
 
     history: History
     end_of_life_percent: float
+    reached_cycle: float | None = None  # if the cell is past its end of life
+
+    @property
+    def read(self) -> History:
+        """What the model reads. Of a finished cell, it only checks the first quarter."""
+        if self.reached_cycle is None:
+            return self.history
+        rows = np.searchsorted(self.history.cycles, self.reached_cycle)
+        return self.history.take(slice(max(rows // 4, MIN_ROWS)))
 
 
 class HistorySampler(Sampler):
@@ -84,32 +95,34 @@ class HistorySampler(Sampler):
             reading = read_capacities(table, RatedCapacities(self.spec.rated_capacity_ah))
             table, notes = sources.by_cycle(reading).table, list(reading.notes)
         cells = by_cell(table)
+        notes_by_cell = {}
         for name, rows in cells.items():
-            history, left_out = self._history(rows)
-            prefix = f"Cell {name}: " if len(cells) > 1 else ""
-            if left_out:
-                notes.append(f"{prefix}Cycles without a capacity: {left_out}.")
+            history = self._history(rows)
+            notes_by_cell[name] = [note for note in history.notes if note not in DOUBTS]
             if len(history) >= MIN_ROWS:
-                samples.append(self.sample(history, {CELL: name or CELL}))
+                reached = history.first_below(self.end_of_life_percent)
+                samples.append(self.sample(history, {CELL: name or CELL}, reached))
             else:
-                notes.append(f"{prefix}A forecast needs the capacities of at least two cycles.")
+                notes_by_cell[name] += ["A forecast needs the capacities of at least two cycles."]
+        notes += joined_notes(notes_by_cell)
         if not samples:
             raise BatlightError(" ".join(notes[-2:]) or "The table has no rows.")
         return samples, notes
 
-    def _history(self, rows: pd.DataFrame) -> tuple[History, str]:
+    def _history(self, rows: pd.DataFrame) -> History:
         if not sources.is_log(rows):
-            return sources.history_of_table(rows), ""
+            return sources.history_of_table(rows)
         rated_ah = self.spec.rated_capacity_ah
-        history, reasons = sources.history_of_log(rows, rated_ah, self.cutoff_volt, self.curves)
-        return history, ", ".join(f"{n} ({why})" for why, n in Counter(reasons.values()).items())
+        return sources.history_of_log(rows, rated_ah, self.cutoff_volt, self.curves)
 
-    def sample(self, history: History, keys: dict[str, Any]) -> Sample:
-        forecast = Forecast(history, self.end_of_life_percent)
+    def sample(
+        self, history: History, keys: dict[str, Any], reached: float | None = None
+    ) -> Sample:
+        forecast = Forecast(history, self.end_of_life_percent, reached)
         return Sample(keys | {CYCLE: history.last_cycle}, forecast)
 
     def batch(self, samples: Sequence[Sample]) -> Batch:
-        inputs = np.array([self._inputs(sample.data.history) for sample in samples], np.float32)
+        inputs = np.array([self._inputs(sample.data.read) for sample in samples], np.float32)
         return Batch(inputs=torch.from_numpy(inputs), time_s=torch.zeros(inputs.shape[:2]))
 
     def _inputs(self, history: History) -> np.ndarray:
@@ -148,6 +161,17 @@ class HistorySampler(Sampler):
             "eighth of the cycles; and the change of the delivered charge at even, rising "
             "voltages, from an early discharge to the last, or 0.",
         }
+
+
+def joined_notes(notes_by_cell: Mapping[Any, Sequence[str]]) -> list[str]:
+    """Give each note once. Among several cells, it names those that it is about."""
+    notes = merged_notes((cell, note) for cell, own in notes_by_cell.items() for note in own)
+    if len(notes_by_cell) == 1:
+        return [note.text for note in notes]
+    return [
+        f"Cell{'s' * (len(cells) > 1)} {shortlist(cells, _NAMED_CELLS)}: {text}"
+        for cells, text in notes
+    ]
 
 
 def curve_change(history: History, points: int, averaged: int = _AVERAGED_CURVES) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Histories from cycler logs and from tables of capacities."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from batlight.data import find_cycles
 from batlight.errors import BatlightError
 from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE, Reading, ReadOptions, numeric_columns
 from batlight_plugins.common.capacity_counting import count_capacities, discharge_curves
+from batlight_plugins.life.cleaning import cleaned
 from batlight_plugins.life.history import Curve, History
 from batlight_plugins.soh.capacity_table import SOH, read_capacities
 
@@ -51,18 +54,21 @@ def is_log(table: pd.DataFrame) -> bool:
 
 def history_of_table(table: pd.DataFrame) -> History:
     rows = numeric_columns(table, [CYCLE, SOH]).dropna()
-    return History.of(rows.set_index(CYCLE)[SOH])
+    return cleaned(rows.set_index(CYCLE)[SOH])
 
 
 def history_of_log(
     log: pd.DataFrame, rated_ah: float, cutoff_volt: float | None, with_curves: bool
-) -> tuple[History, dict[int, str]]:
-    """Count the log's whole discharges, and say why each other cycle gives no capacity."""
+) -> History:
+    """Count the log's whole discharges. A note says why other cycles give no capacity."""
     log = log.assign(**{CYCLE: find_cycles(log, rated_ah)})
     log = numeric_columns(log, [CYCLE, TIME, VOLTAGE, CURRENT])
     capacities_ah, reasons = count_capacities(log, rated_ah, cutoff_volt)
     curves = curves_of(log, rated_ah) if with_curves else {}
-    return History.of(100 * capacities_ah / rated_ah, curves), reasons
+    history = cleaned(100 * capacities_ah / rated_ah, curves)
+    left_out = ", ".join(f"{n} ({why})" for why, n in Counter(reasons.values()).items())
+    notes = [f"Cycles without a capacity: {left_out}."] if left_out else []
+    return replace(history, notes=(*notes, *history.notes))
 
 
 def curves_of(log: pd.DataFrame, rated_ah: float) -> dict[int, Curve]:

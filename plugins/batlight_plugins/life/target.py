@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from batlight.data import (
     ESTIMATE,
     SPREAD,
+    TRUSTED,
     Chart,
     Estimates,
     HeldOutErrors,
@@ -21,33 +23,48 @@ from batlight.data import (
     Trace,
 )
 from batlight.io import CYCLE
-from batlight_plugins.life.sampler import LEVELS, Forecast
+from batlight_plugins.life.cuts import kind_of
+from batlight_plugins.life.sampler import LEVELS, Forecast, joined_notes
+from batlight_plugins.life.trust import doubts
 from batlight_plugins.soh.capacity_table import CELL, SOH
 
-NOVELTY = "novelty"  # under 1 for histories like those of training
 SHARES = tuple(f"share_{step}" for step in range(1, LEVELS + 1))  # as in `LifeBatch`
 EOL = "eol_cycle"
 EOL_BOUNDS = ("eol_lower_cycle", "eol_upper_cycle")
 SOH_BOUNDS = ("soh_lower_percent", "soh_upper_percent")
 
-_NOVEL = 1.25  # a history with more novelty gets a note
 _MAX_LOG_RATIO = 3.0  # of a bound to the estimate
 _FOLDS = 5  # of the cross-validation, where no cell is held out
+_CROSSED = "the training cells, each left out in turn"
+_ANY_KIND = "any"  # of history, for a head that does not tell them apart
 _CURVE_ROWS = 100  # of a forecast curve
 _BEYOND_STEPS = 2  # the curve goes on this many steps under the threshold
 
 
+@dataclass(frozen=True, kw_only=True)
 class LifeIntervals(Intervals):
+    for_cuts: bool = False  # whether they hold for late and short histories too
+
     @classmethod
     def calibrate(
         cls, held_out: Sequence[HeldOutErrors], level: float, basis: str, narrowing: bool = False
     ) -> "LifeIntervals":
-        """Find one factor for the spread. With few cells, the level is raised."""
-        sizes, weights = cls.pooled(held_out)
-        raised = min(level * (1 + 1 / max(len(held_out), 9) / 2), 1)
-        factor = float(np.quantile(sizes, raised, weights=weights, method="inverted_cdf"))
-        basis = held_out[0].case or basis
-        return cls(level=level, basis=basis, times_s=[0.0], half_widths=[factor])
+        """Find one factor for the spread that is enough for each kind of history.
+
+        With few cells, the level is raised.
+        """
+        factor, cases = 0.0, {errors.case for errors in held_out}
+        for case in cases:
+            cells = [errors for errors in held_out if errors.case == case]
+            sizes, weights = cls.pooled(cells)
+            raised = min(level * (1 + 1 / max(len(cells), 9) / 2), 1)
+            factor = max(factor, np.quantile(sizes, raised, weights=weights, method="inverted_cdf"))
+        if any(case.endswith(_CROSSED) for case in cases):
+            basis = _CROSSED
+        for_cuts = not any(case.startswith(_ANY_KIND) for case in cases)
+        return cls(
+            level=level, basis=basis, times_s=[0.0], half_widths=[float(factor)], for_cuts=for_cuts
+        )
 
 
 def outputs_of(model: Any, data: Any, split: Split) -> pd.DataFrame:
@@ -85,14 +102,18 @@ class LifeTarget(Target):
 
     def held_out_errors(self, model: Any, data: Any, split: Split) -> Iterator[HeldOutErrors]:
         """Give the errors of forecasts from all ages, as log ratios in units of the spread."""
-        crossed = data.is_trained_on(split)
+        basis = _CROSSED if data.is_trained_on(split) else ""
         for own, reduced, part in folds(model, data, split):
-            rows = outputs_of(own, reduced.with_all_ages(part), part)
+            rows = outputs_of(own, aged := reduced.with_all_ages(part), part)
             estimate = rows[ESTIMATE].clip(lower=1)
             errors = estimate * np.log(estimate / rows["target"].clip(lower=1)) / rows[SPREAD]
-            case = "the training cells, each left out in turn" if crossed else ""
-            for _, values in errors.groupby(rows[CELL]):
-                yield HeldOutErrors(values.to_numpy(), np.zeros(len(values)), case=case)
+            kinds = np.array([kind_of(s.sample.data.history) for s in aged.samples(part)])
+            if not getattr(model.head, "knows_cuts", True):  # a resumed run of release 0.2
+                kinds = np.full(len(kinds), _ANY_KIND)
+            for (_, kind), values in errors.groupby([rows[CELL], kinds]):
+                yield HeldOutErrors(
+                    values.to_numpy(), np.zeros(len(values)), case=f"{kind} {basis}"
+                )
 
     def bounds(
         self,
@@ -111,14 +132,19 @@ class LifeTarget(Target):
     def estimates(
         self, rows: pd.DataFrame, samples: Sequence[Sample], intervals: Intervals | None
     ) -> Estimates:
-        lines, notes, curves = [], [], []
+        lines, notes, curves = [], {}, []
+        for_cuts = getattr(intervals, "for_cuts", True)
         for row, sample in zip(rows.to_dict("records"), samples, strict=True):
-            line, note, curve = _forecast(row, sample.data)
-            lines.append(line)
-            if note:
-                notes.append(f"Cell {row[CELL]}: {note}" if len(rows) > 1 else note)
+            line, curve = _forecast(row, start := sample.data)
+            notes[row[CELL]] = own = doubts(row, start, for_cuts)
+            lines.append(line | {TRUSTED: not own})
+            if line["past_end"] and not own:
+                threshold = start.end_of_life_percent
+                own.append(f"It fell under {threshold:g} %, so it is past its end of life.")
             curves.append(curve)
-        return Estimates(pd.DataFrame(lines), notes, pd.concat(curves, ignore_index=True))
+        return Estimates(
+            pd.DataFrame(lines), joined_notes(notes), pd.concat(curves, ignore_index=True)
+        )
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
         row = table.iloc[0]
@@ -144,32 +170,25 @@ class LifeTarget(Target):
         return Chart("cycle", "SOH / %", traces, estimates.table["eol_percent"].iloc[0])
 
 
-def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], str, pd.DataFrame]:
-    """Give one cell's line of the table, a note, and its curve."""
-    history, threshold = start
-    last, now, note = history.last_cycle, float(history.trend[-1]), ""
+def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Give one cell's line of the table, and its curve."""
+    history, threshold, reached = start
+    last, now = history.last_cycle, float(history.trend[-1])
     remaining = np.maximum([row[key] for key in (ESTIMATE, "lower", "upper") if key in row], 1)
     ends = np.round(last + remaining)
     curves = [pd.DataFrame({CYCLE: history.cycles, SOH: history.soh_percent, "forecast": False})]
-    if (reached := history.first_below(threshold)) is not None:
+    if reached is not None:
         ends[:] = round(reached)
-        note = f"It fell under {threshold:g} % in cycle {reached:.0f}"
-        note += ", so it is past its end of life."
     else:
         shares = np.array([row.get(name, 1 / LEVELS) for name in SHARES])
         curves.append(_curve_ahead(last, max(now, threshold), threshold, ends, shares))
-        if row.get(NOVELTY, 0) > _NOVEL:
-            note = (
-                "Its history is unlike any in training: shorter, or with another level or fade. "
-                "So its interval is wide, and may still be too narrow."
-            )
     line = {CELL: row[CELL], "last_cycle": round(last)}
     line |= zip((EOL, *EOL_BOUNDS), map(int, ends), strict=False)
     line["remaining_cycles"] = max(int(ends[0]) - round(last), 0)
     line["past_end"] = reached is not None
     curve = pd.concat(curves)
     curve.insert(0, CELL, row[CELL])
-    return line | {SOH: round(now, 2), "eol_percent": threshold}, note, curve
+    return line | {SOH: round(now, 2), "eol_percent": threshold}, curve
 
 
 def _curve_ahead(

@@ -7,6 +7,46 @@ from batlight_plugins.life.sampler import AT_CHANGE, AT_CYCLE, AT_RECENT, AT_SOH
 
 CAPACITY_WEIGHTS = (1.0,) * 15  # how much each feature counts; the first is the log of the age
 CURVE_WEIGHTS = (3.0, 3.0, 1.0, 1.0)
+EXTENT_WEIGHTS = (1.0, 1.0, 1.0)
+LEVEL_FEATURES = (0, 8, 9, -2)  # the age, the last and the first SOH, and the share that is known
+
+_SHORT_SHARE = 0.03  # of the age; the slope of a shorter history is mostly noise
+_MAX_FADE_POINTS = 30.0  # over the whole age, for the line back to the first cycle
+_BEND_POINTS = 1e-3  # more than the rounding of a straight line
+
+
+def _span(inputs: Tensor) -> Tensor:
+    cycles, parts = inputs[..., AT_CYCLE], inputs.shape[1]
+    return (cycles[:, -1] - cycles[:, 0]) * parts / (parts - 1)
+
+
+def first_cycle(inputs: Tensor) -> Tensor:
+    return inputs[:, -1, AT_CYCLE] - _span(inputs)
+
+
+def _known_share(inputs: Tensor) -> Tensor:
+    return (_span(inputs) / inputs[:, -1, AT_CYCLE].clamp(min=1)).clamp(1e-4, 1.0)
+
+
+def from_first_cycle(inputs: Tensor) -> Tensor:
+    """The inputs with the SOH over the whole age. A line stands for the cycles before the first."""
+    soh, share, parts = inputs[..., AT_SOH], _known_share(inputs)[:, None], inputs.shape[1]
+    steps = torch.arange(parts, dtype=inputs.dtype, device=inputs.device)
+    places = parts - 0.5 - (parts - 0.5 - steps) / share  # of the new parts, among the known ones
+    weights = (1 - (places.clamp(min=0)[..., None] - steps).abs()).clamp(min=0)
+    slope = (soh[:, :2] - soh[:, 2:4]).mean(1, keepdim=True) / 2  # per part, backwards
+    fade = (slope * parts / (share + _SHORT_SHARE)).clamp(0.0, _MAX_FADE_POINTS)
+    whole = (weights * soh[:, None]).sum(2) - fade * places.clamp(max=0) * share / parts
+    return torch.cat([inputs[..., :AT_SOH], whole[..., None], inputs[..., AT_SOH + 1 :]], 2)
+
+
+def extent_features(inputs: Tensor) -> Tensor:
+    """The share of the age that is known, and the number of bends, which few rows lack."""
+    soh = inputs[..., AT_SOH]
+    slopes = soh[:, 1:] - soh[:, :-1]
+    bends = ((slopes[:, 1:] - slopes[:, :-1]).abs() / _BEND_POINTS - 0.5).clamp(0, 1).sum(1)
+    share = _known_share(inputs)
+    return torch.stack([(share + 0.01).log(), share, (1 + bends).log()], 1)
 
 
 def capacity_features(inputs: Tensor, end_of_life_percent: float) -> Tensor:

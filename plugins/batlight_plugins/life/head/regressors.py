@@ -12,6 +12,8 @@ from batlight_plugins.life.sampler import MAX_ROWS
 _MAX_SCALED = 6.0  # standard deviations
 _REWEIGHTINGS = 2  # further fits, in which rows with large errors count less
 _TYPICAL_MEDIANS = 1.5  # an error of this many medians leaves a row's weight unchanged
+_USUAL_SHARE = 0.97  # of the training rows, whose distance to another cell is under 1
+_MIN_DISTANCE = 0.1  # so that training cells that are nearly equal do not make all others novel
 
 _TREES = 64
 _LEAVES = 128  # of each tree, so that the number of a node fits in a byte
@@ -45,28 +47,35 @@ class Process(nn.Module):
     offset: Tensor
 
     def __init__(
-        self, importance: Sequence[float], outputs: int, length: float, linear: float, noise: float
+        self,
+        importance: Sequence[float],
+        outputs: int,
+        length: float,
+        linear: float,
+        noise: float,
+        rows: int = MAX_ROWS,
     ) -> None:
         super().__init__()
         count, self.length, self.linear, self.noise = len(importance), length, linear, noise
         shapes = {"mean": (count,), "offset": (outputs,), "slopes": (count, outputs)}
-        shapes |= {"points": (MAX_ROWS, count), "weights": (MAX_ROWS, outputs)}
+        shapes |= {"points": (rows, count), "weights": (rows, outputs)}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape))
         self.register_buffer("std", torch.ones(count))
         self.register_buffer("importance", torch.tensor(importance) / count**0.5)
 
-    def _scaled(self, features: Tensor) -> Tensor:
+    def scaled(self, features: Tensor) -> Tensor:
         scaled = (features - self.mean) / self.std
         return self.importance * scaled.clamp(-_MAX_SCALED, _MAX_SCALED)
 
-    def _nearness(self, scaled: Tensor, points: Tensor) -> Tensor:
-        return torch.exp(-((scaled[:, None] - points).square().sum(-1) + 1e-6).sqrt() / self.length)
+    def _nearness(self, squared_distances: Tensor) -> Tensor:
+        return torch.exp(-(squared_distances + 1e-6).sqrt() / self.length)
 
     def forward(self, features: Tensor) -> Tensor:
-        scaled = self._scaled(features)
+        scaled = self.scaled(features)
         linear = self.offset + scaled @ self.slopes
-        return linear + self._nearness(scaled, self.points) @ self.weights
+        squares = (scaled[:, None] - self.points).square().sum(-1)
+        return linear + self._nearness(squares) @ self.weights
 
     def fit(self, rows: Rows) -> Tensor:
         """Fit, and give each row's error of the first output when its whole cell is left out.
@@ -76,22 +85,49 @@ class Process(nn.Module):
         self.mean.copy_(rows.features.mean(0))
         self.std.copy_(rows.features.std(0, correction=0).clamp(min=0.02))
         self.offset.copy_(rows.values.mean(0))
-        points, values = self._scaled(rows.features).double(), (rows.values - self.offset).double()
+        points, values = self.scaled(rows.features).double(), (rows.values - self.offset).double()
         same = rows.cells[:, None] == rows.cells
         size = values[:, 0].std(correction=0).clamp(min=0.05)
-        kernel = self._nearness(points, points) + self.linear**2 * points @ points.T
+        kernel = self._nearness(torch.cdist(points, points).square())
+        kernel += self.linear**2 * points @ points.T
         kernel += same * torch.outer(rows.imputed_std, rows.imputed_std) / size**2
-        noise_factors = torch.ones(len(points))
+        noise_factors, errors = torch.ones(len(points)), torch.zeros_like(values[:, 0])
         for _ in range(1 + _REWEIGHTINGS):
-            inverse = torch.linalg.inv(kernel + torch.diag(self.noise**2 * noise_factors))
+            noisy = kernel + torch.diag(self.noise**2 * noise_factors)
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky(noisy))
             solved = inverse @ values
-            errors = torch.linalg.solve(inverse * same, solved[:, 0])
+            for cell in rows.cells.unique():
+                (own,) = (rows.cells == cell).nonzero(as_tuple=True)
+                errors[own] = torch.linalg.solve(inverse[own[:, None], own], solved[own, 0])
             typical = _TYPICAL_MEDIANS * errors.abs().median() + 1e-6
             noise_factors = (1 + (errors / typical).square()) / 2
         self.slopes.copy_(self.linear**2 * points.T @ solved)
-        self.points.zero_()[: len(points)] = points
+        self.points.copy_(points[torch.arange(len(self.points)) % len(points)])  # spares repeat
         self.weights.zero_()[: len(points)] = solved
         return errors.float()
+
+
+class Distance(nn.Module):
+    """The distance to the nearest training row, in some of the features.
+
+    It is under 1 for most rows of a training cell, when the other cells are the training rows.
+    """
+
+    scale: Tensor
+
+    def __init__(self, columns: Sequence[int]) -> None:
+        super().__init__()
+        self.columns = list(columns)
+        self.register_buffer("scale", torch.tensor(0.0))
+
+    def fit(self, points: Tensor, cells: Tensor) -> None:
+        distances = torch.cdist(points[:, self.columns], points[:, self.columns])
+        nearest = distances.masked_fill(cells[:, None] == cells, torch.inf).amin(1)
+        self.scale.copy_(1 / nearest.quantile(_USUAL_SHARE).clamp(min=_MIN_DISTANCE))
+
+    def forward(self, scaled: Tensor, points: Tensor) -> Tensor:
+        differences = scaled[:, None, self.columns] - points[:, self.columns]
+        return self.scale * differences.square().sum(-1).amin(1).sqrt()
 
 
 class Trees(nn.Module):

@@ -1,0 +1,54 @@
+"""Why a forecast is not to be trusted. Each note gives a cause and a remedy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from batlight.data import TRUSTED
+from batlight_plugins.life.cleaning import DOUBTS, ends_unconfirmed
+from batlight_plugins.life.cuts import kind_of
+from batlight_plugins.life.sampler import Forecast
+
+NOVELTY = "novelty"  # under 1 for histories like those of training
+LEVEL_NOVELTY = "level_novelty"  # the same for the age and the first and the last SOH alone
+
+_NOVEL = 1.25  # a forecast with more novelty is not trusted
+
+_CAPACITY = "Check the rated capacity, and give it with --capacity."
+_STARTS_UNDER = (
+    f"Its first capacity is already under the end of life, so that cycle is not known. {_CAPACITY}"
+)
+_UNCONFIRMED = (
+    "Only its last capacity is under the end of life, and the fade before does not lead there. "
+    "It may be a partial discharge. Add another check-up."
+)
+_OTHER_LEVEL = (
+    "Its history is unlike any in training: no cell had this SOH at this age. "
+    f"{_CAPACITY} Count the cycles from the new cell. For another cell type or use, train a model "
+    "on such cells."
+)
+_OTHER_FADE = (
+    "Its history is unlike any in training: it fades in another way, or its capacities are noisy. "
+    "Measure them alike, or train a model on such cells."
+)
+_OTHER_AGE = (
+    "No training cell was forecast from this age. Train a model on cells that live so long."
+)
+_WHOLE_ONLY = (
+    "Its history starts late or has few rows, and this model has learned only from whole "
+    "histories. Train the model again."
+)
+
+
+def doubts(row: Mapping[str, Any], start: Forecast, for_cuts: bool) -> list[str]:
+    """`row` has the model's outputs, and `for_cuts` says that it knows late and short histories."""
+    history, running = start.history, start.reached_cycle is None
+    causes = {
+        _STARTS_UNDER: start.reached_cycle == history.cycles[0],
+        _UNCONFIRMED: not running and ends_unconfirmed(history, start.end_of_life_percent),
+        _OTHER_LEVEL: row.get(LEVEL_NOVELTY, 0) > _NOVEL,
+        _OTHER_AGE: not row.get(TRUSTED, True),
+        _WHOLE_ONLY: running and not for_cuts and kind_of(history) != "whole",
+        _OTHER_FADE: running and row.get(NOVELTY, 0) > _NOVEL,
+    }
+    first_cause = [note for note, holds in causes.items() if holds][:1]
+    return [note for note in history.notes if note in DOUBTS] or first_cause
