@@ -58,7 +58,7 @@ class Standard:
             text += f"{flaws}. {self.remedy}"
         elif best == MODEL:
             text = "Use the model. It is good enough in every validation case, with a mean MAE of "
-            text += f"{errors[MODEL]}.{_better_baselines(methods)}"
+            text += f"{errors[MODEL]}.{''.join(self._better_baselines(methods))}"
         else:
             use = f"Use {_name(best)} ({self.flags[best]})" if best in self.flags else ""
             text = f"{use}, not the model." if use else "Do not use the model."
@@ -82,6 +82,16 @@ class Standard:
 
         return min(methods, key=rank)
 
+    def _better_baselines(self, methods: Mapping[str, Cases]) -> Iterator[str]:
+        """Where each baseline beats the model, and why it is not chosen."""
+        for name, cases in methods.items():
+            if wins := [c for c in cases if cases[c]["mae"] < methods[MODEL][c]["mae"] - _MARGIN]:
+                why = " and ".join(self.flaws(cases)) or f"its mean MAE is {_mean_mae(cases):.2f}"
+                yield (
+                    f" The baseline {name} is better in {len(wins)} of {len(cases)} cases "
+                    f"({', '.join(wins)}), but {why}."
+                )
+
 
 def _by_method(suite: Suite) -> dict[str, Cases]:
     """A case that had no data is left out."""
@@ -96,11 +106,3 @@ def _mean_mae(cases: Cases) -> float:
 
 def _name(method: str) -> str:
     return "the model" if method == MODEL else f"the baseline {method}"
-
-
-def _better_baselines(methods: Mapping[str, Cases]) -> str:
-    sentences = ""
-    for name, cases in methods.items():
-        if wins := [c for c in cases if cases[c]["mae"] < methods[MODEL][c]["mae"] - _MARGIN]:
-            sentences += f" The baseline {name} is better only in {', '.join(wins)}."
-    return sentences

@@ -27,10 +27,10 @@ def suite(model, ekf, **in_aged):
     ("model", "ekf", "method", "words"),
     [
         ((1, 1), (0.99, 0.99), "model", "Use the model."),
-        ((1, 1), (0.1, 4), "model", "The baseline ekf is better only in logged."),
+        ((1, 1), (0.1, 4), "model", "better in 1 of 2 cases (logged), but its mean MAE is 2.05."),
         ((1, 1), (0.5, 1.2), "ekf", "Use the baseline ekf (--use ekf), not the model."),
         ((0.1, 6), (4, 4), "ekf", "The model has 3.05, and its MAE is over 5 in aged (6.00)"),
-        ((4, 4), (0.1, 6), "model", "Use the model."),
+        ((4, 4), (0.1, 6), "model", "(logged), but its MAE is over 5 in aged (6.00)."),
         ((6, 9), (7, 20), None, "the model comes closest, but its MAE is over 5 in logged (6.00)"),
         ((9, 9), (1, 6), None, "the baseline ekf comes closest"),
     ],
