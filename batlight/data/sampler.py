@@ -91,8 +91,11 @@ class Sampler(ABC):
         known = numeric_columns(table, [TIME, column]).dropna()
         return [np.interp(sample.keys[TIME], known[TIME], known[column]) for sample in samples]
 
-    def measured(self, inputs: np.ndarray) -> np.ndarray:
-        """A batch's inputs, with NaN for padding. The training range leaves that out."""
+    def measured(self, inputs: Any) -> Any:
+        """A batch's inputs, with NaN for padding. The training range leaves that out.
+
+        They are an array, or a tensor in an export whose target has `causes`.
+        """
         return inputs
 
     def made_up_batch(self, ranges: Ranges) -> Batch:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from batlight.data.batch import Sample
+from batlight.data.batch import Batch, Sample
 from batlight.data.intervals import HeldOutErrors, Intervals
 from batlight.data.splits import Split
 from batlight.errors import BatlightError
@@ -139,11 +139,8 @@ class Target:
         """
         return Estimates(self.columns(rows.drop(columns=SPREAD, errors="ignore")), [])
 
-    def doubts(self, outputs: Mapping[str, Tensor], intervals: Intervals | None) -> list[Tensor]:
-        """For each of `causes`, whether it holds for a sample. An export then has a status.
-
-        The sampler's `measured` must then take a tensor too.
-        """
+    def doubts(self, model: Any, outputs: Mapping[str, Tensor], batch: Batch) -> list[Tensor]:
+        """For each of `causes`, whether it holds for each sample. An export then has a status."""
         return []
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:

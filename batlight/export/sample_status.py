@@ -1,12 +1,9 @@
 """The status word of a model that reads whole samples."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from batlight.data import Batch, Cause
-from batlight.data.trust import GENERAL_CAUSES, OUTSIDE_TRAINING, trusted_range
+from batlight.data import ESTIMATE, Batch, Cause
 from batlight.nn import Model, Outputs
 
 NO_SAMPLE = Cause(
@@ -21,15 +18,11 @@ def sample_causes(model: Model) -> tuple[Cause, ...]:
 
 
 def sample_status(model: Model, outputs: Outputs, batch: Batch) -> Tensor:
-    status = model.status(outputs, batch)
+    """`Model.status` with the training range and the target's doubts, which it leaves out."""
+    status, no_sample = model.status(outputs, batch), len(model.causes)
     if model.input_ranges:
-        inputs: Any = batch.inputs
-        measured: Any = model.spec.sampler.measured(inputs)
-        spans = [trusted_range(name, *span) for name, span in model.input_ranges.items()]
-        least, most = (torch.tensor(limits) for limits in zip(*spans, strict=True))
-        beyond = ((measured < least) | (measured > most)).float().flatten(1).amax(1)
-        status = status + 2 ** GENERAL_CAUSES.index(OUTSIDE_TRAINING) * beyond
-    doubts = model.spec.target.doubts(outputs, model.intervals)
-    for bit, holds in enumerate(doubts, len(model.causes) + 1):
+        measured = model.spec.sampler.measured(batch.inputs)
+        status = status + model.range_status(measured).flatten(1).amax(1)
+    for bit, holds in enumerate(model.spec.target.doubts(model, outputs, batch), no_sample + 1):
         status = status + 2**bit * holds.float()
-    return status
+    return torch.where(outputs[ESTIMATE].isnan(), 2**no_sample, status)

@@ -176,10 +176,14 @@ class OneSample(nn.Module):
             results |= {TRUSTED: (status == 0).float(), STATUS: status}
         return results
 
-    def forward(self, inputs: Tensor, time_s: Tensor, *context: Tensor) -> tuple[Tensor, ...]:
+    def as_floats(self, inputs: Tensor, time_s: Tensor, *context: Tensor) -> dict[str, Tensor]:
         named = dict(zip(self._context, context, strict=True))
-        batch = Batch(inputs=inputs[None], time_s=time_s[None], context=named)
-        return tuple(self._results(batch).values())
+        return self._results(Batch(inputs=inputs[None], time_s=time_s[None], context=named))
+
+    def forward(self, *given: Tensor) -> tuple[Tensor, ...]:
+        """The results. TRUSTED and STATUS have the same types as in a stream."""
+        types = {TRUSTED: torch.bool, STATUS: torch.int32}
+        return tuple(v.to(types.get(k, v.dtype)) for k, v in self.as_floats(*given).items())
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -25,7 +25,7 @@ from batlight.data import (
     Split,
 )
 from batlight.data.sampler import Ranges
-from batlight.data.trust import GENERAL_CAUSES, trusted_range
+from batlight.data.trust import GENERAL_CAUSES, OUTSIDE_TRAINING, trusted_range
 from batlight.errors import BatlightError
 from batlight.nn.gaps import afresh_after_gaps
 from batlight.nn.slots import Capability, Head, Layout, Outputs, Slot, State, tensors_of
@@ -102,12 +102,14 @@ class Model(nn.Module, ABC):
         if VOLTAGE_FAILED in batch.context:
             failed = torch.maximum(batch.context[VOLTAGE_FAILED], batch.context[CURRENT_FAILED])
             status = status + (failed > _FAILED_SHARE).float()
-        if self.input_ranges:
-            spans = [trusted_range(name, *span) for name, span in self.input_ranges.items()]
-            least, most = (torch.tensor(limits) for limits in zip(*spans, strict=True))
-            beyond = (batch.inputs < least) | (batch.inputs > most)
-            status = status + 2 * beyond.float().amax(-1)
-        return status
+        return status + self.range_status(batch.inputs) if self.input_ranges else status
+
+    def range_status(self, inputs: Tensor) -> Tensor:
+        """The bit OUTSIDE_TRAINING for each row of `inputs`, which is (..., channels)."""
+        spans = [trusted_range(name, *span) for name, span in self.input_ranges.items()]
+        least, most = (torch.tensor(limits) for limits in zip(*spans, strict=True))
+        beyond = ((inputs < least) | (inputs > most)).float().amax(-1)
+        return 2 ** GENERAL_CAUSES.index(OUTSIDE_TRAINING) * beyond
 
     def released_tensors(self, state: State) -> list[Tensor]:
         """The tensors of a state, without those that a head has added since its release."""

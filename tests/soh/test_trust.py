@@ -1,6 +1,7 @@
 """Which estimates of SOH are trusted."""
 
 import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 
@@ -99,3 +100,14 @@ def test_c_gives_the_trust_of_python_with_a_bit_for_each_cause(real_data, tool):
     assert causes == [set(), {"outside_training", "novel_charge"}, {"novel_charge"}, set()]
     trusted = batlight.load("tju-nca-soh").estimate_with_notes(log)[0].trusted
     assert results.expected_trusted.tolist() == trusted.tolist()
+
+
+@pytest.mark.slow
+def test_onnx_gives_the_types_of_a_stream_and_trusts_no_missing_estimate():
+    bits = list(export("tju-nca-soh", "graph", format="onnx")["status_bits"])
+    vectors = np.load("graph/test_vectors.npz")
+    sample = {"inputs": vectors["inputs"][0] * np.nan, "time_s": vectors["time_s"][0]}
+    session = onnxruntime.InferenceSession("graph/model.onnx")
+    trusted, status = session.run(["trusted", "status"], sample)
+    assert (trusted.dtype, status.dtype) == (bool, np.int32)
+    assert (trusted.item(), status.item()) == (False, 1 << bits.index("no_sample"))

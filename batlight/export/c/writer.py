@@ -47,7 +47,8 @@ class _ResultsAsVector(nn.Module):
         self.sample = sample
 
     def forward(self, inputs: Tensor) -> tuple[Tensor]:
-        return (torch.cat(self.sample(inputs, torch.zeros(len(inputs)))),)
+        results = self.sample.as_floats(inputs, torch.zeros(len(inputs)))
+        return (torch.cat(list(results.values())),)
 
 
 class CWriter:

@@ -12,6 +12,7 @@ from batlight.data import (
     ESTIMATE,
     SPREAD,
     TRUSTED,
+    Batch,
     Chart,
     Estimates,
     HeldOutErrors,
@@ -174,8 +175,8 @@ class SohChargeTarget(Target):
         )
         return Estimates(table.join(tracked).assign(**{TRUSTED: trusted}), notes)
 
-    def doubts(self, outputs: Mapping[str, Any], intervals: Intervals | None) -> list[Any]:
-        return [is_novel(_novelty(outputs, intervals))] if NOVELTY in outputs else []
+    def doubts(self, model: Any, outputs: Mapping[str, Any], batch: Batch) -> list[Any]:
+        return [is_novel(_novelty(outputs, model.intervals))] if NOVELTY in outputs else []
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
         last = table.iloc[-1]
