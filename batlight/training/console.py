@@ -1,6 +1,7 @@
 """What a run prints: the data and the model before it, a results table after it."""
 
 from collections import Counter
+from textwrap import fill
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -21,6 +22,7 @@ from batlight.training.evaluation import Evaluation
 from batlight.training.verdict import Verdict
 
 _MAX_NAMES = 6  # that fit in one line
+_SCORE_WIDTH = 8  # of a heading over a column of scores
 _MAX_WIDTH = 240  # in a file, where nothing need be wrapped
 
 
@@ -108,18 +110,25 @@ def print_results(title: str, evaluation: Evaluation) -> None:
     print_table(title, score_table(rows, {metric: metric.upper() for metric in evaluation.pooled}))
     for key, how in {"service": "in service", "stress": "under stress", "cases": "by case"}.items():
         if suite := suite_rows(evaluation.details.get(key, {})):
-            print_table(f"MAE {how}", score_table(suite))
+            _print_suite(f"MAE {how}", suite)
     for name, scores in evaluation.tables.items():
         print_table(name, score_table(scores))
 
 
 def print_verdict(verdict: Verdict) -> None:
-    print_table("MAE by case, on the validation data", score_table(suite_rows(verdict.cases)))
+    _print_suite("MAE by case, on the validation data", suite_rows(verdict.cases))
     print_field("Verdict", verdict.text)
 
 
+def _print_suite(title: str, rows: dict[str, dict[str, Any]]) -> None:
+    """The headings are far longer than the scores, so they are wrapped."""
+    table = score_table(rows)
+    table.headings = [fill(text, _SCORE_WIDTH, break_long_words=False) for text in table.headings]
+    print_table(title, table)
+
+
 def print_table(title: str, table: Table) -> None:
-    shown = RichTable(box=box.SIMPLE_HEAD)
+    shown = RichTable(box=box.SIMPLE_HEAD, collapse_padding=True)
     for number, heading in enumerate(table.headings):
         shown.add_column(heading, justify="right" if number else "left", overflow="fold")
     for row in table.rows:

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from batlight.training import Verdict
+from batlight.training.console import print_verdict
+from batlight_plugins.soc.suites.cases import CASES
 from batlight_plugins.soc.suites.standard import ServiceStandard
 from tests.helpers import read_json
 
@@ -72,6 +75,16 @@ def test_the_test_data_chooses_nothing_but_can_warn():
 
 def test_without_validation_data_there_is_no_verdict():
     assert STANDARD.verdict({"logged": {"model": {"per_cell": {}}}}, {}) is None
+
+
+def test_the_table_of_the_service_cases_fits_in_100_columns(capsys):
+    shares = ("coverage_percent", "untrusted_percent", "silently_wrong_percent")
+    scores = dict.fromkeys(("mae", "max", "width", *shares), 100.0)
+    methods = dict.fromkeys(("model", "ekf_2rc", "counting_with_reset"), scores)
+    print_verdict(Verdict("model", "Use the model.", dict.fromkeys(CASES, methods), False))
+    printed = capsys.readouterr().out
+    assert max(map(len, printed.splitlines())) <= 100
+    assert (printed.count("100.000"), "counting_with_reset" in printed) == (8 * len(CASES), True)
 
 
 def test_the_report_opens_with_the_verdict_and_its_table_and_no_other_headline(cli, soc_run):
