@@ -3,11 +3,13 @@
 import itertools
 
 import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 
 import batlight
 from batlight.errors import BatlightError
+from batlight.export import export
 from batlight_plugins.life.datamodule import Life, LifeDataModule
 from batlight_plugins.life.examples import capacities
 from batlight_plugins.life.history import History
@@ -200,3 +202,38 @@ def test_no_cell_of_another_type_is_trusted(model, real_data):
     for last in (30, 200):
         known = table[table.cycle_count <= last]
         assert not model.estimate_with_notes(known, rated_capacity_ah=2.4)[0].trusted.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "cases"),
+    [
+        (
+            "tju-nca-life",
+            [
+                (CELL, None),
+                (CELL[50:], None),
+                (CELL.assign(**{AH: 1.3 * CELL[AH]}), "other_level"),
+                (CELL.assign(**{AH: CELL[AH] + 0.08 * np.sin(CYCLES / 15)}), "other_fade"),
+                (CELL.assign(cycle=20 * CYCLES), "outside_training"),
+                (CELL.assign(**{AH: 0.7 * CELL[AH]}), "past_end"),
+            ],
+        ),
+        (
+            REPOSITORY / "tests/fixtures/run_2/tju-nca-life.ckpt",
+            [(CELL[2:], None), (CELL[50:], "late_start")],
+        ),
+    ],
+    ids=["packaged", "released"],
+)
+def test_onnx_gives_the_trust_of_python_after_its_released_outputs(name, cases):
+    about, model = export(name, "graph", format="onnx"), batlight.load(name)
+    assert about["outputs"][3:12] == ["novelty", *(f"share_{n}" for n in range(1, 9))]
+    session = onnxruntime.InferenceSession("graph/model.onnx")
+    for table, cause in cases:
+        batch = model.sampler.batch(model.sampler.find(table)[0])
+        sample = {"inputs": batch.inputs[0].numpy(), "time_s": batch.time_s[0].numpy()}
+        *_, trusted, status = session.run(None, sample)
+        assert trusted.item() is forecast(model, table)[0].trusted is (cause is None)
+        found = [name for bit, name in enumerate(about["status_bits"]) if status.item() >> bit & 1]
+        assert cause in found if cause else not found

@@ -1,6 +1,7 @@
 """Late and short histories, made from whole ones, so that a model learns to read them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,11 @@ def cut_at_random(history: History, rng: np.random.Generator) -> History:
     return cuts[rng.choice(len(cuts), p=(0.45, 0.27, 0.13, 0.15))]
 
 
+def is_late(first_cycle: Any, last_cycle: Any) -> Any:
+    return (first_cycle > _LATE_SHARE * last_cycle) & (first_cycle > _FIRST_CYCLES)
+
+
 def kind_of(history: History) -> str:
     """Tell whether it is "whole", "late", "short", or "late and short"."""
-    late = history.cycles[0] > max(_LATE_SHARE * history.last_cycle, _FIRST_CYCLES)
+    late = is_late(history.cycles[0], history.last_cycle)
     return " and ".join(["late"] * bool(late) + ["short"] * (len(history) <= _FEW_ROWS)) or "whole"

@@ -137,11 +137,12 @@ class HistorySampler(Sampler):
         )
         return np.column_stack([ends, whole, recent, curve_change(history, parts)])
 
-    def measured(self, inputs: np.ndarray) -> np.ndarray:
+    def measured(self, inputs: Any) -> Any:
         """Only the last cycle is compared with training. The head's novelty covers the rest."""
-        measured = np.full_like(inputs, np.nan).reshape(-1, self.spec.length, len(CHANNELS))
-        measured[:, -1, AT_CYCLE] = inputs.reshape(measured.shape)[:, -1, AT_CYCLE]
-        return measured.reshape(inputs.shape)
+        mask = np.full((self.spec.length, len(CHANNELS)), np.nan, np.float32)
+        mask[-1, AT_CYCLE] = 1
+        factors = torch.from_numpy(mask) if torch.is_tensor(inputs) else mask
+        return (inputs.reshape(-1, *mask.shape) * factors).reshape(inputs.shape)
 
     def made_up_batch(self, ranges: Mapping[str, Sequence[float]]) -> Batch:
         ages, threshold = np.linspace(0.02, 1, 50), self.end_of_life_percent

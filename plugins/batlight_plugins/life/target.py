@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from batlight.data import (
     ESTIMATE,
     SPREAD,
     TRUSTED,
+    Batch,
     Chart,
     Estimates,
     HeldOutErrors,
@@ -25,7 +26,7 @@ from batlight.data import (
 from batlight.io import CYCLE
 from batlight_plugins.life.cuts import kind_of
 from batlight_plugins.life.sampler import LEVELS, Forecast, joined_notes
-from batlight_plugins.life.trust import doubts
+from batlight_plugins.life.trust import EXPORT_CAUSES, doubts, export_doubts
 from batlight_plugins.soh.capacity_table import CELL, SOH
 
 SHARES = tuple(f"share_{step}" for step in range(1, LEVELS + 1))  # as in `LifeBatch`
@@ -95,6 +96,7 @@ class LifeTarget(Target):
     label, symbol, error_symbol = "Remaining life", "cycles", "cycles"
     intervals = LifeIntervals
     tolerance = 0.5
+    causes = EXPORT_CAUSES
     about_cases = (
         "MAE in cycles. 'at_25' is the forecast from the first 25 % of each cell's life, which the "
         "model is not told."
@@ -145,6 +147,9 @@ class LifeTarget(Target):
         return Estimates(
             pd.DataFrame(lines), joined_notes(notes), pd.concat(curves, ignore_index=True)
         )
+
+    def doubts(self, model: Any, outputs: Mapping[str, Any], batch: Batch) -> list[Any]:
+        return export_doubts(model, outputs, batch.inputs)
 
     def overview(self, table: pd.DataFrame, interval: str) -> dict[str, str]:
         row = table.iloc[0]

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from batlight.data import TRUSTED
+import torch
+from torch import Tensor
+
+from batlight.data import ESTIMATE, TRUSTED, Cause
 from batlight_plugins.life.cleaning import DOUBTS, ends_unconfirmed
-from batlight_plugins.life.cuts import kind_of
-from batlight_plugins.life.sampler import Forecast
+from batlight_plugins.life.cuts import is_late, kind_of
+from batlight_plugins.life.head.features import first_cycle
+from batlight_plugins.life.sampler import AT_CYCLE, AT_RECENT, Forecast
 
 NOVELTY = "novelty"  # under 1 for histories like those of training
 LEVEL_NOVELTY = "level_novelty"  # the same for the age and the first and the last SOH alone
@@ -37,6 +41,30 @@ _WHOLE_ONLY = (
     "Its history starts late or has few rows, and this model has learned only from whole "
     "histories. Train the model again."
 )
+_PAST_END = (
+    "Its SOH is already under the end of life, so there is nothing to forecast. If the cell is not "
+    "that old, check the rated capacity."
+)
+
+EXPORT_CAUSES = (
+    Cause("past_end", _PAST_END),
+    Cause("other_level", _OTHER_LEVEL),
+    Cause("other_fade", _OTHER_FADE),
+    Cause("late_start", _WHOLE_ONLY),
+)
+
+
+def export_doubts(model: Any, outputs: Mapping[str, Tensor], inputs: Tensor) -> list[Tensor]:
+    """Whether each of EXPORT_CAUSES holds. These are the `doubts` that the inputs can show."""
+    never = torch.zeros_like(outputs[ESTIMATE])
+    other_level, novel = (outputs.get(name, never) > _NOVEL for name in (LEVEL_NOVELTY, NOVELTY))
+    late = is_late(first_cycle(inputs).round(), inputs[:, -1, AT_CYCLE])
+    return [
+        inputs[:, -1, AT_RECENT] < model.spec.options["end_of_life_percent"],
+        other_level,
+        novel & ~other_level,
+        never if getattr(model.intervals, "for_cuts", True) else late,
+    ]
 
 
 def doubts(row: Mapping[str, Any], start: Forecast, for_cuts: bool) -> list[str]:
