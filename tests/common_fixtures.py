@@ -69,6 +69,7 @@ def real_data():
     folders = ["nasa", "nasa_mat", "lg_hg2", "drive_cycles", "cyclers", "calce_cs2", "polisoc"]
     folders += ["pylontech", "samsung_30q_strain", "lg_hg2_days", "calce_a123", "stanford_m50t"]
     folders += ["tju_charge", "tju_raw", "tju_relaxation", "severson", "cyclers_hard", "bms_logs"]
+    folders += ["sdu_charge", "attia_charge", "rwth_capacity", "sources"]
     if REAL_DATA is None or not all((REAL_DATA / name).is_dir() for name in folders):
         stop = pytest.fail if os.environ.get("CI") and REAL_DATA else pytest.skip
         stop(f"needs the folders {', '.join(folders)} in $BATLIGHT_DATA")

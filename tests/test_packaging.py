@@ -17,6 +17,7 @@ import pytest
 from batlight import registry
 from batlight.runs.recipes import packaged_recipes, packaged_studies
 from tests.helpers import REPOSITORY, code_blocks, read_json, run_commands
+from tests.nasa_files import made_up_tests, write_csv_layout
 
 pytestmark = pytest.mark.slow
 
@@ -56,6 +57,8 @@ def check_batlight(scripts):
     listed = [line.split()[0] for line in run(scripts / "batlight", "recipes").splitlines()]
     assert listed == [*packaged_recipes(), *packaged_studies()]
     assert len(run(scripts / "batlight", "models").splitlines()) == 6
+    # The lists of files are no Python modules, so a wheel could lack them.
+    assert len(run(scripts / "batlight", "data", "files", "tju_charge").splitlines()) == 61
 
 
 def passed_checks(example):
@@ -67,9 +70,24 @@ def passed_checks(example):
     return len(checks)
 
 
+def check_a_packaged_recipe_trains(scripts):
+    write_csv_layout(Path("nasa"), {f"B000{n}": made_up_tests(n) for n in (5, 6)})
+    cells = ["--data.root=nasa", "--data.train_cells=[B0005]", "--data.test_cells=[B0006]"]
+    small = ["--model.encoder.n_layers=1", "--model.embedding.d_model=16", "--data.length=16"]
+    # By the path that the manual gives, and through `extends`. There is no folder `recipes` here.
+    recipe = ["--config=recipes/sambamixer_s.yaml", "--trainer.max_epochs=1", "--run_dir=paper"]
+    run(scripts / "batlight", "fit", *recipe, *cells, *small, "--intervals.level=0")
+    rows = pd.read_parquet("paper/predictions.parquet")
+    assert set(rows.cell) == {"B0006"}
+    mae = (rows.prediction - rows.target).abs().mean()
+    assert read_json("paper/metrics.json")["test"]["mae"] == pytest.approx(mae)
+    assert "class_path: sambamixer" in Path("paper/config.yaml").read_text()
+
+
 def test_the_wheels_of_batlight_and_of_the_example_plugins_train_by_name(monkeypatch):
     scripts = install(build_wheel(REPOSITORY), build_wheel(EXAMPLE))
     check_batlight(scripts)
+    check_a_packaged_recipe_trains(scripts)
     run(scripts / "batlight", "fit", "--config", EXAMPLE / "recipe.yaml", "--run_dir=run")
     metrics = read_json("run/metrics.json")
     assert metrics["test"]["mae"] < metrics["baselines"]["mean"]["mae"] / 3

@@ -30,6 +30,7 @@ COMMANDS = {
     "plugins": ("packaged", "List the installed plugins."),
     "recipes": ("packaged", "List the packaged recipes, or copy one to edit."),
     "models": ("packaged", "List the packaged models, or show the card of one."),
+    "data": ("data", "List the public data sets, or get one."),
     "check": ("check", "Validate recipes without data or training."),
 }
 

@@ -3,7 +3,9 @@
 from batlight.io.array_store import ArrayStore
 from batlight.io.cache import cached_table, files_signature
 from batlight.io.cached_reading import CachedReader
+from batlight.io.dataset_source import DatasetSource
 from batlight.io.datasets import PublicDataset
+from batlight.io.download import RemoteFile
 from batlight.io.formats.encodings import open_text
 from batlight.io.joining import (
     bare_name,
@@ -32,4 +34,5 @@ __all__ = ["CURRENT", "CYCLE", "SURFACE_TEMPERATURE", "TIME", "UNIX_TIME", "VOLT
 __all__ += ["AMBIENT_TEMPERATURE", "SHEET", "Wanted", "progress", "read_columns", "without_repeats"]
 __all__ += ["ReadOptions", "Reader", "Reading", "numeric_columns", "read_file", "read_table"]
 __all__ += ["bare_name", "by_cell", "in_order", "join_tables", "natural_key", "open_text"]
-__all__ += ["ArrayStore", "CachedReader", "PublicDataset", "cached_table", "files_signature"]
+__all__ += ["ArrayStore", "CachedReader", "cached_table", "files_signature"]
+__all__ += ["DatasetSource", "PublicDataset", "RemoteFile"]

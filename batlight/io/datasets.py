@@ -1,95 +1,111 @@
-"""Find a public data set on disk, or download it."""
+"""Find a public data set on disk, or get it."""
 
-import io
 import os
-import time
-import uuid
-import zipfile
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
-import pooch
-
-from batlight.errors import BatlightError
+from batlight import registry
+from batlight.errors import BatlightError, suggest
 from batlight.io.cache import cache_folder
-
-_PAUSES_S = (1.0, 4.0)  # before the second and the third try
-_FAILURES = (OSError, ValueError, zipfile.BadZipFile, zlib.error)  # ValueError: a wrong checksum
+from batlight.io.dataset_source import DatasetSource, build, holds_files
+from batlight.io.download import DownloadError, RemoteFile
 
 
 @dataclass(frozen=True)
 class PublicDataset:
-    """A data set's folder name, what to tell a user who lacks it, and the address of its zip."""
+    """The folder of a data set.
+
+    Args:
+        name: The folder's name. A data set that `batlight data` lists needs nothing else.
+        description: What to tell a user who lacks the data.
+        url: The address of a zip, which is downloaded when it is first needed.
+        sha256: The checksum of that zip.
+        holds: The names of files that the zip, or a zip in it, must have.
+    """
 
     name: str
-    description: str
+    description: str = "the data"
     url: str | None = None
-    sha256: str | None = None  # of the zip, if its publisher gives one
-    holds: tuple[str, ...] = ()  # files that the zip, or a zip in it, must have
+    sha256: str | None = None
+    holds: tuple[str, ...] = ()
 
     def locate(self, root: str | Path | None = None) -> Path:
-        """`root` if given, else `$BATLIGHT_DATA/<name>`, else the cache, downloading into that."""
+        """`root` if given, else `$BATLIGHT_DATA/<name>`, else the folder in the cache."""
         if root is not None:
             path = Path(root).expanduser()
-            if not _holds_files(path):
-                raise self._missing(f"data.root, {path}, is empty or does not exist", path)
+            if not holds_files(path):
+                raise BatlightError(
+                    f"data.root, {path}, is empty or does not exist. "
+                    f"Point it at the data set {self.name!r}, or leave it out."
+                )
             return path
-        cached = cache_folder() / "datasets" / self.name
-        data_folder = os.environ.get("BATLIGHT_DATA")
-        preferred = Path(data_folder).expanduser() / self.name if data_folder else cached
-        for path in (preferred, cached):
-            if _holds_files(path):
-                return path
-        if self.url is None:
-            raise self._missing("it has no stable address", preferred)
-        if os.environ.get("BATLIGHT_OFFLINE", "0") not in ("", "0"):
-            raise self._missing("BATLIGHT_OFFLINE forbids a download", preferred)
-        try:
-            self._download(cached)
-        except _FAILURES as error:
-            cause = error if isinstance(error, zipfile.BadZipFile) else type(error).__name__
-            raise self._missing(f"its download failed ({cause})", preferred) from error
-        return cached
-
-    def _download(self, folder: Path) -> None:
-        # Staged elsewhere, so that a cut-off transfer or a proxy's error page never counts as data.
-        staged = cache_folder() / "downloads" / f"{self.name}-{uuid.uuid4().hex[:8]}.zip"
-        for pause_s in (*_PAUSES_S, None):
-            try:
-                pooch.retrieve(self.url, self.sha256, staged.name, staged.parent, progressbar=True)
-                if lacking := sorted(set(self.holds) - _checked_names(zipfile.ZipFile(staged))):
-                    raise zipfile.BadZipFile(f"it lacks {lacking[0]}")
-                folder.mkdir(parents=True, exist_ok=True)
-                staged.replace(folder / f"{self.name}.zip")
-                return
-            except _FAILURES as error:
-                refused = 400 <= getattr(getattr(error, "response", None), "status_code", 0) < 429
-                if refused or pause_s is None:
-                    raise
-                time.sleep(pause_s)
-            finally:
-                staged.unlink(missing_ok=True)
-
-    def _missing(self, cause: str, place: Path) -> BatlightError:
-        source = f" from {self.url}" if self.url else ""
-        return BatlightError(
-            f"The data set {self.name!r} is missing: {cause}. Get {self.description}{source} "
-            f"and put it in {place}, or point --data.root at it."
+        if found := find_folder(self.name):
+            return found
+        if self.url:
+            return self._download(self.url)
+        if self.name not in dataset_names():
+            raise _missing(self.name, f"Get {self.description.rstrip(',')}.")
+        if by_hand := source_of(self.name).by_hand:
+            raise _missing(self.name, by_hand)
+        raise BatlightError(
+            f"The data set {self.name!r} is missing. Get it with: batlight data get {self.name}"
         )
 
+    def _download(self, url: str) -> Path:
+        files = [RemoteFile(f"{self.name}.zip", url, self.sha256, self.holds)]
+        source = DatasetSource(description="", citation="", terms="", files=files)
+        try:
+            build(source, cached := _places(self.name)[-1])
+        except DownloadError as error:
+            advice = f"Its download failed: {error}. Get {self.description.rstrip(',')} by hand."
+            raise _missing(self.name, advice) from error
+        return cached
 
-def _holds_files(path: Path) -> bool:
-    return path.is_file() or (path.is_dir() and any(path.iterdir()))
+
+def dataset_names() -> list[str]:
+    return [plugin.name for plugin in registry.plugins("datasets")]
 
 
-def _checked_names(archive: zipfile.ZipFile, depth: int = 1) -> set[str]:
-    """Test the checksums. Return the file names without folders, also from inner zips."""
-    with archive:
-        if damaged := archive.testzip():
-            raise zipfile.BadZipFile(f"{damaged} is damaged")
-        names = {name.rpartition("/")[2] for name in archive.namelist()}
-        for name in archive.namelist():
-            if depth and name.endswith(".zip") and "__MACOSX" not in name:
-                names |= _checked_names(zipfile.ZipFile(io.BytesIO(archive.read(name))), depth - 1)
-    return names
+def source_of(name: str) -> DatasetSource:
+    if name not in dataset_names():
+        raise BatlightError(f"There is no data set {name!r}. {suggest(name, dataset_names())}")
+    return cast(DatasetSource, registry.find("datasets", name).load())
+
+
+def find_folder(name: str) -> Path | None:
+    return next(filter(holds_files, _places(name)), None)
+
+
+def get(name: str, origin: str | None = None) -> Path:
+    """Make the folder of a missing data set. `origin` is a mirror, or a folder with its files."""
+    source, folder = source_of(name), _places(name)[0]
+    if source.by_hand:
+        raise _missing(name, source.by_hand)
+    if origin and (source.built_from or "://" not in origin):
+        origin = os.fspath(Path(origin).expanduser())
+        if not holds_files(Path(origin)):
+            raise BatlightError(f"--from, {origin}, is empty or does not exist. Name a folder.")
+    if source.built_from and not origin:
+        origin = os.fspath(find_folder(source.built_from) or get(source.built_from))
+    try:
+        build(source, folder, origin)
+    except DownloadError as error:
+        raise BatlightError(
+            f"Cannot get {name!r}: {error}. Run the command again, which keeps the good files, "
+            "or give another mirror or folder with --from."
+        ) from error
+    return folder
+
+
+def _places(name: str) -> list[Path]:
+    """Where a data set may lie. The first is preferred."""
+    cached = cache_folder() / "datasets" / name
+    chosen = os.environ.get("BATLIGHT_DATA")
+    return [Path(chosen).expanduser() / name, cached] if chosen else [cached]
+
+
+def _missing(name: str, advice: str) -> BatlightError:
+    return BatlightError(
+        f"The data set {name!r} is missing. {advice} Then put it in {_places(name)[0]}."
+    )

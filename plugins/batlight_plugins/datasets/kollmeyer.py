@@ -1,57 +1,19 @@
-"""Kollmeyer's drive cycles on an LG HG2 and a Panasonic 18650PF cell, which share one layout."""
+"""Kollmeyer's drive cycles on an LG HG2 and a Panasonic 18650PF cell."""
 
-import io
-import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
-import pandas as pd
-import scipy.io
+from typing import Any
 
 from batlight.data import check_disjoint
 from batlight.errors import BatlightError, suggest
-from batlight.io import (
-    CURRENT,
-    SURFACE_TEMPERATURE,
-    TIME,
-    VOLTAGE,
-    PublicDataset,
-    cached_table,
-    files_signature,
-)
-from batlight_plugins.common.archives import File, blaming, walk
+from batlight.io import PublicDataset, cached_table, files_signature
+from batlight_plugins.datasets.kollmeyer_files import COUNTED_AH, Test, find_tests, read_test
 from batlight_plugins.soc.data.datamodule import WindowDataModule
 from batlight_plugins.soc.data.stretches import Recording, Role
 
 _TABLE_VERSION = 1  # raise it when the table changes, to retire cached ones
 _MIN_DELIVERED_AH = 1.0  # a file with less is a fragment of a test
-
-COUNTED_AH = "counted_ah"  # the cycler's counter: the label, and no input
-
-_COLUMNS = {
-    "Time": TIME,
-    "Voltage": VOLTAGE,
-    "Current": CURRENT,
-    "Battery_Temp_degC": SURFACE_TEMPERATURE,
-    "Ah": COUNTED_AH,
-}
-_CELSIUS = re.compile(r"(?:^|(?<=[ _]))(n|-)?(\d+) ?degC", re.IGNORECASE)
-# Such as "10-28-18_17.44 551_UDDS_25degC_LGHG2" or "03-18-17_02.17 25degC_Cycle_1_Pan18650PF".
-_NAME = re.compile(
-    r"(?:[\d-]+_[\d.]+[ _])?(?:(?P<number>\d+)_)?(?:n?\d+degC_)?(?P<profile>.+?)"
-    r"(?:_n?\d+degC)?(?:_LGHG2|_Pan18650PF)?\.mat",
-    re.IGNORECASE,
-)
-
-
-class Test(NamedTuple):
-    name: str
-    celsius: int  # of the chamber
-    profile: str
-    file: File
 
 
 class _DriveCycles(WindowDataModule):
@@ -136,9 +98,7 @@ class LgHg2(_DriveCycles):
     """A 3 Ah LG HG2 cell at six temperatures, by Kollmeyer, Vidal, Naguib and Skells."""
 
     description = "LG HG2 drive cycles"
-    dataset = PublicDataset(
-        name="lg_hg2", description="the LG 18650HG2 data, doi:10.17632/cp3473x7xv.3,"
-    )
+    dataset = PublicDataset("lg_hg2")
     rated_capacity_ah = 3.0
     default_profiles = {  # noqa: RUF012
         "train": [f"Mixed{number}" for number in range(1, 8)],
@@ -152,9 +112,7 @@ class Panasonic18650pf(_DriveCycles):
     """A 2.9 Ah Panasonic 18650PF cell at five temperatures, by Kollmeyer."""
 
     description = "Panasonic 18650PF drive cycles"
-    dataset = PublicDataset(
-        name="panasonic_18650pf", description="the 18650PF data, doi:10.17632/wykht8y7tg.1,"
-    )
+    dataset = PublicDataset("panasonic_18650pf")
     rated_capacity_ah = 2.9
     default_profiles = {  # noqa: RUF012
         "train": ["Cycle_1", "Cycle_2", "Cycle_3", "NN"],
@@ -162,32 +120,3 @@ class Panasonic18650pf(_DriveCycles):
         "test": ["UDDS", "LA92", "US06"],
         "unseen": [],
     }
-
-
-def find_tests(root: Path) -> list[Test]:
-    """List the tests from cold to warm. If two files have one name, the first is used."""
-    tests: dict[str, Test] = {}
-    for file in walk(root):
-        parts = re.split(r"[\\/]", str(file))
-        # In Panasonic's "Trise" tests the chamber warms up, and the file names repeat.
-        if (named := _NAME.fullmatch(file.name)) and "trise" not in "/".join(parts[-3:]).lower():
-            # The nearest folder before the file's name, which is wrong in places.
-            places = (*reversed(parts[-4:-1]), file.name)
-            if found := next(filter(None, map(_CELSIUS.search, places)), None):
-                celsius, profile = int(found[2]) * (-1 if found[1] else 1), named["profile"]
-                name = f"{celsius}degC/" + "_".join(filter(None, [named["number"], profile]))
-                tests.setdefault(name, Test(name, celsius, profile, file))
-    if not tests:
-        raise BatlightError(
-            f"{root} holds no .mat file in a folder such as 25degC. Point --data.root at the data."
-        )
-    return sorted(tests.values(), key=lambda test: (test.celsius, test.name))
-
-
-def read_test(file: File) -> pd.DataFrame:
-    with blaming(file):
-        fields = scipy.io.loadmat(io.BytesIO(file.read_bytes()))["meas"][0, 0]
-        by_name = {name: fields[name] for name in fields.dtype.names}
-        return pd.DataFrame(
-            {new: np.ravel(by_name[old]).astype(float) for old, new in _COLUMNS.items()}
-        )

@@ -21,7 +21,7 @@ class OwnFiles(DataModule):
     Args:
         files: A folder, or patterns such as `cells/**/*.csv`. In Python also tables by cell name.
         root: The folder in which `files` lie. By default the data set's, else the working folder.
-        dataset: The name under `$BATLIGHT_DATA`, and a description, of a public data set.
+        dataset: A public data set, by its `name` in `batlight data` or under `$BATLIGHT_DATA`.
         read: What the files leave open: columns, units, sign and so on.
         cell_from: What names a file's cell: `file`, its `folder`, or the first group of a regular
             expression on its path.

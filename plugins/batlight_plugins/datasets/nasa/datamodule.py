@@ -14,12 +14,7 @@ from batlight_plugins.datasets.nasa.files import CAPACITY, CHARGED_BEFORE, NasaF
 from batlight_plugins.soh.cells import Cell
 from batlight_plugins.soh.discharge.datamodule import CycleDataModule
 
-DATASET = PublicDataset(
-    name="nasa",
-    description="NASA's Battery Data Set (the zip, its .mat files, or the CSV layout)",
-    url="https://phm-datasets.s3.amazonaws.com/NASA/5.+Battery+Data+Set.zip",
-    holds=("B0005.mat", "B0006.mat", "B0007.mat", "B0047.mat"),  # NASA publishes no checksum
-)
+DATASET = PublicDataset("nasa")
 RATED_CAPACITY_AH = 2.0
 OUTLIER_POINTS = 10.0  # a label this far from both of its neighbours is dropped
 

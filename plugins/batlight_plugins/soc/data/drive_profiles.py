@@ -9,10 +9,7 @@ from batlight.errors import BatlightError, suggest
 from batlight.io import PublicDataset
 from batlight_plugins.common.archives import blaming, walk
 
-SPEED_TABLES = PublicDataset(
-    name="drive_cycles",
-    description="speed tables such as udds.csv, with the columns cycSecs and cycMps, from FASTSim",
-)
+SPEED_TABLES = PublicDataset("drive_cycles")
 # Top speed in m/s, acceleration in m/s², the longest cruise in s, and the chance to stop next.
 MADE_UP = {
     "urban": (15.0, 1.2, 40.0, 0.5),
