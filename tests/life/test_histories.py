@@ -1,6 +1,7 @@
 """Histories as users have them: late, short, of another type, or wrongly recorded."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -10,10 +11,12 @@ import pytest
 import batlight
 from batlight.errors import BatlightError
 from batlight.export import export
+from batlight_plugins.life.cleaning import STEP, has_step
 from batlight_plugins.life.datamodule import Life, LifeDataModule
 from batlight_plugins.life.examples import capacities
 from batlight_plugins.life.history import History
-from tests.helpers import REPOSITORY
+from tests.common.test_own_files import NO_LOGS
+from tests.helpers import REPOSITORY, experiment_of
 from tests.life.test_life import loaded
 
 AH = "capacity_ampere_hour"
@@ -132,12 +135,64 @@ def test_partial_last_discharges_do_not_end_the_life(model, table, low):
     assert "partial discharge" in notes
 
 
-def test_a_fall_that_lasts_or_that_the_fade_leads_to_ends_the_life(model):
+@pytest.mark.parametrize(
+    "table",
+    [
+        with_last(CHECK_UPS, 2.0, 2.0),
+        with_last(CHECK_UPS, 2.55, 2.54, 2.5),
+        with_last(CHECK_UPS, 1.9, 1.4),
+        with_last(CELL[::169], 2.0, 2.0),
+        with_last(CELL, *[1.5] * 8),
+        with_last(CELL, 2.2, *[1.5] * 100),
+        with_last(CELL[::5], 2.5, 2.47, 2.44, 2.41, 2.38),
+    ],
+    ids=lambda table: f"{len(table)} rows to {table[AH].iloc[-1]}",
+)
+def test_a_step_is_not_trusted_however_many_rows_follow(model, table):
+    row, notes = forecast(model, table)
+    assert (row.trusted, notes) == (False, STEP)
+    assert row.eol_lower_cycle < TRUE_END < row.eol_upper_cycle or len(table) == 3  # one is whole
+
+
+def test_a_step_that_stays_over_the_end_of_life_is_not_trusted(model):
+    row, notes = forecast(model, CELL.assign(**{AH: CELL[AH] - 0.16 * (CYCLES > 300)}))
+    assert (row.past_end, row.trusted, notes) == (False, False, STEP)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", ["life_severson", "life_sdu", "life_tju", "life_rwth"])
+def test_real_knees_are_no_steps(recipe, real_data, monkeypatch):
+    """SDU_32 has a true step: 7 points in one cycle."""
+    monkeypatch.setenv("BATLIGHT_DATA", str(real_data))
+    data = experiment_of([f"--config={recipe}"]).datamodule
+    steps = {
+        name
+        for name, (history, end) in data.load_lives()["train"].items()
+        for every in ((1, 5, 20) if history.is_dense else (1,))
+        if has_step(history.take(slice(None, None, every)), end)
+    }
+    assert steps <= {"SDU_32"}
+
+
+@pytest.mark.parametrize(
+    "table", [CELL.assign(**{AH: s * CELL[AH]}) for s in (0.5, 0.8)] + [with_last(CELL[::339], 1.5)]
+)
+def test_an_end_that_is_not_trusted_has_an_interval(model, table):
+    row, _ = forecast(model, table)
+    assert (row.past_end, row.trusted) == (True, False)
+    assert row.eol_lower_cycle <= row.eol_cycle < row.eol_upper_cycle
+    overview = model.target.overview(model.estimates(table).table, "Interval")
+    assert overview["Interval"] == f"{row.eol_lower_cycle:,} to {row.eol_upper_cycle:,}"
+
+
+def test_a_fall_that_the_fade_leads_to_ends_the_life(model):
     led_to = pd.DataFrame({"cycle": [1, 150, 300, 450, 600], AH: [3.3, 3.0, 2.85, 2.72, 2.58]})
-    lasting = with_last(CELL[::5], 2.5, 2.47, 2.44, 2.41, 2.38)
-    for table in (led_to, lasting):
+    knee = with_last(CHECK_UPS, 2.5, 2.1)
+    later_step = pd.concat([led_to, pd.DataFrame({"cycle": [610, 700, 800], AH: 1.5})])
+    for table in (led_to, knee, later_step):
         row, _ = forecast(model, table)
         assert (row.past_end, row.trusted) == (True, True)
+        assert row.eol_lower_cycle == row.eol_upper_cycle
 
 
 @pytest.mark.parametrize(
@@ -188,6 +243,40 @@ def test_training_names_odd_lives_and_uses_no_impossible_one():
     assert [name for name in notes if "unusually" in notes[name]] == ["Cell c0", "Cell c1"]
     assert [name for name in notes if "impossible" in notes[name]] == ["Cell c2", "Cell c3"]
     assert all(200 < data.lives[name].end_cycle < 2000 for name in ("c2", "c3"))
+
+
+def test_training_names_a_cell_with_a_step():
+    table = capacities(9, 25)
+    table.loc[(table.cell == "c0") & (table.cycle_count > 100), AH] = 1.0
+    notes = loaded({"all": table})[1].summary().notes
+    assert [name for name in notes if STEP in notes[name]] == ["Cell c0"]
+
+
+def test_files_without_a_history_are_left_out_and_named(cli):
+    Path("cells").mkdir()
+    capacities(9, 25).to_csv("cells/all.csv", index=False)
+    others = {name: text for name, (text, _) in NO_LOGS.items()}
+    others["c1_Metadata.csv"] = "Item ID,Schedule,Creator\n1,a.sdx,me\n"
+    others["c2_Metadata.csv"] = "test_id,date,mass\n7,2024-05-13,45\n"
+    others["list.csv"] = "file,capacity_ah\na.csv,2\nb.csv,2\n"
+    for name, text in others.items():
+        Path("cells", name).write_text(text)
+    _, data = loaded("cells")
+    assert len(data.lives) == 9
+    for name in others:
+        (note,) = data.summary().notes[name]
+        assert note.startswith("The file is left out.")
+        assert note.endswith("Life needs a log, or a table with cycles and capacities.")
+    result = cli("estimate", "tju-nca-life", "cells/*", "--capacity=2", "-o=out.csv")
+    assert (result.status, len(pd.read_csv("out.csv"))) == (0, 9)
+    assert all(name in result.err for name in others)
+    assert "Nor can it" not in result.err
+
+    with pytest.raises(BatlightError, match=r"^\S*a_empty.csv: It is empty. Export it again.$"):
+        loaded("cells/a_empty.csv")
+    CELL.assign(**{AH: 1000 * CELL[AH]}).to_csv("cells/wrong_unit.csv", index=False)
+    with pytest.raises(BatlightError, match=r"wrong_unit\.csv: .*Check the unit"):
+        loaded("cells")
 
 
 def test_training_refuses_two_cells_under_one_name():

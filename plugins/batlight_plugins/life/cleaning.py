@@ -13,8 +13,9 @@ _CONFLICT_SHARE = 0.2  # of the cycles; fewer repeats are only repeated measurem
 _MIN_RUN_ROWS = 3  # on average between two restarts; with fewer, the rows are only out of order
 _JUMP_POINTS = 3.0  # more than noise and the recovery after a rest
 _KNEE_FACTOR = 2.5  # by which the fade can speed up from one row to the next
-_MAX_LOW_ROWS = 5  # at the end of a history; more of them confirm a sudden fall
-_MAX_LOW_CYCLES = 10  # so do fewer, if they span this many cycles and the trend follows them
+_KNEE_POINTS = 20.0  # that a knee, or the settling of a new cell, can take between two rows
+_MAX_LOW_ROWS = 5  # that are left out at the end of a history; more are kept, as a step
+_MAX_LOW_CYCLES = 10  # so are fewer, if they span this many cycles and the trend follows them
 
 _NOT_POSITIVE = "Capacities of 0 or less are left out."
 _MERGED = "Some cycles have several rows. Their median is used, without any far under the highest."
@@ -28,6 +29,11 @@ MIXED = (
 SUDDEN_FALL = (
     "Its last capacity falls far faster than those before. That is a partial discharge or a sudden "
     "failure, and it is left out. Remove it, or add further whole discharges."
+)
+STEP = (
+    "Its capacity falls in one step, far more than the fade explains, and stays low. That is a "
+    "sudden failure, or the later discharges are partial or measured in another way. If they are, "
+    "remove them."
 )
 DOUBTS = (MIXED, SUDDEN_FALL)  # with these notes, a forecast is not trusted
 
@@ -99,6 +105,25 @@ def ends_unconfirmed(history: History, percent: float) -> bool:
     rates = -np.diff(values) / np.diff(history.cycles)
     expected = _KNEE_FACTOR * rates[-3:-1].max(initial=0)
     return bool(values[-2] >= percent > values[-1] and rates[-1] > expected)
+
+
+def has_step(history: History, end_cycle: float | None) -> bool:
+    """Whether the SOH falls for good, before the end of life, by more than the fade explains.
+
+    A knee is no step, as its fall goes on. The last row is left to `_fallen_rows`.
+    """
+    if len(history) < 3:
+        return False
+    cycles, values = history.cycles, np.minimum(history.trend, history.soh_percent)
+    gaps = np.diff(cycles)[:-1]
+    falls = values[:-2] - np.maximum.accumulate(values[::-1])[::-1][1:-1]
+    since_start = (values[0] - values[1:-1]) / (cycles[1:-1] - cycles[0])
+    before = np.r_[0, np.maximum(-np.diff(values[:-1]) / gaps, since_start)[:-1]]
+    after = (values[1:-1] - values[-1]) / (cycles[-1] - cycles[1:-1])
+    after[0] = np.inf  # a new cell fades fastest at first
+    knee = (_KNEE_FACTOR * after * gaps).clip(0, _KNEE_POINTS)
+    steps = falls > _JUMP_POINTS + np.maximum(_KNEE_FACTOR * before * gaps, knee)
+    return bool(steps[cycles[:-2] < (end_cycle or np.inf)].any())
 
 
 def _fallen_rows(history: History) -> int:

@@ -11,9 +11,9 @@ from batlight.data import Split, find_cycles
 from batlight.errors import BatlightError, errors_about
 from batlight.io import CYCLE, Wanted, by_cell, join_tables, natural_key, progress, read_columns
 from batlight_plugins.common.own_files.base import OwnFiles
-from batlight_plugins.common.own_files.catalogue import Cells, with_recipe_keys
+from batlight_plugins.common.own_files.catalogue import Cells
 from batlight_plugins.life import sources
-from batlight_plugins.life.cleaning import MIXED, cleaned
+from batlight_plugins.life.cleaning import MIXED, STEP, cleaned, has_step
 from batlight_plugins.life.datamodule import MIN_FINISHED, Life, LifeDataModule
 from batlight_plugins.life.history import History
 from batlight_plugins.soh.capacity_table import CELL, CELL_NAMES, RatedCapacities, match_cells
@@ -89,6 +89,8 @@ class LifeFiles(OwnFiles, LifeDataModule):
             self._note(name, note)
         self.corrected |= bool(history.notes)
         measured = self.life_of(history)
+        if has_step(history, measured.end_cycle):
+            self._note(name, STEP)
         if stated is None:
             return measured
         if measured.end_cycle is not None:
@@ -111,9 +113,11 @@ class LifeFiles(OwnFiles, LifeDataModule):
         """Read the files. Give the histories that tables hold, and the logs."""
         catalogue, parts, logs = self.catalogue, defaultdict(list), []
         settings = (self.rated_ah, catalogue.options, self.label_column)
-        for source in progress(catalogue.sources(self.folder()), "Reading", "files"):
-            read = partial(sources.read_history, source.content, source.read, *settings)
-            reading = with_recipe_keys(read)
+        found = [
+            one._replace(read=partial(sources.read_history, one.content, one.read, *settings))
+            for one in catalogue.sources(self.folder())
+        ]
+        for source, reading in catalogue.readings(found, self.splitter.named_cells):
             if sources.is_log(reading.table):
                 logs.append(source)
                 continue

@@ -16,7 +16,7 @@ from batlight.errors import BatlightError, shortlist
 from batlight.io import CYCLE, Reading, ReadOptions, by_cell, read_file
 from batlight.notes import merged_notes
 from batlight_plugins.life import sources
-from batlight_plugins.life.cleaning import DOUBTS
+from batlight_plugins.life.cleaning import DOUBTS, has_step
 from batlight_plugins.life.history import MIN_ROWS, History
 from batlight_plugins.soh.capacity_table import CELL, SOH, RatedCapacities, read_capacities
 
@@ -49,6 +49,8 @@ class Forecast(NamedTuple):
         if self.reached_cycle is None:
             return self.history
         rows = np.searchsorted(self.history.cycles, self.reached_cycle)
+        if has_step(self.history, self.reached_cycle):  # the end may be false, so it is forecast
+            return self.history.take(slice(max(rows, MIN_ROWS)))
         return self.history.take(slice(max(rows // 4, MIN_ROWS)))
 
 

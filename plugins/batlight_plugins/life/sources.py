@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from batlight.data import find_cycles
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, NoLogError
 from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE, Reading, ReadOptions, numeric_columns
 from batlight_plugins.common.capacity_counting import count_capacities, discharge_curves
 from batlight_plugins.life.cleaning import cleaned
 from batlight_plugins.life.history import Curve, History
-from batlight_plugins.soh.capacity_table import SOH, read_capacities
+from batlight_plugins.soh.capacity_table import SOH, has_cycles, read_capacities
 
 _MIN_ROWS_PER_CYCLE = 3  # a cycler's summary has a voltage and a current too
 _CURVE_POINTS = 200  # at which a discharge curve is stored
 _WHOLE_SHARE = 0.8  # of the first discharge's span of voltage
+_NEEDED = "Life needs a log, or a table with cycles and capacities."
 
 
 def read_history(
@@ -28,15 +29,20 @@ def read_history(
     options: ReadOptions,
     column: str | None = None,
 ) -> Reading:
-    """Read the source as a log, or else as a table with SOH."""
+    """Read the source as a log, or else as a table with SOH. NoLogError says it is neither."""
     try:
         log = read_log()
     except BatlightError as as_log:
         try:
             return by_cycle(read_capacities(source, rated_ah, options, column))
         except BatlightError as as_table:
-            cause = str(as_log).split(": ", 1)[-1]
-            raise BatlightError(f"{as_table} Nor can it be read as a log: {cause}") from as_table
+            if not isinstance(as_log, NoLogError):
+                cause = str(as_log).split(": ", 1)[-1]
+                raise BatlightError(f"{as_table} Nor can it be read as a log: {cause}") from as_log
+            if has_cycles(source, options):
+                raise
+            cause = as_log.cause.partition(". ")[0].removesuffix(".")  # without a log's remedy
+            raise NoLogError(str(as_table), f"{cause}. {_NEEDED}") from as_table
     if CYCLE in log.table and len(log.table) < _MIN_ROWS_PER_CYCLE * log.table[CYCLE].nunique():
         return by_cycle(read_capacities(source, rated_ah, options, column))
     return log

@@ -137,8 +137,8 @@ class LifeTarget(Target):
         lines, notes, curves = [], {}, []
         for_cuts = getattr(intervals, "for_cuts", True)
         for row, sample in zip(rows.to_dict("records"), samples, strict=True):
-            line, curve = _forecast(row, start := sample.data)
-            notes[row[CELL]] = own = doubts(row, start, for_cuts)
+            notes[row[CELL]] = own = doubts(row, start := sample.data, for_cuts)
+            line, curve = _forecast(row, start, trusted=not own)
             lines.append(line | {TRUSTED: not own})
             if line["past_end"] and not own:
                 threshold = start.end_of_life_percent
@@ -157,7 +157,7 @@ class LifeTarget(Target):
         line["End of life"] = f"{row[EOL]:,}"
         if interval:
             bounds = "{:,} to {:,}".format(*row[list(EOL_BOUNDS)])
-            line[interval] = "reached" if row["past_end"] else bounds
+            line[interval] = "reached" if row["past_end"] and row[TRUSTED] else bounds
         return line | {"Remaining cycles": f"{row[self.column]:,}"}
 
     def rank(self, table: pd.DataFrame) -> float:
@@ -175,7 +175,9 @@ class LifeTarget(Target):
         return Chart("cycle", "SOH / %", traces, estimates.table["eol_percent"].iloc[0])
 
 
-def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], pd.DataFrame]:
+def _forecast(
+    row: dict[str, Any], start: Forecast, trusted: bool
+) -> tuple[dict[str, Any], pd.DataFrame]:
     """Give one cell's line of the table, and its curve."""
     history, threshold, reached = start
     last, now = history.last_cycle, float(history.trend[-1])
@@ -184,6 +186,10 @@ def _forecast(row: dict[str, Any], start: Forecast) -> tuple[dict[str, Any], pd.
     curves = [pd.DataFrame({CYCLE: history.cycles, SOH: history.soh_percent, "forecast": False})]
     if reached is not None:
         ends[:] = round(reached)
+        if not trusted and len(ends) > 1:  # the end may be false, so span the forecast too
+            lower, upper = start.read.last_cycle + remaining[1:]
+            lower = 0 if reached == history.cycles[0] else lower
+            ends[1:] = np.round([min(lower, reached), max(upper, reached + 1)])
     else:
         shares = np.array([row.get(name, 1 / LEVELS) for name in SHARES])
         curves.append(_curve_ahead(last, max(now, threshold), threshold, ends, shares))

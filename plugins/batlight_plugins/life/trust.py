@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from batlight.data import ESTIMATE, TRUSTED, Cause
-from batlight_plugins.life.cleaning import DOUBTS, ends_unconfirmed
+from batlight_plugins.life.cleaning import DOUBTS, STEP, ends_unconfirmed, has_step
 from batlight_plugins.life.cuts import is_late, kind_of
 from batlight_plugins.life.head.features import first_cycle
 from batlight_plugins.life.sampler import AT_CYCLE, AT_RECENT, Forecast
@@ -73,6 +73,7 @@ def doubts(row: Mapping[str, Any], start: Forecast, for_cuts: bool) -> list[str]
     causes = {
         _STARTS_UNDER: start.reached_cycle == history.cycles[0],
         _UNCONFIRMED: not running and ends_unconfirmed(history, start.end_of_life_percent),
+        STEP: has_step(history, start.reached_cycle),
         _OTHER_LEVEL: row.get(LEVEL_NOVELTY, 0) > _NOVEL,
         _OTHER_AGE: not row.get(TRUSTED, True),
         _WHOLE_ONLY: running and not for_cuts and kind_of(history) != "whole",

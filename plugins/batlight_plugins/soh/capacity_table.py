@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from batlight.errors import BatlightError, errors_about, require_positive, shortlist
+from batlight.errors import BatlightError, NoLogError, errors_about, require_positive, shortlist
 from batlight.io import (
     CYCLE,
     SHEET,
@@ -107,6 +107,15 @@ def read_capacities(
         rated = table[CELL].map(rated_ah) if CELL in table else rated_ah("")
         table[SOH] = _in_percent(table[SOH], unit, rated, notes)
     return replace(reading, table=table, notes=notes)
+
+
+def has_cycles(source: Path | pd.DataFrame, options: ReadOptions) -> bool:
+    """Whether it may be a table with rows by cycle, even if `read_capacities` refuses it."""
+    try:
+        reading = read_columns(source, _WANTED, options)
+    except BatlightError as error:
+        return not isinstance(error.__cause__, NoLogError)
+    return len(reading.table) > 1 and "cycle" in reading.columns
 
 
 def _places(reading: Reading, notes: list[str]) -> pd.DataFrame:
