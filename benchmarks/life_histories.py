@@ -1,6 +1,6 @@
 """Forecasts of life over five folds, from whole, late and short histories.
 
-    python benchmarks/life_histories.py [RECIPE ...] [--split val]
+    python benchmarks/life_histories.py [RECIPE ...] [--split val] [--only-other-types]
 
 It needs the recipes' data in $BATLIGHT_DATA. Together, the folds test every finished cell. With
 `--split val`, the recipe's test cells are left out altogether: use that to compare ideas.
@@ -29,6 +29,7 @@ from batlight_plugins.life.history import History
 PACKAGED = "tju-nca-life"
 RECIPES = ("life_severson", "life_sdu", "life_tju", "life_rwth", PACKAGED)
 OTHER_TYPES = ("life_sdu", "life_rwth")  # Severson's records end before the model's threshold
+WITH_ALL_NCM = {"data.dataset.name": "tju_relaxation"}  # `tju_charge` has only three NCM cells
 FOLDS = 5
 PERCENTS = (25, 50, 75)  # of the life, from which each cell is forecast
 TARGET_COVERAGE = 85.0  # percent, in every late or short case
@@ -52,8 +53,8 @@ CASES: dict[str, Callable[[History], History]] = {
 }
 
 
-def data_of(recipe: str) -> tuple[LifeDataModule, dict[Split, dict[str, Life]]]:
-    data = Experiment(from_overrides({"config": recipe})).datamodule
+def data_of(recipe: str, **overrides: str) -> tuple[LifeDataModule, dict[Split, dict[str, Life]]]:
+    data = Experiment(from_overrides({"config": recipe, **overrides})).datamodule
     return data, data.load_lives()
 
 
@@ -118,6 +119,9 @@ def on_other_types() -> None:
         data.end_life_at(threshold)
         lives = {name: data.life_of(life.history) for name, life in splits["test"].items()}
         parts.append(forecasts(model, lives, CASES["whole"]).assign(cells=recipe))
+    _, splits = data_of("life_tju", **WITH_ALL_NCM)  # the model has seen none of its NCM cells
+    lives = {k: v for cells in splits.values() for k, v in cells.items() if k.startswith("NCM_")}
+    parts.append(forecasts(model, lives, CASES["whole"]).assign(cells="TJU, NCM"))
     print(f"\n{PACKAGED} on other types\n{summary(pd.concat(parts), 'cells').round(1).to_string()}")
 
 
@@ -133,9 +137,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recipes", nargs="*", default=RECIPES)
     parser.add_argument("--split", choices=("val", "test"), default="test")
+    parser.add_argument("--only-other-types", action="store_true", help="leave out the folds")
     args = parser.parse_args()
-    met = [over_folds(recipe, args.split) for recipe in args.recipes]
-    if args.split == "test" and PACKAGED in args.recipes:
+    met = [over_folds(recipe, args.split) for recipe in args.recipes if not args.only_other_types]
+    if args.only_other_types or (args.split == "test" and PACKAGED in args.recipes):
         on_other_types()
     return int(not all(met))
 
