@@ -12,6 +12,7 @@ Suite = Mapping[str, Cases]  # scores by case and method
 
 _MARGIN = 0.05  # by which a baseline's MAE must be lower, to count as better
 _MIN_COVERAGE = 0.75  # of the intervals' level
+_NOT_SHOWN = " (the tables show only a baseline's MAE; metrics.json has its other scores)"
 
 
 class Verdict(NamedTuple):
@@ -51,7 +52,7 @@ class Standard:
         if not methods:
             return None
         best = self._best(methods)
-        flaws, own_flaws = (" and ".join(self.flaws(methods[name])) for name in (best, MODEL))
+        flaws, own_flaws = (self._in_words(name, methods[name]) for name in (best, MODEL))
         errors = {name: f"{_mean_mae(cases):.2f}" for name, cases in methods.items()}
         if flaws:
             text = f"No method is good enough. On validation, {_name(best)} comes closest, but "
@@ -65,12 +66,20 @@ class Standard:
             text += f" On validation, {best} is good enough in every case, with a mean MAE of "
             text += f"{errors[best]}. The model has {errors[MODEL]}"
             text += f"{own_flaws and ', and '}{own_flaws}. {self.remedy}"
-        doubts = "" if flaws else " and ".join(self.flaws(_by_method(test).get(best, {})))
+        doubts = "" if flaws else self._in_words(best, _by_method(test).get(best, {}))
         if doubts:
-            text += f" But {_name(best)} is not good enough on the test data: {doubts}. Check it "
-            text += "on data like that before you rely on it."
+            text = (
+                f"On the test data, {_name(best)} is not good enough: {doubts}. Check it on data "
+                f"like that before you rely on it. Validation alone would say: {text}"
+            )
         warns = bool(flaws or doubts or best != MODEL)
         return Verdict(None if flaws else best, text, validation, warns)
+
+    def _in_words(self, method: str, cases: Cases) -> str:
+        """Its flaws. Of a baseline, the tables show only the MAE."""
+        flaws = list(self.flaws(cases))
+        shown = list(self.flaws({case: {"mae": scores["mae"]} for case, scores in cases.items()}))
+        return " and ".join(flaws) + _NOT_SHOWN * (method != MODEL and flaws != shown)
 
     def _best(self, methods: Mapping[str, Cases]) -> str:
         """A baseline cannot win by lacking a score, such as that of the intervals."""
@@ -86,7 +95,7 @@ class Standard:
         """Where each baseline beats the model, and why it is not chosen."""
         for name, cases in methods.items():
             if wins := [c for c in cases if cases[c]["mae"] < methods[MODEL][c]["mae"] - _MARGIN]:
-                why = " and ".join(self.flaws(cases)) or f"its mean MAE is {_mean_mae(cases):.2f}"
+                why = self._in_words(name, cases) or f"its mean MAE is {_mean_mae(cases):.2f}"
                 yield (
                     f" The baseline {name} is better in {len(wins)} of {len(cases)} cases "
                     f"({', '.join(wins)}), but {why}."

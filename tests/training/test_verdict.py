@@ -70,7 +70,15 @@ def test_the_test_data_chooses_nothing_but_can_warn():
     assert not STANDARD.verdict(validation, suite((3, 3), (0.1, 0.1))).warns
     verdict = STANDARD.verdict(validation, suite((1, 1), (2, 2), coverage_percent=10))
     assert (verdict.method, verdict.warns) == ("model", True)
-    assert "not good enough on the test data" in verdict.text
+    assert verdict.text.startswith("On the test data, the model is not good enough: its 90 %")
+
+
+def test_a_score_that_no_table_shows_is_cited_with_its_place():
+    validation = suite((9, 9), (1, 6), silently_wrong_percent=8)
+    assert "metrics.json" not in STANDARD.verdict(validation, {}).text
+    validation["aged"]["ekf"]["silently_wrong_percent"] = 72
+    words = "in aged (72 %) (the tables show only a baseline's MAE; metrics.json has its other"
+    assert words in STANDARD.verdict(validation, {}).text
 
 
 def test_without_validation_data_there_is_no_verdict():
