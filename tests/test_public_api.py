@@ -70,6 +70,11 @@ def test_a_recipe_that_the_release_printed_is_the_same_recipe():
     assert then == now
 
 
+def test_every_way_to_estimate_takes_the_same_arguments():
+    for method in (Estimator.estimate_with_notes, Estimator.estimates):
+        assert arguments(method) == arguments(Estimator.estimate)
+
+
 def test_a_recipe_may_name_a_released_class_path():
     head, data = "heads.mlp.MlpHead", "datamodules.simulated_ageing.SimulatedAgeing"
     flags = [f"--model.head=batlight_plugins.{head}", f"--data=batlight_plugins.{data}"]

@@ -88,6 +88,7 @@ class Estimator:
         self.check(None, rated_capacity_ah, None, series)
         return Stream(self.network, initial, rated_capacity_ah, series)
 
+    @compat.with_initial_alias
     def estimate_with_notes(
         self,
         table: pd.DataFrame,
@@ -99,6 +100,7 @@ class Estimator:
         """Like `estimate`, but it returns its notes and does not warn."""
         return self.estimates(table, initial, rated_capacity_ah, reference_column, series)[:2]
 
+    @compat.with_initial_alias
     def estimates(
         self,
         table: pd.DataFrame,
