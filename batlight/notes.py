@@ -14,6 +14,11 @@ class Note(NamedTuple):
     text: str
 
 
+def note_kind(text: str) -> str:
+    """It is the same for notes that differ only in their figures, and so in their plurals."""
+    return re.sub(r"s\b", "", _FIGURES.sub("#", text))
+
+
 def merged_notes(notes: Iterable[tuple[str, str]], apart: int = 3) -> list[Note]:
     """From pairs of a subject and a text.
 
@@ -21,7 +26,7 @@ def merged_notes(notes: Iterable[tuple[str, str]], apart: int = 3) -> list[Note]
     """
     alike: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for subject, text in dict.fromkeys(notes):
-        alike[_FIGURES.sub("#", text)][text].append(subject)
+        alike[note_kind(text)][text].append(subject)
     merged = []
     for by_text in alike.values():
         subjects = list(dict.fromkeys(name for names in by_text.values() for name in names))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from batlight.data import Chart, Trace
-from batlight.notes import merged_notes
+from batlight.notes import merged_notes, note_kind
 from batlight.report.plots import chart_of, plot_chart
 from batlight_plugins.soc.target import SocTarget
 from tests.helpers import REPOSITORY
@@ -106,6 +106,7 @@ def test_notes_merge_if_they_are_equal_or_many_differ_only_in_their_figures():
     cycles = {"a": "3", "b": "4, 6", "c": "1 to 9, 12 and 1,200 more", "d": "-2.5"}
     (note,) = merged_notes((cell, f"Cycle {spans}: odd.") for cell, spans in cycles.items())
     assert note == (list("abcd"), "Cycle 3: odd. The figures are those of a.")
+    assert note_kind("Left out 1 row.") == note_kind("Left out 1,200 rows.") != note_kind("Cold.")
 
 
 def test_the_terminal_gives_a_note_once_and_names_every_cell(cli):

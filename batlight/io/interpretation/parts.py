@@ -10,6 +10,7 @@ from batlight.errors import BatlightError
 from batlight.io.formats.raw import RawTable
 from batlight.io.interpretation.interpret import Interpreted
 from batlight.io.table import CELL, TIME
+from batlight.notes import note_kind
 
 _IN_PARTS = "The file is long, so it is read in parts. A note on its reading counts in one part."
 
@@ -52,9 +53,8 @@ class Seams:
 
     def new_notes(self, raw: RawTable, notes: list[str]) -> list[str]:
         """Those of a kind that no earlier part had."""
-        kinds = {note: re.sub(r"\d[\d,.]*|s\b", "", note) for note in notes}
-        new = [note for note in notes if kinds[note] not in self._said]
+        new = [note for note in notes if note_kind(note) not in self._said]
         counts = any(re.search(r"\d", note) for note in new) and _IN_PARTS not in self._said
         new += [_IN_PARTS] if counts and (raw.repeated_rows or not raw.is_last) else []
-        self._said |= {*kinds.values(), *new}
+        self._said |= {*map(note_kind, new), *new}
         return new
