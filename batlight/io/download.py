@@ -97,7 +97,7 @@ def _copy(address: str, output: str) -> None:
 
 def _download(count: Callable[[int], object], address: str, output: str) -> None:
     if os.environ.get("BATLIGHT_OFFLINE", "0") not in ("", "0"):
-        raise BatlightError("BATLIGHT_OFFLINE forbids a download. Unset it.")
+        raise DownloadError("BATLIGHT_OFFLINE forbids a download, so unset it")
     with Path(output).open("wb") as file:
         counted = CallbackIOWrapper(count, file, "write")
         pooch.HTTPDownloader(chunk_size=_CHUNK_BYTES)(address, counted, None)

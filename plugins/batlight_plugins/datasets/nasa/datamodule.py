@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from batlight.errors import BatlightError, suggest
-from batlight.io import CYCLE, PublicDataset
+from batlight.io import CYCLE
 from batlight_plugins.datasets.nasa.files import CAPACITY, CHARGED_BEFORE, NasaFiles
+from batlight_plugins.datasets.nasa.source import DATASET
 from batlight_plugins.soh.cells import Cell
 from batlight_plugins.soh.discharge.datamodule import CycleDataModule
 
-DATASET = PublicDataset("nasa")
 RATED_CAPACITY_AH = 2.0
 OUTLIER_POINTS = 10.0  # a label this far from both of its neighbours is dropped
 
