@@ -46,9 +46,13 @@ def test_each_that_learns_is_fine_tuned_by_the_command_on_its_card(cli, name):
 
 
 def test_the_life_model_is_what_its_recipe_gives_and_has_the_error_on_its_card(cli, real_data):
-    run = batlight.fit("tju-nca-life", {"data.root": real_data / "tju_charge"}, quiet=True)
-    error = run.metrics["test"]["life_percent"]
-    assert error == pytest.approx(card_figure(cli, "tju-nca-life"), abs=0.1)
+    root, on_card = real_data / "tju_charge", card_figure(cli, "tju-nca-life")
+    packaged = "--config=tju-nca-life", "--ckpt_path=tju-nca-life"
+    assert cli("test", *packaged, f"--data.root={root}", "--run_dir=r").status == 0
+    assert read_json("r/metrics.json")["test"]["life_percent"] == pytest.approx(on_card, abs=0.01)
+    # Another processor rounds the features differently, and so grows other trees.
+    run = batlight.fit("tju-nca-life", {"data.root": root}, quiet=True)
+    assert run.metrics["test"]["life_percent"] == pytest.approx(on_card, rel=0.05)
     file = real_data / "tju_charge/capacity.parquet"
     pd.read_parquet(file).query("cell.str.startswith('NCA') and cycle_count < 60").to_csv("a.csv")
     for name, model in {"packaged": "tju-nca-life", "fresh": run.path}.items():
