@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --constraint constraints.txt --editable
 # Three workers keep two cores busy, because some tests wait for other processes.
 PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test quick lint format docs benchmark wheels
+.PHONY: install demo test quick lint format docs benchmark gpu-check wheels
 
 install: $(VENV)/installed
 
@@ -58,6 +58,9 @@ docs: install
 format: install
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+
+gpu-check: install
+	$(BIN)/python benchmarks/gpu_check.py
 
 benchmark: install
 	$(BIN)/python benchmarks/mamba_layer.py

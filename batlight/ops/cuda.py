@@ -22,8 +22,8 @@ def find_kernel() -> Callable[..., Tensor] | None:
         importlib.import_module("selective_scan_cuda")
     except Exception as error:  # a mismatched CUDA or Triton fails in many ways
         warnings.warn(
-            f"mamba-ssm is installed but its scan does not load ({error}); using PyTorch. "
-            "Reinstall it with MAMBA_KEEP_CUDA_BUILD=TRUE.",
+            f"mamba-ssm does not load, so the scan runs in PyTorch. {type(error).__name__}: "
+            f"{error}. Install mamba-ssm 2.3 or later, with MAMBA_KEEP_CUDA_BUILD=TRUE.",
             stacklevel=2,
         )
         return None

@@ -49,6 +49,12 @@ def test_an_unbuilt_kernel_falls_back_with_a_warning(site):
         assert scan_backend("cuda") == "chunked PyTorch"
 
 
+def test_the_warning_shows_a_failed_import_of_a_dependency(site):
+    (site / "mamba_ssm/__init__.py").write_text("from json import GreedySearchDecoderOnlyOutput")
+    with pytest.warns(UserWarning, match="ImportError: cannot import name 'Greedy.*2.3 or later"):
+        assert scan_backend("cuda") == "chunked PyTorch"
+
+
 @pytest.mark.parametrize("reverse", [False, True])
 def test_layout_and_dtypes_of_the_call(site, monkeypatch, reverse):
     u, delta, z = torch.randn(3, 2, 7, 5).bfloat16()
