@@ -1,7 +1,9 @@
-"""Find a cache folder when the install and the home are read-only, and set up Numba."""
+"""Suit the process to its machine: cache folders, Numba and the allocator."""
 
+import ctypes
 import functools
 import os
+import platform
 import sys
 import tempfile
 from pathlib import Path
@@ -44,3 +46,11 @@ def prepare_numba() -> None:
     if sys.platform == "darwin":  # torch brings an OpenMP of its own, and two in one process crash
         os.environ.setdefault("NUMBA_THREADING_LAYER", "workqueue")
     numba.config.reload_config()
+
+
+def keep_freed_memory() -> None:
+    """Else glibc gives large tensors back to the system, and each step waits for new pages."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max, libc = -1, -4, ctypes.CDLL(None)  # the names of malloc.h
+        libc.mallopt(trim_threshold, 2**31 - 1)
+        libc.mallopt(mmap_max, 0)

@@ -1,8 +1,7 @@
 # SambaMixer-L (48.7 M parameters) on NASA-L, as in the paper. Its 60 epochs take hours on a CPU.
 #   batlight fit --config recipes/sambamixer_l.yaml
-# On a CPU with bf16 instructions, --trainer.precision bf16-mixed is faster.
 seed_everything: 0
-mixed_precision: true
+mixed_precision: true  # bf16, if the GPU or the processor has it
 smaller_recipe: sambamixer_xs
 data:
   class_path: nasa

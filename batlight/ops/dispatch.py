@@ -20,6 +20,8 @@ _FEATURES = set(host_features().split(","))
 # Torch's products stay in charge where they may use a matrix unit: on Arm, and with Intel's AMX.
 _OWN_PRODUCTS = {"+avx2", "+fma"} <= _FEATURES
 _OWN_BF16_PRODUCTS = "+avx512bf16" in _FEATURES and "+amx-bf16" not in _FEATURES
+# On Intel's cores, torch's MKL is faster for a product on its own. Only AMD's have SSE4a.
+_OWN_PROJECTIONS = "+sse4a" in _FEATURES or not torch.backends.mkl.is_available()
 _FEWEST_ROWS = 512  # below that, a call costs more than it saves
 # Beyond these limits, the kernel for a whole layer is not faster.
 _MIN_STEPS = 32
@@ -45,6 +47,14 @@ def scan_backend(
     if kind == "cuda" and d_state <= cuda.MAX_STATE and cuda.find_kernel() is not None:
         return Backend.MAMBA_SSM
     return Backend.CHUNKED
+
+
+def has_bf16(device: str) -> bool:
+    """Whether the device has instructions for bf16 products. Without them, bf16 is slower."""
+    if device == "cpu":
+        return "+avx512bf16" in _FEATURES
+    on_cuda = device in ("cuda", "gpu") and torch.cuda.is_available()
+    return on_cuda and torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 def selective_scan(inputs: ScanInputs, reverse: bool = False) -> Tensor:
@@ -97,7 +107,7 @@ def causal_conv_silu(x: Tensor, weight: Tensor, bias: Tensor, reverse: bool = Fa
 def project(x: Tensor, weight: Tensor) -> Tensor:
     """`F.linear` without a bias, by whichever product is faster here."""
     many_rows = math.prod(x.shape[:-1]) >= _FEWEST_ROWS
-    if not (many_rows and _own_products_suit(x, weight)):
+    if not (_OWN_PROJECTIONS and many_rows and _own_products_suit(x, weight)):
         return F.linear(x, weight)
     return matmul_op(x.flatten(0, -2), weight.T, False).unflatten(0, x.shape[:-1])
 

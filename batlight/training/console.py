@@ -81,7 +81,7 @@ def print_data(data: DataSummary) -> None:
         print_field(label, shortlist(cells, _MAX_NAMES))
     notes = merged_notes((name, text) for name, texts in data.notes.items() for text in texts)
     for names, text in notes[:_MAX_NAMES]:
-        print_field("Note", f"{shortlist(names, 1)}: {text}")
+        print_field("Note", f"{shortlist(names, 5)}: {text}")
     if len(notes) > _MAX_NAMES:
         print_field("Note", f"provenance.json has {len(notes) - _MAX_NAMES} more.")
     dropped = sum(map(Counter, data.dropped.values()), Counter[str]())
@@ -95,6 +95,8 @@ def print_model(network: Model, provenance: dict[str, Any]) -> None:
     processes = f" in {provenance['processes']} processes" if provenance["processes"] > 1 else ""
     device = provenance["device"] + processes
     print_field("Device", f"{device}, threads: {provenance['threads']}{scan}")
+    if (precision := provenance["precision"]) != "32-true":
+        print_field("Precision", f"{precision}. For float32, add --trainer.precision 32-true")
     if provenance["scan"] == Backend.FUSED_CPU:
         print_field("Kernels", "are compiled for this processor now, which takes a few seconds")
 

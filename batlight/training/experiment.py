@@ -16,6 +16,7 @@ from rich.console import Console
 from batlight.config.parser import RecipeParser
 from batlight.config.settings import Setting
 from batlight.errors import BatlightError
+from batlight.ops.dispatch import has_bf16
 from batlight.runs.folder import RunFolder
 from batlight.training import distributed, loggers
 from batlight.training.callbacks import AtomicCheckpointIO
@@ -50,13 +51,8 @@ class Experiment(RecipeParser):
         if settings["accelerator"] == "auto":
             # Not Apple's GPU, which Lightning would pick: it has no fused scan, and the CPU has.
             settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-        if (
-            self.config["mixed_precision"]
-            and settings["precision"] is None
-            and settings["accelerator"] in ("cuda", "gpu")
-            and torch.cuda.is_available()
-            and torch.cuda.is_bf16_supported(including_emulation=False)
-        ):
+        may_choose = self.config["mixed_precision"] and settings["precision"] is None
+        if may_choose and has_bf16(settings["accelerator"]):
             settings["precision"] = "bf16-mixed"
         if str(settings["precision"]).endswith(("16-true", "64-true", "64")):
             raise BatlightError("trainer.precision must be 32-true, bf16-mixed or 16-mixed.")

@@ -17,7 +17,9 @@ from batlight.config.settings import Setting, from_overrides
 from batlight.data import DataModule, Split
 from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
+from batlight.machine import keep_freed_memory
 from batlight.nn import Model
+from batlight.ops.dispatch import Backend
 from batlight.runs import checkpoint
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import RunFolder
@@ -148,6 +150,8 @@ def _refit(experiment: Experiment, data: DataModule) -> Model:
 
 
 def _train(run: Session, saved: Checkpoint | None) -> None:
+    if run.provenance["scan"] == Backend.FUSED_CPU:
+        keep_freed_memory()
     try:
         resume_from = run.folder.last if saved else None  # a live fit may replace `saved.path`
         run.trainer.fit(run.task, datamodule=run.data, ckpt_path=resume_from, weights_only=True)

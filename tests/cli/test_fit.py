@@ -6,6 +6,7 @@ import rich
 import torch
 import yaml
 
+from batlight.ops import dispatch
 from tests.helpers import TINY, TINY_SOC, read_json, snapshot
 
 
@@ -118,6 +119,23 @@ def test_ordinary_options(cli, option):
     result = cli("fit", *TINY, option, "--run_dir=run")
     assert result.status == 0, result.err
     assert 0 < read_json("run/metrics.json")["test"]["mae"] < 30
+
+
+@pytest.mark.parametrize(
+    ("features", "flags", "precision"),
+    [
+        ({"+avx512bf16"}, [], "bf16-mixed"),
+        ({"+avx2"}, [], "32-true"),
+        ({"+avx512bf16"}, ["--trainer.precision=32-true"], "32-true"),
+        ({"+avx512bf16"}, ["--mixed_precision=false"], "32-true"),
+    ],
+)
+def test_bf16_is_chosen_where_the_processor_has_it(cli, monkeypatch, features, flags, precision):
+    monkeypatch.setattr(dispatch, "_FEATURES", features)
+    brief = "--trainer.max_steps=1", "--trainer.limit_test_batches=0", "--trainer.accelerator=cpu"
+    result = cli("fit", *TINY, *brief, "--mixed_precision=true", *flags, "--run_dir=run")
+    assert read_json("run/provenance.json")["precision"] == precision
+    assert ("bf16-mixed. For float32" in result.out) == (precision == "bf16-mixed")
 
 
 def test_an_existing_run_folder_is_left_alone(cli, trained_run):

@@ -57,4 +57,5 @@ def test_it_is_a_sound_operator_and_a_projection_on_any_processor(monkeypatch):
     x, weight = torch.randn(3, 200, 7, requires_grad=True), torch.randn(20, 7, requires_grad=True)
     torch.library.opcheck(matmul_op, (x[0].detach().requires_grad_(), weight.detach().T, False))
     monkeypatch.setattr(dispatch, "_OWN_PRODUCTS", True)
+    monkeypatch.setattr(dispatch, "_OWN_PROJECTIONS", True)
     torch.testing.assert_close(dispatch.project(x, weight), x @ weight.T)

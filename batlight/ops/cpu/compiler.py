@@ -32,7 +32,7 @@ class Compiler:
     def __init__(self, triple: str, processor: str, features: str) -> None:
         flags = features.split(",")
         self.lanes = 16 if "+avx512f" in flags else 8 if "+avx" in flags else 4
-        self.has_bf16 = "+avx512bf16" in flags
+        self.has_avx512, self.has_bf16 = "+avx512f" in flags, "+avx512bf16" in flags
         self._target = llvm.Target.from_triple(triple), processor, features
         self._names: dict[Any, str] = {}
 

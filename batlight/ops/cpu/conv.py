@@ -25,6 +25,11 @@ def _row_or(zeros: Array, sequence: Array, t: Int) -> Array:
     return Array(start.code, zeros.shape, zeros.strides, sequence.bf16)
 
 
+def _prefetch(t: Int, tile: Tile, *sequences: Array) -> None:
+    for sequence in sequences:
+        sequence.prefetch(t + 2, tile.first)
+
+
 def _convolve(rows: list[Array], weight: Array, bias: Array, tile: Tile) -> Vector:
     return sum((weight[tap, tile] * row[tile] for tap, row in enumerate(rows)), bias[tile])
 
@@ -36,6 +41,7 @@ def forward_job(x: Array, y: Array, weight: Array, bias: Array, *, taps: int) ->
         for t in loop(0, length):
             rows = [_row_or(zeros, x, t - lag) for lag in reversed(range(taps))]
             for tile in tiles(0, width):
+                _prefetch(t, tile, x, y)
                 total = _convolve(rows, weight, bias, tile)
                 y[t, tile] = total * sigmoid(total)
 
@@ -54,6 +60,7 @@ def backward_job(
             with when(t < length):
                 rows = [_row_or(zeros, x, t - lag) for lag in reversed(range(taps))]
                 for tile in tiles(0, width):
+                    _prefetch(t, tile, x, grad_y, grad_x)
                     total = _convolve(rows, weight, bias, tile)
                     grad_x[t, tile] = grad = grad_y[t, tile] * silu_slope(total, sigmoid(total))
                     grad_bias[tile] += grad

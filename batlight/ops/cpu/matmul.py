@@ -1,7 +1,7 @@
 """The products of a projection, as the operator `batlight::matmul`.
 
 Torch's BLAS reaches a third to a half of some cores' speed on these tall, thin shapes. This is the
-usual scheme: the right matrix is packed into panels, and six rows of sums stay in registers.
+usual scheme: the right matrix is packed into panels, and a few rows of sums stay in registers.
 """
 
 import math
@@ -14,13 +14,28 @@ from batlight.ops.cpu.arrays import Array, Tile, scratch, tile_at, tiles
 from batlight.ops.cpu.compiler import register_lanes, subroutine
 from batlight.ops.cpu.launch import Kernel, in_rows, share_of
 from batlight.ops.cpu.operators import cpu_operator, save_inputs
-from batlight.ops.cpu.simd import LANES, Vector
-from batlight.ops.cpu.tracing import Int, Integer, Variable, either, integer, loop, minimum, when
+from batlight.ops.cpu.simd import LANES, Vector, transposed
+from batlight.ops.cpu.tracing import (
+    Int,
+    Integer,
+    Variable,
+    either,
+    integer,
+    loop,
+    minimum,
+    when,
+    where,
+)
 
-_ROWS = 6  # of the sums in registers
+_MOST_ROWS = 12  # of the sums in registers
 _DEPTH = 256  # of a block of panels, which stays in the second-level cache
 _WIDTH = 256  # of the same block
 _UNROLLED = 4  # steps along the depth in one pass of the loop
+
+
+def _rows() -> int:
+    """AVX-512 has twice the registers."""
+    return _MOST_ROWS if register_lanes() == LANES else _MOST_ROWS // 2
 
 
 @subroutine
@@ -36,7 +51,11 @@ def pack(right: Array, panels: Array) -> None:
             continue
         for first in loop(0, width, LANES):
             columns = [right[:, minimum(first + lane, width - 1)] for lane in range(LANES)]
-            for k in loop(0, depth):
+            in_squares = where(integer(right.strides[0]).equals(1), depth - depth % LANES, 0)
+            for k in loop(0, in_squares, LANES):
+                for ahead, row in enumerate(transposed([own[Tile(k)] for own in columns])):
+                    panels[first // LANES, k + ahead, Tile()] = row
+            for k in loop(in_squares, depth):
                 for lane, column in enumerate(columns):
                     panels[first // LANES, k, lane] = column[k]
 
@@ -87,18 +106,21 @@ def dense(array: Array, *last_strides: int) -> Array:
 @subroutine
 def product_job(left: Array, panels: Array, out: Array, adds: Int) -> None:
     """out = left @ right, or with `adds`, out += left @ right."""
-    left, panels = dense(left, 1), dense(panels, LANES, 1)
+    left, panels, height = dense(left, 1), dense(panels, LANES, 1), _rows()
     (count, depth), width = left.shape, out.shape[1]
-    for first in loop(0, width, _WIDTH):
-        for top in loop(0, depth, _DEPTH):
-            deep, columns = up_to(top, _DEPTH, depth), up_to(first, _WIDTH, width)
-            for row in loop(0, count, _ROWS):
-                for k in loop(deep.start, deep.stop, LANES):
-                    for ahead in range(_ROWS, 2 * _ROWS):
-                        left.prefetch(row + ahead, k)
-                rows = [left[minimum(row + n, count - 1), deep] for n in range(_ROWS)]
-                block = out[up_to(row, _ROWS, count), columns]
-                multiply_rows(rows, panels[first // LANES :, deep], block, adds | top)
+    # A copy of the rows needs one address register, and they do not compete for a cache's sets.
+    with scratch(height, _DEPTH + LANES, zeros=True) as copied:
+        rows = [copied[n] for n in range(height)]
+        for first in loop(0, width, _WIDTH):
+            for top in loop(0, depth, _DEPTH):
+                deep, columns = up_to(top, _DEPTH, depth), up_to(first, _WIDTH, width)
+                for row in loop(0, count, height):
+                    for n in loop(0, minimum(height, count - row)):
+                        for tile in tiles(top, deep.stop):
+                            left.prefetch(row + height + n, tile.first)
+                            copied[n, Tile(tile.first - top)] = left[row + n, tile]
+                    block = out[up_to(row, height, count), columns]
+                    multiply_rows(rows, panels[first // LANES :, deep], block, adds | top)
 
 
 def up_to(first: Int, size: int, end: Integer) -> slice:
@@ -115,14 +137,14 @@ def transposed_job(left: Array, right: Array, out: Array, adds: Int) -> None:
             for first in loop(0, width, _WIDTH):
                 wide, used = up_to(first, _WIDTH, width), panels[:, : deep.stop - top]
                 pack(right[deep, wide], used)
-                for row in loop(0, count, 2 * _ROWS):
+                for row in loop(0, count, _MOST_ROWS):
                     for tile in tile_at(row, count):
                         for k in loop(top, deep.stop):
                             left.prefetch(k, row + 2 * LANES)
                             columns[k - top, Tile()] = left[k, tile]
-                    for part in loop(0, minimum(2 * _ROWS, count - row), _ROWS):
-                        rows = [columns[:, part + n] for n in range(_ROWS)]
-                        block = out[up_to(row + part, _ROWS, count), wide]
+                    for part in loop(0, minimum(_MOST_ROWS, count - row), _rows()):
+                        rows = [columns[:, part + n] for n in range(_rows())]
+                        block = out[up_to(row + part, _rows(), count), wide]
                         multiply_rows(rows, used, block, adds | top)
 
 
@@ -141,7 +163,7 @@ def packed(right: Tensor) -> Tensor:
 
 @Kernel
 def _product(job: Int, jobs: Int, left: Array, panels: Array, out: Array) -> None:
-    rows = share_of(job, jobs, left.shape[0], _ROWS)
+    rows = share_of(job, jobs, left.shape[0], _rows())
     product_job(left[rows], panels, out[rows], False)
 
 

@@ -16,10 +16,9 @@ from batlight.ops.cpu.activations import (
     MAX_POWER,
     exp2,
     moderate_exp2,
-    rough_exp2,
     sigmoid,
     silu_slope,
-    softplus,
+    softplus_and_slope,
 )
 from batlight.ops.cpu.arrays import Array, Tile, Vectors, scratch, tile_at
 from batlight.ops.cpu.compiler import register_lanes, subroutine
@@ -100,16 +99,16 @@ def _begin_chunk(walk: _Walk, inputs: Operands, start: Int) -> Int:
 def _read_step(
     walk: _Walk, inputs: Operands, use_softplus: Int, t: Int, i: Int, tile: Tile, longest: Variable
 ) -> tuple[Vector, Vector]:
-    """Gives u, and the step size before softplus."""
+    """Gives u, and the slope of the step size."""
     for sequence in (inputs.u, inputs.delta, inputs.z):
         sequence.prefetch(t, tile.first + _AHEAD)
     u, raw = inputs.u[t, tile], inputs.delta[t, tile] + inputs.bias[tile]
-    step = Variable(raw)
+    step, slope = Variable(raw), Variable(Vector.full(1.0))
     with when(use_softplus):
-        step.value = softplus(raw)
+        step.value, slope.value = softplus_and_slope(raw)
     walk.steps[i], walk.drives[i], walk.sums[i] = step.value, step.value * u, inputs.D[tile] * u
     longest.value = longest.value.at_least(abs(step.value))
-    return u, raw
+    return u, slope.value
 
 
 def _decays(walk: _Walk, n: Int, count: Int, longest: Vector, rough: bool) -> Iterator[_Decay]:
@@ -118,8 +117,7 @@ def _decays(walk: _Walk, n: Int, count: Int, longest: Vector, rough: bool) -> It
     fastest = functools.reduce(Vector.at_least, map(abs, rates))
 
     def moderate(i: Int, k: int) -> Vector:
-        step = walk.steps[i]
-        return rough_exp2(step, rates[k]) if rough else moderate_exp2(step * rates[k])
+        return moderate_exp2(walk.steps[i], rates[k], rough)
 
     def extreme(i: Int, k: int) -> Vector:
         return exp2(walk.steps[i] * rates[k])
@@ -158,6 +156,7 @@ def forward_job(
                     for n in loop(0, states):
                         walk.rates[n], walk.hidden[n] = inputs.A[n, tile] * LOG2_E, state[n, tile]
                         with when(checkpoints.shape[0]):
+                            checkpoints.prefetch(start // CHUNK, n, d + LANES)
                             checkpoints[start // CHUNK, n, tile] = walk.hidden[n]
                 for n in loop(0, states, len(_together())):
                     for decay in _decays(walk, n, count, longest.value, inputs.delta.bf16):
@@ -233,18 +232,18 @@ def backward_job(
                 for tile in tile_at(d, width):
                     for i in loop(0, count):
                         t = start + i
-                        u, raw = _read_step(walk, inputs, use_softplus, t, i, tile, longest)
+                        u, slope = _read_step(walk, inputs, use_softplus, t, i, tile, longest)
                         grad_y.prefetch(t, d + _AHEAD)
                         back.u[i], back.grad_sums[i] = u, grad_y[t, tile]
                         back.grad_drives[i] = back.grad_steps[i] = Vector.full(0.0)
-                        back.step_slopes[i] = Vector.full(1.0)
-                        with when(use_softplus):
-                            back.step_slopes[i] = sigmoid(raw)
+                        back.step_slopes[i] = slope
                         with when(gated):
                             gate = sigmoid(z := inputs.z[t, tile])
                             back.gate_slopes[i] = back.grad_sums[i] * silu_slope(z, gate)
                             back.grad_sums[i] *= z * gate
                     for n in loop(0, states):
+                        for array in (inputs.A, checkpoints[chunk], grad_state, grads.A):
+                            array.prefetch(n, d + LANES)
                         walk.rates[n] = inputs.A[n, tile] * LOG2_E
                         walk.hidden[n] = checkpoints[chunk, n, tile]
                         back.grad_hidden[n] = grad_state[n, tile]

@@ -8,6 +8,7 @@ from llvmlite import ir
 from batlight.ops.cpu.tracing import I32, Int, Value, builder, call
 
 LANES = 16  # one cache line
+ROUNDER = 1.5 * 2**23  # adding it rounds a float32 to an integer, which is then in the lowest bits
 FLOAT = ir.FloatType()
 I16 = ir.IntType(16)
 
@@ -110,6 +111,13 @@ class Vector(Value):
     def __abs__(self) -> "Vector":
         return Vector(call(f"llvm.fabs.v{self.code.type.count}f32", self.code.type, self.code))
 
+    def __neg__(self) -> "Vector":
+        return Vector(builder().fneg(self.code))
+
+    def where_negative(self, chosen: Any, other: Any) -> "Vector":
+        own, zero, *choices = _alike(self, 0.0, chosen, other)
+        return Vector(builder().select(builder().fcmp_ordered("<", own, zero), *choices))
+
     def _bounded(self, comparison: str, bound: Any) -> "Vector":
         own, other = _alike(self, bound)
         return Vector(builder().select(builder().fcmp_ordered(comparison, own, other), other, own))
@@ -139,8 +147,28 @@ class Vector(Value):
         return Vector(builder().extract_element(total.code, I32(0)))
 
     def with_exponent_raised(self, by: "Vector") -> "Vector":
-        """Add the lowest bits of each lane of `by` to this one's exponent field."""
+        """Multiply by 2 ** (by - ROUNDER), which must be a whole power."""
+        if builder().compiler.has_avx512:
+            name, all_lanes, usual_rounding = "llvm.x86.avx512.mask.scalef.ps.512", I16(-1), I32(4)
+            codes = self.code, (by - ROUNDER).code, self.code, all_lanes, usual_rounding
+            return Vector(call(name, self.code.type, *codes))
         whole = ir.VectorType(I32, LANES)
         own, power = (builder().bitcast(vector.code, whole) for vector in (self, by))
         raised = builder().add(own, builder().shl(power, _words(23)))
         return Vector(builder().bitcast(raised, self.code.type))
+
+
+def transposed(square: list[Vector]) -> list[Vector]:
+    """LANES vectors, with rows and lanes exchanged. Each round interleaves the two halves."""
+    half = LANES // 2
+    orders = [
+        _lanes(*(first + lane + side for lane in range(half) for side in (0, LANES)))
+        for first in (0, half)
+    ]
+    for _ in range(LANES.bit_length() - 1):
+        square = [
+            Vector(builder().shuffle_vector(upper.code, lower.code, order))
+            for upper, lower in zip(square[:half], square[half:], strict=True)
+            for order in orders
+        ]
+    return square

@@ -9,8 +9,9 @@ import numpy as np
 from batlight.data import check_disjoint, counted_ah, evenly_spaced
 from batlight.errors import require_fraction, require_positive
 from batlight.io import CURRENT, CYCLE, TIME
-from batlight_plugins.datasets.nasa.datamodule import DATASET, RATED_CAPACITY_AH, read_cell
+from batlight_plugins.datasets.nasa.datamodule import RATED_CAPACITY_AH, read_cell
 from batlight_plugins.datasets.nasa.files import NasaFiles
+from batlight_plugins.datasets.nasa.source import DATASET
 from batlight_plugins.soc.data.datamodule import WindowDataModule
 from batlight_plugins.soc.data.stretches import Recording, Role
 

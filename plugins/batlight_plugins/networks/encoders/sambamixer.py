@@ -81,7 +81,10 @@ class WeightedAverage(nn.Module):
 
 
 class OutputStack:
-    """The outputs so far, as the rows of one tensor. The n-th of `averages` weighs n of them."""
+    """The outputs so far, as the rows of one tensor. The n-th of `averages` weighs n of them.
+
+    All averages must be used before the backward pass, because the rows begin unset.
+    """
 
     def __init__(self, averages: Iterable[nn.Module]) -> None:
         weights = [average() for average in averages]
@@ -113,16 +116,18 @@ class _AppendAndAverage(torch.autograd.Function):
         ctx: Any, earlier: Tensor | None, row: Tensor, weights: Tensor, number: int
     ) -> tuple[Tensor, Tensor]:
         # `data`, or autograd would take a later row for a change of the earlier ones.
-        rows = row.new_zeros(len(weights), *row.shape[1:]) if earlier is None else earlier.data
+        rows = row.new_empty(len(weights), *row.shape[1:]) if earlier is None else earlier.data
         rows[number : number + 1] = row
         ctx.save_for_backward(rows, weights)
         ctx.number = number
+        ctx.set_materialize_grads(False)
         return rows, _weighted_sum(weights[number, : number + 1], rows[: number + 1])
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad_averages: Tensor, grad_own: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, later: Tensor | None, grad_own: Tensor) -> tuple[Tensor | None, ...]:
         (rows, weights), number = ctx.saved_tensors, ctx.number
+        grad_averages = torch.empty_like(rows) if later is None else later
         grad_averages[number] = grad_own
         grad_row = _weighted_sum(weights[number:, number], grad_averages[number:])[None]
         if number:
