@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
+from lightning.pytorch.plugins import Precision
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchmetrics import MeanMetric
@@ -239,6 +240,19 @@ class Task(LightningModule):
         """Lightning calls it after `training_step`, which is too late for micro-batches."""
         if not self.micro_batch_size:
             optimizer.zero_grad()
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Any,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: Any = None,
+    ) -> None:
+        """Lightning refuses a fused optimiser under autocast, but only float16 scales gradients."""
+        if gradient_clip_val and self.trainer.precision == "bf16-mixed":
+            algorithm: Any = gradient_clip_algorithm or "norm"
+            Precision().clip_gradients(optimizer, gradient_clip_val, algorithm)
+        else:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def _batch_loss(self, batch: Batch) -> Tensor:
         spread_loss: Tensor | float = 0.0

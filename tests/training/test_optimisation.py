@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 import torch
 from lightning.pytorch.callbacks import Timer
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from batlight.training import WarmupCosine
 from tests.helpers import TINY, experiment_of, read_json
@@ -43,6 +44,23 @@ def test_the_cosine_ends_when_the_time_is_up(cli, monkeypatch):
     logged = Path("run/logs/version_0/metrics.csv").read_text()
     assert read_json("run/provenance.json")["training"]["epochs"] == 4
     assert "\n3,9," in logged  # the unfinished epoch was validated too
+
+
+@pytest.mark.parametrize(("algorithm", "order"), [("null", 2), ("value", torch.inf)])
+def test_a_fused_optimiser_gets_clipped_gradients_in_bf16(cli, algorithm, order):
+    sizes = []
+
+    def record(optimizer, *_):
+        own = [p.grad for group in optimizer.param_groups for p in group["params"]]
+        sizes.append(torch.nn.utils.get_total_norm(own, order).item())
+
+    flags = ["--model.optimizer.fused=true", "--trainer.precision=bf16-mixed"]
+    flags += ["--trainer.gradient_clip_val=1e-3", f"--trainer.gradient_clip_algorithm={algorithm}"]
+    with register_optimizer_step_post_hook(record):
+        result = cli(
+            "fit", *TINY, *flags, "--trainer.max_steps=1", "--trainer.limit_test_batches=0"
+        )
+    assert (result.status, sizes[0]) == (0, pytest.approx(1e-3, rel=1e-3))
 
 
 def test_weight_decay_spares_the_state_matrix_skips_biases_and_norms():
