@@ -2,7 +2,6 @@
 #   batlight fit --config recipes/sambamixer_xs.yaml
 extends: sambamixer_l
 smaller_recipe: null
-mixed_precision: false
 model:
   init_args:
     micro_batch_size: null

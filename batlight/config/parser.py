@@ -139,7 +139,7 @@ class RecipeParser(LightningCLI):
             "--mixed_precision",
             type=bool,
             default=False,
-            help="Use bf16 on a GPU or processor that has it, unless trainer.precision is set.",
+            help="Use bf16 where it is faster, unless trainer.precision is set.",
         )
         parser.add_argument(
             "--smaller_recipe", type=str | None, help="A quicker recipe, which a long fit suggests."

@@ -23,6 +23,8 @@ from batlight.training.callbacks import AtomicCheckpointIO
 from batlight.training.console import EpochLines, ProgressBars
 from batlight.training.task import Task, require_float64
 
+_FEWEST_PARAMETERS_FOR_CPU_BF16 = 1_000_000  # a smaller network spends little time on products
+
 
 class Experiment(RecipeParser):
     """Nothing is read or written yet. `study` is the name of the study that it belongs to."""
@@ -52,7 +54,7 @@ class Experiment(RecipeParser):
             # Not Apple's GPU, which Lightning would pick: it has no fused scan, and the CPU has.
             settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         may_choose = self.config["mixed_precision"] and settings["precision"] is None
-        if may_choose and has_bf16(settings["accelerator"]):
+        if may_choose and self._bf16_pays(settings["accelerator"]):
             settings["precision"] = "bf16-mixed"
         if str(settings["precision"]).endswith(("16-true", "64-true", "64")):
             raise BatlightError("trainer.precision must be 32-true, bf16-mixed or 16-mixed.")
@@ -92,3 +94,8 @@ class Experiment(RecipeParser):
             )
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()
         return trainer
+
+    def _bf16_pays(self, accelerator: str) -> bool:
+        size = sum(parameter.numel() for parameter in self.model.network.parameters())
+        too_small = accelerator == "cpu" and size < _FEWEST_PARAMETERS_FOR_CPU_BF16
+        return has_bf16(accelerator) and not too_small

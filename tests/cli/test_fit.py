@@ -7,7 +7,9 @@ import torch
 import yaml
 
 from batlight.ops import dispatch
-from tests.helpers import TINY, TINY_SOC, read_json, snapshot
+from batlight.runs.folder import RunFolder
+from batlight.training import experiment
+from tests.helpers import TINY, TINY_SOC, experiment_of, read_json, snapshot
 
 
 def test_the_run_folder(trained_run):
@@ -132,10 +134,18 @@ def test_ordinary_options(cli, option):
 )
 def test_bf16_is_chosen_where_the_processor_has_it(cli, monkeypatch, features, flags, precision):
     monkeypatch.setattr(dispatch, "_FEATURES", features)
+    monkeypatch.setattr(experiment, "_FEWEST_PARAMETERS_FOR_CPU_BF16", 1)
     brief = "--trainer.max_steps=1", "--trainer.limit_test_batches=0", "--trainer.accelerator=cpu"
     result = cli("fit", *TINY, *brief, "--mixed_precision=true", *flags, "--run_dir=run")
     assert read_json("run/provenance.json")["precision"] == precision
     assert ("bf16-mixed. For float32" in result.out) == (precision == "bf16-mixed")
+
+
+@pytest.mark.parametrize(("size", "precision"), [("xs", "32-true"), ("s", "bf16-mixed")])
+def test_a_small_network_stays_in_float32_on_a_cpu(monkeypatch, tmp_path, size, precision):
+    monkeypatch.setattr(dispatch, "_FEATURES", {"+avx512bf16"})
+    built = experiment_of([f"--config=sambamixer_{size}", "--trainer.accelerator=cpu"])
+    assert built.make_trainer(RunFolder(tmp_path)).precision == precision
 
 
 def test_an_existing_run_folder_is_left_alone(cli, trained_run):
