@@ -6,6 +6,7 @@ data:
   init_args:
     dataset:
       name: samsung_30q_strain
+      description: the ARTS Laboratory's cycling of Samsung 30Q cells with strain, as BDF,
     files: .
     rated_capacity_ah: 3.0
     capacity: cycle

@@ -6,6 +6,7 @@ data:
   init_args:
     dataset:
       name: polisoc
+      description: Clerici's POLISOC data, with its folders LFP and NMC,
     files: NMC
     read:
       units: {time: s, current: A}

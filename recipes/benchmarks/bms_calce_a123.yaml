@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: calce_a123
+      description: CALCE's A123 logs with a reference SOC, as Parquet files,
     files: "*.parquet"
     rated_capacity_ah: 1.1
     label_column: soc_percent

@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: plett_a123
+      description: Plett's A123 logs with a reference SOC, as Parquet files,
     files: "*.parquet"
     rated_capacity_ah: 2.05
     label_column: soc_percent

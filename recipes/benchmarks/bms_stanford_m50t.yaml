@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: stanford_m50t
+      description: Pozzato, Allam and Onori's M50T logs with a reference SOC, as Parquet files,
     files: "*.parquet"
     rated_capacity_ah: 4.85
     label_column: soc_percent

@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: lg_hg2_days
+      description: Kollmeyer's LG HG2 drive cycles, joined with their rests and charges,
     files: "*.parquet"
     rated_capacity_ah: 3.0
     label_column: soc_percent

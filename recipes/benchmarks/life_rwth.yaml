@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: rwth_capacity
+      description: the capacities of RWTH Aachen's cells, as a Parquet file,
     files: capacity.parquet
     rated_capacity_ah: 1.85
     end_tolerance: 0

@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: sdu_charge
+      description: the capacities of Wang, Gao and Tian's cells, as a Parquet file,
     files: capacity.parquet
     rated_capacity_ah: 2.4
     end_tolerance: 0

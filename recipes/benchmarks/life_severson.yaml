@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: severson
+      description: the cells of Severson et al., as Parquet files,
     files: capacity.parquet
     rated_capacity_ah: 1.1
     end_tolerance: 0

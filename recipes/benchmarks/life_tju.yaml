@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: tju_charge
+      description: the capacities of Zhu et al.'s cells, as a Parquet file,
     files: capacity.parquet
     rated_capacity_ah: 3.5
     end_tolerance: 0

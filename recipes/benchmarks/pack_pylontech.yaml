@@ -6,6 +6,7 @@ data:
   init_args:
     dataset:
       name: pylontech
+      description: the daily logs of Pollak's Solar-Control-Program
     files: .
     cell_from: folder
     join: true

@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: calce_cs2
+      description: the cells CS2_35, CS2_36 and CS2_37 from CALCE, University of Maryland,
     files: .
     cell_from: (CS2_\d+)
     test_cells: [CS2_37]

@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: attia_charge
+      description: the charges of Attia et al.'s cells, as Parquet files,
     files: "*.bdf.parquet"
     labels: capacity.parquet
     rated_capacity_ah: 1.1

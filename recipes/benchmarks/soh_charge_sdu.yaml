@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: sdu_charge
+      description: the charges of Wang, Gao and Tian's cells, as Parquet files,
     files: "*.bdf.parquet"
     labels: capacity.parquet
     rated_capacity_ah: 2.4

@@ -5,6 +5,7 @@ data:
   init_args:
     dataset:
       name: tju_charge
+      description: the charges of Zhu et al.'s cells, as Parquet files,
     files: "*.bdf.parquet"
     labels: capacity.parquet
     rated_capacity_ah: 3.5

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import batlight
+from batlight.studies import jobs
 from batlight.testing import check_component
 from tests.helpers import REPOSITORY, holds_all_of, read_json
 
@@ -102,3 +103,19 @@ def test_a_third_partys_plugins_train_to_the_same_result(cli, acme, data, task, 
 
 def test_a_third_partys_head_conforms_and_streams(cli, acme):
     assert "Counter-soc-step_against_forward" in check_component(acme.Counter)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "digest"),
+    [
+        ("life_rwth", "9f26468290"),
+        ("mamba_pg", "b00d783a9b"),
+        ("pack_pylontech", "7895962042"),
+        ("sambamixer_l", "feb0b26111"),
+        ("sambamixer_xs", "5399baceef"),
+        ("soh_charge_tju", "69a6366ddd"),
+    ],
+)
+def test_a_study_of_release_0_2_still_knows_its_recipe(recipe, digest):
+    """After any change of a value, a search refuses to go on, and a comparison starts again."""
+    assert jobs.digest(jobs.settings_of(recipe=recipe)) == digest
