@@ -63,6 +63,7 @@ def test_the_code_for_other_registers_gives_the_same_values(choice, monkeypatch)
     layer, tokens = Mamba(21, d_state=5), torch.randn(3, 45, 21)
     expected, other = step(layer, tokens), compiler.Host()
     other.lanes = [lanes for lanes in (4, 8, 16) if lanes != other.lanes][choice]
+    other.has_avx512 = False
     monkeypatch.setattr(compiler, "host", lambda: other)
     torch.testing.assert_close(step(layer, tokens), expected, rtol=1e-4, atol=1e-5)
     assert len(other._names) > 5

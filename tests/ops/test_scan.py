@@ -104,7 +104,7 @@ def test_values_and_gradients_match_the_reference(seed, threads):
 @pytest.mark.parametrize("lanes", [8, 16])
 def test_bf16_sequences_match_the_reference_to_their_last_digit(lanes, monkeypatch):
     other = compiler.Host()
-    other.lanes = lanes
+    other.lanes, other.has_avx512 = lanes, other.has_avx512 and lanes == 16
     monkeypatch.setattr(compiler, "host", lambda: other)
 
     def outcome(scan, inputs, weights):
