@@ -151,7 +151,7 @@ def check_speed(methods: list[str], device: str, small: bool) -> None:
             times = {m: seconds(module.to(device), tokens, m, bf16, parts) for m in methods}
             texts = (f"{1e3 * s:.1f}" if s < math.inf else "no memory" for s in times.values())
             print(f"| {row} | {' | '.join(texts)} |", flush=True)
-            if times["batlight"] > times["mambapy"]:
+            if times["batlight"] >= times["mambapy"]:  # also if both ran out of memory
                 lost.append(row)
     assert small or not lost, f"mambapy is faster than the scan in PyTorch: {'; '.join(lost)}"
 
