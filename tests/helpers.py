@@ -133,7 +133,7 @@ def holds_all_of(state, earlier):
     """Whether a stream's state has all values of one of an earlier version. It may have more."""
     kept = state | {
         "version": earlier["version"],
-        "network": state["network"][: len(earlier["network"])],
+        **{part: state[part][: len(earlier[part])] for part in ("resampler", "network")},
     }
     kept["extras"] = {name: value for name, value in state["extras"].items() if name != "status"}
     return earlier.items() <= kept.items()

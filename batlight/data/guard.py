@@ -21,6 +21,8 @@ _JUMP_CELSIUS = 20.0
 _MIN_CAUSE_C_RATE = 0.1
 _MIN_RESPONSE = 0.001  # of the usual voltage, for each C of a pulse; real cells give 0.005 or more
 _HOLD_S = 5.0  # a failed current keeps its last value this long, and then counts as zero
+_MIN_PAUSE_S = 0.0009  # samples that come faster likely have their time in hours
+MAX_HASTE, _FULL_HASTE = 100.0, 10_000.0  # so a burst of samples is no fault
 
 
 class Memory(NamedTuple):
@@ -34,6 +36,7 @@ class Memory(NamedTuple):
     seen_celsius: Any
     knows_celsius: Any
     held_s: Any  # for how long the current has failed
+    haste: Any  # the samples beyond one in each _MIN_PAUSE_S; over MAX_HASTE, the clock is wrong
 
 
 def where(condition: Any, chosen: Any, other: Any) -> Any:
@@ -82,6 +85,9 @@ def screen(
     repeated = abs(celsius - old.seen_celsius) < abs(celsius - old.celsius) / 2
     celsius_failed = ~celsius_possible | (celsius_jumps & ~repeated)
 
+    haste = where(pause_s > 0, old.haste + 1 - pause_s / _MIN_PAUSE_S, old.haste)
+    haste = where(begins | (haste < 0), 0.0, where(haste > _FULL_HASTE, _FULL_HASTE, haste))
+
     new = Memory(
         where(volt_failed, old.volt, volt),
         where(ampere_failed, where(old.held_s < _HOLD_S, old.ampere, 0.0), ampere),
@@ -91,5 +97,6 @@ def screen(
         where(celsius_possible, celsius, old.celsius),
         where(celsius_failed, old.knows_celsius, 1.0),
         where(ampere_failed, old.held_s + pause_s, 0.0),
+        haste,
     )
     return new, (volt_failed, ampere_failed, celsius_failed)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from batlight.data.guard import ASSUMED_CELSIUS, Memory, screen
+from batlight.data.guard import ASSUMED_CELSIUS, MAX_HASTE, Memory, screen
 from batlight.machine import prepare_numba
 
 prepare_numba()
@@ -52,6 +52,7 @@ class Steps(NamedTuple):
     charge_ah: np.ndarray  # (samples,): since the latest step ended; NaN during a gap
     fate: np.ndarray  # (samples,): USED, INCOMPLETE or OUT_OF_ORDER
     failed: np.ndarray  # (samples, 3): whether voltage, current and temperature were set aside
+    hasty: np.ndarray  # (samples,): whether they come too fast for a clock in seconds
 
     def stretches(self) -> list[slice]:
         """The runs of steps between gaps."""
@@ -103,6 +104,16 @@ class StepResampler:
         signals = len(self._work) - _MEMORY_SIZE
         return float(self.state[_CLOCK_SIZE + signals + _CURRENT]) / 3600
 
+    @property
+    def hasty(self) -> bool:
+        """`Steps.hasty` of the latest sample."""
+        return bool(self._guard[0] and self.state[-len(self.zeroed) - 1] > MAX_HASTE)
+
+    def widened(self, state: Sequence[float]) -> list[float]:
+        """A state that was saved before the guard had its last field."""
+        end = len(state) - len(self.zeroed)
+        return [*state[:end], *([0.0] if self._guard[0] else []), *state[end:]]
+
     def push(self, samples: np.ndarray) -> Steps:
         """`samples` has a row each: time in seconds, voltage, current, then the other signals."""
         samples = np.ascontiguousarray(samples, np.float64)
@@ -121,7 +132,13 @@ class StepResampler:
     def _resample(self, samples: np.ndarray) -> tuple[np.ndarray, ...]:
         size, done, steps = len(samples), 0, np.zeros((4, 2 + self.signals + len(STEP_FACTS)))
         completed, failed = np.empty(size, np.int64), np.zeros((size, 3), np.bool_)
-        of_samples = completed, np.empty(size), np.empty(size, np.int8), failed
+        of_samples = (
+            completed,
+            np.empty(size),
+            np.empty(size, np.int8),
+            failed,
+            np.empty(size, bool),
+        )
         fixed = self.period_s, self.max_gap_s, self._guard, self.state, self._work
         while (done := _push(samples, done, *fixed, steps, *of_samples)) < size:
             steps = np.concatenate([steps, np.zeros_like(steps)])
@@ -133,8 +150,9 @@ def _push(
     samples: np.ndarray, first: int, period_s: float, max_gap_s: float,
     guard: tuple[float, float, int], state: np.ndarray, work: np.ndarray, steps: np.ndarray,
     completed: np.ndarray, charge_ah: np.ndarray, fate: np.ndarray, failed: np.ndarray,
+    hasty: np.ndarray,
 ) -> int:  # fmt: skip
-    """Fill the last five from the sample `first` on. Gives the sample at which `steps` is full.
+    """Fill the last six from the sample `first` on. Gives the sample at which `steps` is full.
 
     A row of `steps` holds time, begins, the means, and the conditions. Nothing is allocated here,
     because Numba would take a second longer to compile that.
@@ -163,6 +181,7 @@ def _push(
             count = _advance(time_s, period_s, values, state, last, area, steps, count, signals)
         lost = not state[_RUNNING] or time_s - state[_LAST_S] > max_gap_s
         completed[row], charge_ah[row] = count, np.nan if lost else area[_CURRENT] / 3600
+        hasty[row] = guarded and memory[_MEMORY_SIZE - 1] > MAX_HASTE
     return len(samples)
 
 
@@ -227,7 +246,7 @@ def _screen(
     """Replace the failed `values`. `m` is the guard's memory, and `screened` gets the next one."""
     usual_volt, one_c_ampere, temperature = guard
     readings = values[0], values[_CURRENT], values[temperature] if temperature else ASSUMED_CELSIUS
-    old = Memory(m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7])
+    old = Memory(m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7], m[8])
     new, fails = screen(readings, pause_s, begins, old, usual_volt, one_c_ampere)
     for field, value in enumerate(new):
         screened[field] = value

@@ -1,5 +1,6 @@
 """Whether an estimate can be trusted, and why not."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -21,13 +22,13 @@ class Cause(NamedTuple):
     """A reason not to trust an estimate."""
 
     name: str  # an identifier; it names the bit in C
-    note: str  # the likely cause and its remedy
+    note: str  # the likely cause and its remedy; a flag of the command line is in brackets
 
 
 FAILED_SENSOR = Cause(
     "failed_sensor",
     "The voltage or the current is missing or impossible. Check the sensor and its unit. If the "
-    "voltage is that of several cells in series, give their number with --series.",
+    "voltage is that of several cells in series, give their number (--series).",
 )
 OUTSIDE_TRAINING = Cause(
     "outside_training",
@@ -35,7 +36,24 @@ OUTSIDE_TRAINING = Cause(
     "that covers it.",
 )
 GENERAL_CAUSES = (FAILED_SENSOR, OUTSIDE_TRAINING)  # the lowest bits; those of a head follow
-NO_ESTIMATE = 1 << GENERAL_CAUSES.index(FAILED_SENSOR)  # the status while the estimate is NaN
+NO_ESTIMATE = 1 << GENERAL_CAUSES.index(FAILED_SENSOR)  # the status while no sample is usable
+NO_SAMPLE = Cause(  # in a stream or an export, its bit follows those of the model
+    "no_sample", "There is no usable sample yet, so the estimate is NaN. Add more of the log."
+)
+
+
+def without_flags(causes: Sequence[Cause]) -> tuple[Cause, ...]:
+    """For a stream or an export, which has no command line."""
+    return tuple(Cause(name, re.sub(r" \(--[^)]*\)", "", note)) for name, note in causes)
+
+
+def stream_causes(causes: Sequence[Cause]) -> tuple[Cause, ...]:
+    return without_flags([*causes, NO_SAMPLE])
+
+
+def hasty_status(causes: Sequence[Cause]) -> int:
+    """The status of a sample that comes too fast; 0 if there is no cause `time_unit`."""
+    return sum(1 << bit for bit, cause in enumerate(causes) if cause.name == "time_unit")
 
 
 def trusted_range(name: str, low: float, high: float) -> tuple[float, float]:

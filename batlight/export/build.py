@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from batlight.data import StepSampler, Target
+from batlight.data.trust import stream_causes
 from batlight.errors import BatlightError, require_positive
 from batlight.export.c.writer import CWriter
 from batlight.export.check_data import Drive, batch_for
@@ -104,7 +105,7 @@ def _write_stream(
     facts = {"inputs": steps.signals, "period_s": period_s, "network_period_s": steps.period_s}
     facts["rated_capacity_ah"] = network.spec.rated_capacity_ah
     facts |= {"outputs": NetworkStep(network).columns, "max_gap_s": steps.max_gap_s}
-    facts["status_bits"] = dict(network.causes)
+    facts["status_bits"] = dict(stream_causes(network.causes))
     return facts | writer.write_stream(resampler, drive)
 
 

@@ -1,6 +1,7 @@
 """What `StepResampler` does, as a pure function of tensors that an export can hold."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from batlight.data import StepSampler
-from batlight.data.guard import ASSUMED_CELSIUS, Memory, screen
+from batlight.data.guard import ASSUMED_CELSIUS, MAX_HASTE, Memory, screen
 from batlight.data.sampler import Ranges
 from batlight.data.step_resampler import OVERLOAD
 from batlight.errors import BatlightError
@@ -21,6 +22,7 @@ class Clock(NamedTuple):
 
     is_given: Tensor  # whether there is a guess at the first value
     given: Tensor
+    sampled: Tensor  # whether it got a sample since the reset, usable or not
     started: Tensor  # whether it has ever used a sample
     running: Tensor  # false before the first sample and in a gap
     missed_s: Tensor  # since the last whole sample
@@ -66,6 +68,10 @@ class TracedResampler(nn.Module):
         state = {k: torch.zeros(len(self.zeroed) if k in vectors else 1) for k in Clock._fields}
         state["phase_s"] = state["phase_s"].double()
         return state | {f"guard_{k}": torch.zeros(1) for k in Memory._fields if self.guard}
+
+    def hasty(self, state: Sequence[Tensor]) -> Tensor:
+        """`Steps.hasty` of the latest sample."""
+        return state[-1] > MAX_HASTE if self.guard else torch.zeros(1, dtype=torch.bool)
 
     @property
     def lasting(self) -> list[str]:
@@ -123,6 +129,7 @@ class TracedResampler(nn.Module):
         gap = torch.cat([pause_s.clamp(min=1e-3), old.area[1:2] / 3600])
         new = old._replace(
             is_given=torch.where((old.started > 0) & ~alive, 0.0, old.is_given),
+            sampled=torch.ones_like(old.sampled),
             started=torch.where(running, 1.0, old.started),
             running=running.float(),
             missed_s=torch.where(complete, 0.0, pause_s),

@@ -4,17 +4,14 @@ import torch
 from torch import Tensor
 
 from batlight.data import ESTIMATE, Batch, Cause
+from batlight.data.trust import stream_causes
 from batlight.nn import Model, Outputs
-
-NO_SAMPLE = Cause(
-    "no_sample", "There is no usable sample yet, so the estimate is NaN. Add more of the log."
-)
 
 
 def sample_causes(model: Model) -> tuple[Cause, ...]:
     """What each bit means. A graph with one output has no status, as callers unpack that one."""
     own = () if model.spec.per_step else model.spec.target.causes
-    return (*model.causes, NO_SAMPLE, *map(Cause._make, own)) if own and model.extras else ()
+    return (*stream_causes(model.causes), *map(Cause._make, own)) if own and model.extras else ()
 
 
 def sample_status(model: Model, outputs: Outputs, batch: Batch) -> Tensor:

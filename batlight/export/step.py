@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from batlight.data import ESTIMATE, SPREAD, STATUS, TRUSTED, Batch
 from batlight.data.step_resampler import STEP_FACTS
-from batlight.data.trust import NO_ESTIMATE
+from batlight.data.trust import NO_ESTIMATE, hasty_status
 from batlight.export.resampler import Clock, TracedResampler
 from batlight.export.sample_status import sample_causes, sample_status
 from batlight.nn import Head, Model, State
@@ -127,12 +127,13 @@ class WholeStep(nn.Module):
         pairs = zip(self.network(*passed, *learned), (latest, *learned), strict=True)
         latest, *learned = (torch.where(due, new, old) for new, old in pairs)
         clock = Clock(*taken[5 : 5 + len(Clock._fields)])
-        columns, state = self._columns(clock, latest), _joined([*taken[5:], latest, *learned])
+        columns = self._columns(clock, latest, self.resampler.hasty(taken))
+        state = _joined([*taken[5:], latest, *learned])
         if elapsed_s is None:
             return columns[0], state
         return *columns, state, clock.pending_s.reshape(()) > 0
 
-    def _columns(self, clock: Clock, latest: Tensor) -> list[Tensor]:
+    def _columns(self, clock: Clock, latest: Tensor, hasty: Tensor) -> list[Tensor]:
         estimate, *further, status = torch.where(clock.running > 0, latest, torch.nan).split(1)
         steps = self.resampler.steps
         estimate = _keep_nan(estimate, steps.carry_forward(estimate, clock.area[1:2] / 3600))
@@ -140,6 +141,8 @@ class WholeStep(nn.Module):
             bounds = estimate - further[0], estimate + further[0]
             further[:1] = [_keep_nan(bound, steps.spec.target.clip(bound)) for bound in bounds]
         further += [clock.failed_readings] if self.resampler.guard else []
+        if bit := hasty_status(self.network.model.causes):
+            status = torch.where(hasty, bit, status)
         status = torch.where(estimate.isnan(), NO_ESTIMATE, status)
         return [estimate, *further, status == 0, status.int()]
 

@@ -169,6 +169,8 @@ class StreamedEstimation(Estimation):
                 continue
             self._gaps.add(steps.begins, steps.means)
             values: dict[str, Any] = {k: v[1:] for k, v in runner.advance(steps).items()}
+            hasty = np.bincount(steps.completed, steps.hasty)[1:] > 0  # in or after each step
+            values[STATUS] = runner.with_haste(values[STATUS], hasty)
             further = {name: values[name] for name in (SPREAD, STATUS) if name in values}
             rows = pd.DataFrame({TIME: steps.time_s} | runner.with_bounds(values) | further)
             parts.append(self._judged(rows, sampler.inputs(steps.means)))

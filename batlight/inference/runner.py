@@ -10,7 +10,7 @@ import torch
 
 from batlight.data import ESTIMATE, STATUS, TRUSTED, StepSampler
 from batlight.data.step_resampler import Steps
-from batlight.data.trust import NO_ESTIMATE
+from batlight.data.trust import NO_ESTIMATE, hasty_status
 from batlight.nn import Model
 
 # The bounds depend on these two, which are kept beside the network's outputs.
@@ -30,6 +30,7 @@ class Runner:
         self._network, self._sampler, self.initial = network, sampler, initial
         self.state, self.steps = network.initial_state(1), 0  # the steps since the last gap
         self.resampler = sampler.new_resampler(network.input_ranges)
+        self._hasty_status = hasty_status(network.causes)
         extras = dict.fromkeys(network.extras, math.nan)
         self.at_last_step = {ESTIMATE: 0.0, **extras, STATUS: 0.0, ELAPSED_S: 0.0, FIRST: 0.0}
         self.skipped: Counter[str] = Counter()
@@ -39,7 +40,12 @@ class Runner:
         """The outputs after each of these samples."""
         steps = self.resample(raw)
         values = self._sampler.at_samples(steps, self.advance(steps))
+        values[STATUS] = self.with_haste(values[STATUS], steps.hasty)
         return values | {STATUS: status_of(values)}
+
+    def with_haste(self, status: Any, hasty: Any) -> Any:
+        """A wrong clock must show between the steps, as those are then hours apart."""
+        return np.where(hasty & (self._hasty_status > 0), self._hasty_status, status)
 
     def resample(self, raw: np.ndarray) -> Steps:
         steps = self.resampler.push(raw)

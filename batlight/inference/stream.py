@@ -13,7 +13,7 @@ import pandas as pd
 from batlight import compat
 from batlight.data import ASSUMED_CELSIUS, ESTIMATE, STATUS, StepSampler
 from batlight.data.step_resampler import USED
-from batlight.data.trust import causes_in
+from batlight.data.trust import NO_SAMPLE, causes_in, without_flags
 from batlight.errors import BatlightError
 from batlight.inference import stream_state
 from batlight.inference.runner import ELAPSED_S, FIRST, Runner, status_of
@@ -128,7 +128,9 @@ class Stream:
 
     @property
     def _now(self) -> dict[str, float]:
-        return self._runner.at_last_step | {ESTIMATE: self._at_last_sample}
+        runner = self._runner
+        status = runner.with_haste(runner.at_last_step[STATUS], runner.resampler.hasty)
+        return runner.at_last_step | {ESTIMATE: self._at_last_sample, STATUS: status}
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -145,7 +147,9 @@ class Stream:
     @property
     def causes(self) -> dict[str, str]:
         """Why the estimate given last is not trusted: a note with a remedy, by its name."""
-        return dict(causes_in(int(status_of(self._now)), self._network.causes))
+        if not (self._runner.steps or self.skipped):
+            return dict([NO_SAMPLE])
+        return dict(without_flags(causes_in(int(status_of(self._now)), self._network.causes)))
 
     def state_dict(self) -> dict[str, Any]:
         """All that the stream remembers, as plain data of a fixed size that JSON can hold."""
@@ -153,6 +157,7 @@ class Stream:
         further = (*self._network.extras, STATUS)
         state = {
             "model": self._network.fingerprint(),
+            "factors": self._to_model[1:3].tolist(),
             "resampler": runner.resampler.state.tolist(),
             "network": [tensor.flatten().tolist() for tensor in tensors_of(runner.state)],
             "steps": runner.steps,
@@ -176,6 +181,11 @@ class Stream:
             restored = copy.copy(self)
             restored._restore(state)
             stream_state.require_intact(state)
+            if state["version"] > 1 and not np.allclose(state["factors"], self._to_model[1:3]):
+                raise BatlightError(
+                    "This stream state is from a stream with another rated_capacity_ah or series. "
+                    "Give the same ones, or start a new stream."
+                )
         except (KeyError, TypeError, ValueError) as error:
             raise BatlightError(
                 f"This is not a complete state from state_dict() ({error!r}). Start a new stream."
@@ -186,8 +196,11 @@ class Stream:
         self.reset(state[self._target.initial_column])
         runner = self._runner
         saved_tensors = tensors_of if state["version"] > 1 else self._network.released_tensors
+        resampler = state["resampler"]
+        if state["version"] == 1:
+            resampler = runner.resampler.widened(resampler)
         arrays = [runner.resampler.state, *(t.numpy() for t in saved_tensors(runner.state))]
-        for array, values in zip(arrays, [state["resampler"], *state["network"]], strict=True):
+        for array, values in zip(arrays, [resampler, *state["network"]], strict=True):
             array[...] = np.asarray_chkfinite(values, np.float64).reshape(array.shape)
         runner.steps = int(state["steps"])
         self.skipped.update(state["skipped"])

@@ -7,7 +7,7 @@ from typing import Any
 
 from batlight.errors import BatlightError
 
-VERSION = 2  # version 1 has no checksum, no status, and no tensors that a head has added since
+VERSION = 2  # version 1 has no checksum, no status, and nothing that was added since
 _CHECKSUM = "checksum"
 
 
@@ -17,11 +17,10 @@ def sealed(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def require_intact(state: Mapping[str, Any]) -> None:
-    """A state without a checksum passes."""
-    if _CHECKSUM in state and state[_CHECKSUM] != _checksum(state):
+    if (state["version"] > 1 or _CHECKSUM in state) and state.get(_CHECKSUM) != _checksum(state):
         raise BatlightError(
-            "This stream state is damaged: its checksum is wrong. Load an earlier copy, or start "
-            "a new stream."
+            "This stream state is damaged: its checksum is wrong or missing. Load an earlier "
+            "copy, or start a new stream."
         )
 
 

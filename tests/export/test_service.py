@@ -91,11 +91,13 @@ def packaged(tmp_path_factory, tool):
 
 def test_c_and_onnx_give_all_that_the_stream_gives_on_a_rough_log(bms_run, firmware):
     drive, outputs = drive_of(rough(day(20))), read_json(firmware / "model.json")["outputs"]
+    drive.elapsed_s[1000:1300] = 2**-12  # a clock in hours
     assert [name[:9] for name in outputs[1:6:2]] == ["soc_lower", "soh_perce", "soh_upper"]
     expected = drive.estimates(batlight.load(bms_run).network, outputs)
     assert np.isnan(expected[0, 0])
     assert outputs[-3:] == ["failed_readings", "trusted", "status"]
     assert expected[-1, -3] > 100
+    assert expected[1299, -1] == int(status_bits(firmware)["TIME_UNIT"], 16)
     actual, _ = run_on_host(firmware, "batlight", drive, SANITISED)
     np.testing.assert_allclose(actual[1:], expected[1:], atol=0.01)
     assert np.isnan(actual[0, :-3]).all()
@@ -109,6 +111,7 @@ def test_c_and_onnx_give_all_that_the_stream_gives_on_a_rough_log(bms_run, firmw
         given = {"inputs": sample, "elapsed_s": np.float32([elapsed_s]), "state": state}
         *values, state = session.run([*outputs, "next_state"], given)
         actual[row] = np.hstack(values)
+    assert np.isfinite(state).all()
     np.testing.assert_allclose(actual[1:], expected[1:], atol=0.01)
 
 
@@ -141,6 +144,28 @@ def test_a_block_of_each_version_restores(packaged, version):
     assert result[3] == pytest.approx(80, abs=2)  # it was saved on an aged cell
 
 
+def status_bits(folder):
+    return dict(re.findall(r"#define BATLIGHT_(\w+) (0x\w+)u", (folder / "model.h").read_text()))
+
+
+def test_a_boot_is_no_sensor_fault(packaged):
+    bits, cell = status_bits(packaged), Firmware(packaged)
+    assert cell.c.batlight_read(cell.state).status == int(bits["NO_SAMPLE"], 16)
+    failed = cell.run(Drive(np.float32([[0, 0, 25]]), np.zeros(1)))
+    assert failed[0, -1] == int(bits["FAILED_SENSOR"], 16)
+    assert cell.boot(cell.save())
+    assert cell.c.batlight_read(cell.state).status == int(bits["NO_SAMPLE"], 16)
+    assert not re.search(r"--[a-z]", (packaged / "model.h").read_text())
+
+
+def test_a_time_in_hours_shows_between_the_steps(packaged):
+    cell, drive = Firmware(packaged), drive_of(faults.scaled(packaged_drive(0), TIME, 1 / 3600))
+    actual = cell.run(drive)
+    assert actual[-1, -1] == int(status_bits(packaged)["TIME_UNIT"], 16)
+    expected = drive.estimates(batlight.load("lg-hg2-bms").network, cell.outputs)
+    np.testing.assert_allclose(actual, expected, atol=0.1)
+
+
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
@@ -151,7 +176,7 @@ def test_a_block_of_each_version_restores(packaged, version):
     ],
 )
 def test_the_status_word_names_the_fault_and_outlasts_a_power_loss(packaged, fault, cause):
-    bits = dict(re.findall(r"#define BATLIGHT_(\w+) (0x\w+)u", (packaged / "model.h").read_text()))
+    bits = status_bits(packaged)
     cell, drive = Firmware(packaged), drive_of(faults.FAULTS[fault](packaged_drive(0)))
     actual = cell.run(drive)
     assert actual[-1, -2:].tolist() == [0, int(bits[cause], 16)]

@@ -146,6 +146,17 @@ def test_a_refused_state_changes_nothing(model, drive, change, message):
     assert stream.state_dict() == before
 
 
+def test_a_state_needs_its_checksum_and_a_stream_of_the_same_battery(model):
+    state = model.stream(rated_capacity_ah=5, series=2).state_dict()
+    model.stream(rated_capacity_ah=5, series=2).load_state_dict(state)
+    for options in ({"series": 2}, {"rated_capacity_ah": 5}):
+        with pytest.raises(BatlightError, match="another rated_capacity_ah or series"):
+            model.stream(**options).load_state_dict(state)
+    del state["checksum"]
+    with pytest.raises(BatlightError, match="checksum is wrong or missing"):
+        model.stream(rated_capacity_ah=5, series=2).load_state_dict(state)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("slots", [("lstm", "observer"), ("mamba", "physics_residual")])
 def test_nothing_drifts_or_grows_over_a_million_steps(slots):

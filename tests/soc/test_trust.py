@@ -10,7 +10,7 @@ import pytest
 import batlight
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
 from batlight_plugins.soc.suites import faults
-from tests.service_logs import day, packaged_drive
+from tests.service_logs import day, packaged_drive, rest
 
 
 @cache
@@ -82,6 +82,107 @@ def test_trust_returns_when_the_fault_ends(fault):
     assert after["soh_percent"].iloc[-1] == pytest.approx(100, abs=5)
 
 
+def followed_by(first, second, pause_s=1):
+    shift_s = first[TIME].iloc[-1] + pause_s - second[TIME].iloc[0]
+    return pd.concat([first, second.assign(**{TIME: second[TIME] + shift_s})], ignore_index=True)
+
+
+@pytest.mark.parametrize("volt", [0.001, 0.003])
+def test_a_stuck_voltage_with_noise_stays_untrusted(volt):
+    rows, notes = scored(faults.noisy(faults.stuck(packaged_drive(0), VOLTAGE), volt))
+    assert not rows["trusted"][rows[TIME] > 2900].any()
+    assert "The voltage is stuck" in notes
+    assert "chemistry" not in notes
+
+
+def test_a_noisy_voltage_at_rest_is_no_stuck_current():
+    assert scored(faults.noisy(rest(3.8, hours=6).assign(soc_percent=58), 0.005))[0][
+        "trusted"
+    ].all()
+
+
+@pytest.mark.parametrize("ampere", [-2.8, -1.0, 0.8])
+def test_frozen_readings_under_load_stay_untrusted(ampere):
+    log = packaged_drive(0)
+    start = (log[CURRENT][1000:2000] - ampere).abs().idxmin()
+    frozen = log.copy()
+    frozen.loc[start:, [VOLTAGE, CURRENT, SURFACE_TEMPERATURE]] = np.nan
+    rows, notes = scored(frozen.fillna(log.loc[start]))
+    assert not rows["trusted"][rows[TIME] > start + 900].any()
+    assert "check the link" in notes
+
+
+def test_a_current_without_its_sign_stays_untrusted():
+    rows, notes = scored(faults.FAULTS["current without its sign"](packaged_drive(0)))
+    assert not rows["trusted"][rows[TIME] > 900].any()
+    assert "reversed or missing" in notes
+
+
+def test_a_time_in_hours_is_noticed_in_a_table_and_in_a_stream():
+    log = faults.scaled(packaged_drive(0), TIME, 1 / 3600)
+    rows, notes = scored(log)
+    assert not rows["trusted"].any()
+    assert "time=h" in notes
+    stream, restored = model().stream(), model().stream()
+    assert not stream.estimate(log)["trusted"][200:].any()
+    restored.load_state_dict(stream.state_dict())
+    assert list(restored.causes) == ["time_unit"]
+    assert "--" not in restored.causes["time_unit"]
+
+
+def test_fast_samples_and_bursts_are_no_wrong_clock():
+    sample = np.arange(20_000)
+    for time_s in (sample / 1000, sample // 50 + sample % 50 * 1e-4, sample // 500):
+        log = pd.DataFrame({TIME: time_s, VOLTAGE: 3.8, CURRENT: 0.0, SURFACE_TEMPERATURE: 25.0})
+        assert model().stream().estimate(log)["trusted"].all()
+
+
+@pytest.mark.parametrize(("ampere", "factor", "words"), [(0.3, 1, "offset"), (0, 0.5, "worn out")])
+def test_an_offset_and_a_worn_cell_are_named(ampere, factor, words):
+    log = packaged_drive(0)
+    assert words in scored(log.assign(**{CURRENT: factor * log[CURRENT] + ampere}))[1]
+
+
+def test_trust_returns_soon_after_a_dropout():
+    log = packaged_drive(0)
+    loaded = (log[CURRENT].rolling(20).max() < -2) & (log[CURRENT].shift(-502) > 0.2)
+    start_s = log[TIME][loaded].iloc[0]
+    rows, notes = scored(log[~log[TIME].between(start_s + 1, start_s + 501)])
+    assert "Samples were lost" in notes
+    assert rows["trusted"][rows[TIME] > start_s + 500 + 600].all()
+    assert not rows["silently_wrong"].any()
+
+
+@pytest.mark.parametrize("pause_s", [1, 600])
+def test_a_flat_battery_is_called_so_and_may_be_changed(pause_s):
+    flat = rest(3.05).assign(soc_percent=10.0)
+    rows, notes = scored(followed_by(flat, packaged_drive(0), pause_s))
+    assert "below the range" in notes
+    assert "another chemistry" not in notes
+    assert rows["trusted"].iloc[-500:].all()
+    assert rows["error"].iloc[-500:].max() < 2
+
+
+@pytest.mark.parametrize(
+    ("name", "trusted"), [("551_Charge2", 0.6), ("549_HPPC", 0.9), ("549_C20DisCh", 0.9)]
+)
+def test_a_real_cell_that_is_run_flat_is_no_other_cell(real_data, name, trusted):
+    (path,) = (real_data / "lg_hg2/25degC").glob(f"* {name}[._]*")
+    rows, notes = model().estimate_with_notes(batlight.read(path))
+    assert [note for note in notes if "below the range" in note]
+    assert not [note for note in notes if "another chemistry" in note]
+    assert rows["trusted"].mean() > trusted
+
+
+def test_a_stream_tells_no_sample_from_a_failed_sensor():
+    stream = model().stream()
+    stream.update(faults.scaled(packaged_drive(0)[:9], VOLTAGE, 4))
+    assert list(stream.causes) == ["failed_sensor"]
+    assert "--" not in stream.causes["failed_sensor"]
+    stream.reset()
+    assert list(stream.causes) == ["no_sample"]
+
+
 def test_a_cell_of_another_size_is_trusted_only_with_its_capacity():
     larger = faults.scaled(packaged_drive(0), CURRENT, 1.7)
     rows, notes = scored(larger)
@@ -121,7 +222,7 @@ def test_a_gap_under_load_is_not_called_a_rest():
 def test_a_stream_gives_the_flag_of_the_table_and_its_causes():
     log = faults.FAULTS["voltage stuck"](packaged_drive(0))[:2600]
     stream = model().stream()
-    assert list(stream.causes) == ["failed_sensor"]
+    assert list(stream.causes) == ["no_sample"]
     assert not stream.latest["trusted"]
     by_sample = stream.estimate(log[:2000])["trusted"].tolist()
     assert not stream.causes
@@ -161,9 +262,10 @@ def test_the_estimate_follows_a_change_of_the_battery(real_data):
 
 
 def test_a_battery_that_is_changed_with_no_break_in_the_log_is_noticed():
-    first, second = packaged_drive(0), packaged_drive(1)[60:3000]
-    rows, notes = scored(pd.concat([first, second.assign(**{TIME: second[TIME] + 7140})]))
+    rows, notes = scored(followed_by(packaged_drive(0), packaged_drive(1)[60:3000]))
     assert "If the battery was changed" in notes
+    assert "chemistry" not in notes
+    assert rows["trusted"].iloc[-100:].all()
     assert rows["silently_wrong"].sum() < 10  # steps of 10 s
     assert rows["error"].iloc[-250:].max() < 5
 

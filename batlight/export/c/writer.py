@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from batlight.data import Firmware
+from batlight.data.guard import MAX_HASTE
+from batlight.data.trust import hasty_status, stream_causes
 from batlight.export.c import toolchain
 from batlight.export.c.constants import rounded
 from batlight.export.c.source import Translator, in_state, render, unique_names
@@ -150,9 +152,10 @@ class CWriter:
         """`kind` is the folder of the templates."""
         places = unique_names(f"{self.prefix}_{name}".upper() for name in signals)
         facts["inputs"] = dict(zip(places, signals, strict=True))
-        causes = self.model.causes if kind == "stream" else sample_causes(self.model)
+        causes = stream_causes(self.model.causes) if kind == "stream" else sample_causes(self.model)
         bits = unique_names((f"{self.prefix}_{name}".upper() for name, _ in causes), places)
         facts["causes"] = dict(zip(bits, causes, strict=True))
+        facts |= {"hasty_status": hasty_status(self.model.causes), "max_haste": MAX_HASTE}
         facts |= {"columns": unique_names(columns), "target": self.model.spec.target}
         for name in ("model.h", "model.c", "main.c", "test_vectors.h"):
             (self.folder / name).write_text(render(f"{kind}/{name}", self.prefix, **facts), "ascii")

@@ -24,6 +24,7 @@ from batlight.errors import require_positive
 from batlight.nn import Layout, Outputs, RecurrentHead, State
 from batlight.ops import linear_recurrence
 from batlight_plugins.soc.heads.bms import distrust, timing
+from batlight_plugins.soc.heads.bms.causes import CAUSES
 from batlight_plugins.soc.heads.bms.reading import SocReading, read_soc
 from batlight_plugins.soc.heads.bms.tracker import Belief, Evidence, Tracker
 from batlight_plugins.soc.heads.sensors import labelled_series, sensor_channels
@@ -38,6 +39,7 @@ _DRIFT_POINTS_PER_H = (2.0, 50.0)  # how fast the count may drift
 _FAILED_POINTS = (1000.0, 60.0)  # the error of a reading
 _MAX_DRIFT_POINTS = 30.0
 _WRONG_COUNT_VARIANCE = 1.0  # per step, while the current or the time is at fault
+_DROPOUT_POINTS = 30.0
 _LOWEST_SHARE = 0.75  # of the OCV of an empty cell; a lower voltage is not used
 _STALE = 0.375  # see `Memory.spoiled`
 _EMPTY_MARGIN_VOLT = 0.1
@@ -88,7 +90,7 @@ class BmsHead(RecurrentHead):
 
     capabilities = frozenset({"causal", "streaming", "export"})
     extras = (SPREAD, *SOH_COLUMNS, STATUS)
-    outlasts_gaps, causes = True, distrust.CAUSES
+    outlasts_gaps, causes = True, CAUSES
     passing_states = tuple(map(Memory._fields.index, ("alert", "reading", "spoiled", "passing")))
     added_states = 4
     fold_tables: Tensor  # the cell's tables, each fitted without one fold; only for training
@@ -217,6 +219,8 @@ class BmsHead(RecurrentHead):
             reading_error=reading.error,
             reach=2 + corrected.bias / 2 + 2 * unusual + waking + 100 * (failed[0] > 0.5),
             per_resistance=corrected.raw_per_resistance,
+            volt_per_point=reading.volt_per_point,
+            lowest=self.cell.soc_knots[0].expand_as(volt),
             under_empty=((volt < self.cell.tables[0, 0] - _EMPTY_MARGIN_VOLT) & unloaded).float(),
             counted=times.counted,
             density=times.density,
@@ -276,7 +280,8 @@ def _evidence(
 ) -> tuple[Evidence, Tensor]:
     """What the filter gets, and `Memory.drift`. A faulty sensor counts for little or nothing."""
     voltage_stuck, recovers = findings.found == check.VOLTAGE_STUCK, findings.recovers > 0
-    failed = [torch.where(voltage_stuck, 1.0, failed[0]), failed[1]]
+    unread = voltage_stuck | (findings.found == check.EMPTY)
+    failed = [torch.where(unread, 1.0, failed[0]), failed[1]]
     added = _by_sensor(_DRIFT_POINTS_PER_H, failed) * times.awake_s / 3600
     drift = linear_recurrence(torch.maximum(*failed), added, old_drift).clamp(max=_MAX_DRIFT_POINTS)
     variance = 2 * drift * added  # so that the deviation grows as the drift does
@@ -284,7 +289,10 @@ def _evidence(
     variance = variance + torch.where(
         findings.found > check.VOLTAGE_STUCK, _WRONG_COUNT_VARIANCE, 0
     )
+    swapped = (findings.jumps > 0) & (findings.found == check.JUMP)
     noise = corrected.noise + _by_sensor(_FAILED_POINTS, failed)
+    # After a dropout under load, the cell's history is wrong for a while.
+    noise = noise + findings.sparse * torch.where(times.density < 1, 0.0, _DROPOUT_POINTS)
     evidence = Evidence(
         reading=corrected.reading,
         bias=corrected.bias,
@@ -296,7 +304,7 @@ def _evidence(
         count_variance=variance,
         alert=alert > 1 / math.e,
         jumps=((findings.jumps > 0) & ~voltage_stuck) | recovers,
-        forgets=(findings.found >= check.VOLTAGE_STUCK) | recovers,
+        forgets=(findings.found >= check.VOLTAGE_STUCK) | recovers | swapped,
     )
     return evidence, drift
 

@@ -21,6 +21,7 @@ class SocReading(NamedTuple):
     per_resistance: Tensor  # the points by which it is off if the resistances are doubled
     per_c_rate: Tensor  # the points by which it is off if the measured current is 1C too high
     drop_volt: Tensor  # what the cell model expects the load to add to the OCV
+    volt_per_point: Tensor  # the slope of the OCV
 
 
 def read_soc(
@@ -67,4 +68,5 @@ def read_soc(
         per_resistance=(slope * twice_drop).sum(-1) / 2,
         per_c_rate=-(slope * resistance).sum(-1),
         drop_volt=(weight * twice_drop).sum(-1) / 2,
+        volt_per_point=(weight * (tables[..., :1, :].diff() / width)).sum(-1),
     )
