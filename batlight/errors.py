@@ -18,6 +18,14 @@ class NoLogError(BatlightError):
         self.cause = cause or message  # without the file's name, or a remedy that suits only logs
 
 
+class AbsentError(BatlightError):
+    """The data lacks a file or a cell. For a public data set, another remedy replaces `remedy`."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".rstrip())
+        self.cause = cause
+
+
 @contextmanager
 def errors_about(subject: object) -> Iterator[None]:
     """Put a file, a key or a cell at the start of the message of any `BatlightError` inside."""

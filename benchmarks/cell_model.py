@@ -2,14 +2,11 @@
 
     python benchmarks/cell_model.py
 
-It needs `lg_hg2_days` in $BATLIGHT_DATA. Exits with 1 if the target is missed.
+It needs `lg_hg2_days`. Exits with 1 if the target is missed.
 """
 
-import os
-import sys
-from pathlib import Path
-
 import pandas as pd
+from data_sets import locate, run
 
 import batlight
 from batlight.io import VOLTAGE
@@ -19,7 +16,7 @@ Z_90_PERCENT = 1.645
 
 
 def main() -> int:
-    folder = Path(os.environ["BATLIGHT_DATA"], "lg_hg2_days")
+    folder = locate("lg_hg2_days")["lg_hg2_days"]
     cell, missed = batlight.load("lg-hg2-bms").cell, False
     for celsius in (-20, -10, 0, 10, 25, 40):
         log = pd.read_parquet(folder / f"test_{celsius}degC.parquet".replace("-", "n"))
@@ -33,4 +30,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run(main)

@@ -2,38 +2,37 @@
 
     python benchmarks/charges_to_life.py
 
-It needs `tju_charge` in $BATLIGHT_DATA. It prints the mean error in percent of the true life, from
+It needs `tju_charge`. It prints the mean error in percent of the true life, from
 the first 25, 50 and 75 % of each life, and how many of the intervals hold it.
 """
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
+from data_sets import locate, run
 
 import batlight
 from batlight.io import CYCLE
 from batlight.runs.recipes import packaged_recipes, read_mapping
 from batlight_plugins.life.history import History
 
-FOLDER, RATED_AH, END_PERCENT = Path(os.environ["BATLIGHT_DATA"], "tju_charge"), 3.5, 75
+RATED_AH, END_PERCENT = 3.5, 75
 PIECE_ROWS = 14  # of the 48 in a charge; about 15 % of the rated capacity
 
 
 def main() -> None:
+    folder = locate("tju_charge")["tju_charge"]
     soh, life, rng = (
         batlight.load("tju-nca-soh"),
         batlight.load("tju-nca-life"),
         np.random.default_rng(0),
     )
-    capacities, results = pd.read_parquet(FOLDER / "capacity.parquet"), []
+    capacities, results = pd.read_parquet(folder / "capacity.parquet"), []
     for cell in read_mapping(packaged_recipes()["tju-nca-life"])["data"]["init_args"]["test_cells"]:
         measured = capacities[capacities["cell"] == cell]
         percent = 100 * measured.set_index(CYCLE)["capacity_ampere_hour"] / RATED_AH
         if (end := History.of(percent).first_below(END_PERCENT)) is None:
             continue
-        log = pd.read_parquet(FOLDER / f"{cell}.bdf.parquet")
+        log = pd.read_parquet(folder / f"{cell}.bdf.parquet")
         pieces = pd.concat(
             rows[rng.integers(len(rows) - PIECE_ROWS + 1) :][:PIECE_ROWS]
             for _, rows in log.groupby(CYCLE)
@@ -55,4 +54,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

@@ -2,17 +2,18 @@
 
     python benchmarks/life_histories.py [RECIPE ...] [--split val] [--only-other-types]
 
-It needs the recipes' data in $BATLIGHT_DATA. Together, the folds test every finished cell. With
+It needs the recipes' data sets. Together, the folds test every finished cell. With
 `--split val`, the recipe's test cells are left out altogether: use that to compare ideas.
 Then `tju-nca-life` forecasts cells of another type. Exits with 1 if a target is missed.
 """
 
 import argparse
-import sys
+import logging
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
+import data_sets
 import numpy as np
 import pandas as pd
 
@@ -56,6 +57,12 @@ CASES: dict[str, Callable[[History], History]] = {
 def data_of(recipe: str, **overrides: str) -> tuple[LifeDataModule, dict[Split, dict[str, Life]]]:
     data = Experiment(from_overrides({"config": recipe, **overrides})).datamodule
     return data, data.load_lives()
+
+
+def locate_data(recipes: Iterable[str], *others: str) -> None:
+    modules = [Experiment(from_overrides({"config": recipe})).datamodule for recipe in recipes]
+    public = [own.dataset for own in modules if getattr(own, "dataset", None) and not own.root]
+    data_sets.locate(*(dataset.name for dataset in public if not dataset.url), *others)
 
 
 def forecasts(model: Estimator, lives: Mapping[str, Life], cut: Callable) -> pd.DataFrame:
@@ -139,11 +146,17 @@ def main() -> int:
     parser.add_argument("--split", choices=("val", "test"), default="test")
     parser.add_argument("--only-other-types", action="store_true", help="leave out the folds")
     args = parser.parse_args()
-    met = [over_folds(recipe, args.split) for recipe in args.recipes if not args.only_other_types]
-    if args.only_other_types or (args.split == "test" and PACKAGED in args.recipes):
+    logging.getLogger("lightning.fabric.utilities.seed").setLevel(logging.WARNING)
+    recipes = [] if args.only_other_types else args.recipes
+    if other_types := args.only_other_types or (args.split == "test" and PACKAGED in recipes):
+        locate_data([*recipes, *OTHER_TYPES], *WITH_ALL_NCM.values())
+    else:
+        locate_data(recipes)
+    met = [over_folds(recipe, args.split) for recipe in recipes]
+    if other_types:
         on_other_types()
     return int(not all(met))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    data_sets.run(main)

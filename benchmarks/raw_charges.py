@@ -2,22 +2,19 @@
 
     python benchmarks/raw_charges.py
 
-It needs `tju_raw` and `tju_charge` in $BATLIGHT_DATA. It prints the MAE from whole charges and from
+It needs `tju_raw` and `tju_charge`. It prints the MAE from whole charges and from
 pieces of 15 %, and exits with 1 if a raw log is over 0.15 points worse than the rebuilt one.
 """
 
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
+from data_sets import locate, run
 
 import batlight
 from batlight.data import counted_ah
 from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE
 
-DATA, RATED_AH, PIECES = Path(os.environ["BATLIGHT_DATA"]), 3.5, 8
+RATED_AH, PIECES = 3.5, 8
 TEST_CELL = "NCA_CY25-1_1_01"  # the other two cells were trained on
 
 
@@ -38,11 +35,12 @@ def piece(rows: pd.DataFrame, volt: float) -> pd.DataFrame:
 
 
 def main() -> int:
+    data = locate("tju_raw", "tju_charge")
     model, errors = batlight.load("tju-nca-soh"), []
-    labels = pd.read_parquet(DATA / "tju_charge/capacity.parquet").set_index(["cell", CYCLE])
-    for path in sorted((DATA / "tju_raw").glob("*.bdf.parquet")):
+    labels = pd.read_parquet(data["tju_charge"] / "capacity.parquet").set_index(["cell", CYCLE])
+    for path in sorted(data["tju_raw"].glob("*.bdf.parquet")):
         cell, raw = path.name.partition(".")[0], pd.read_parquet(path)
-        rebuilt = pd.read_parquet(DATA / "tju_charge" / path.name)
+        rebuilt = pd.read_parquet(data["tju_charge"] / path.name)
         truth = 100 * labels.loc[cell, "capacity_ampere_hour"] / RATED_AH
         truth = truth[truth.index.isin(raw[CYCLE])]
         logs = {"rebuilt": rebuilt, "raw": raw} | {f"{s} s": every(s, raw) for s in (1, 10, 60)}
@@ -66,4 +64,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run(main)

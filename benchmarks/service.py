@@ -2,17 +2,17 @@
 
     python benchmarks/service.py [--fit]
 
-The fit needs `lg_hg2_days` in $BATLIGHT_DATA. Exits with 1 if a target is missed.
+The fit needs `lg_hg2_days`. Exits with 1 if a target is missed.
 """
 
 import argparse
 import statistics
-import sys
 import tempfile
 import time
 
 import numpy as np
 import pandas as pd
+from data_sets import locate, run
 
 import batlight
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
@@ -50,6 +50,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--fit", action="store_true", help="also time the whole fit")
     fits = parser.parse_args().fit
+    if fits:
+        locate("lg_hg2_days")
     day_s = estimate_s(days(1))
     results = {"estimate, one day": (day_s, TARGET_DAY_S)}
     results["estimate, ten days"] = estimate_s(days(10)), 10 * day_s
@@ -62,4 +64,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run(main)

@@ -3,41 +3,41 @@
     python benchmarks/soh_trust.py val
     python benchmarks/soh_trust.py test
 
-It needs `tju_charge`, `tju_raw` and `sdu_charge` in $BATLIGHT_DATA. The test cells of the other
+It needs `tju_charge`, `tju_raw` and `sdu_charge`. The test cells of the other
 types are every fifth of the sorted names, from the third. It prints means over the cells, for logs
 of 1 and of 9 charges, and for whole lives. A life is thinned to at most 100 charges.
 """
 
-import os
-import sys
+import argparse
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from data_sets import locate, run
 
 import batlight
 from batlight.data import counted_ah
 from batlight.io import CURRENT, CYCLE, TIME
 from batlight.runs.checkpoint import Checkpoint
 
-DATA, MODEL = Path(os.environ["BATLIGHT_DATA"]), "tju-nca-soh"
+MODEL = "tju-nca-soh"
 MAX_CHARGES, STARTS = 100, 5  # a short log begins at this many places in each life
 
 
-def cells(split: str) -> Iterator[tuple[str, Path, float]]:
+def cells(data: dict[str, Path], split: str) -> Iterator[tuple[str, Path, float]]:
     """Each cell's type, file and rated capacity."""
     own = Checkpoint.read(MODEL).entry["cells"][split]
     for kind, folder in (("own", "tju_charge"), ("own, raw", "tju_raw")):
-        paths = (DATA / folder / f"{name}.bdf.parquet" for name in own)
+        paths = (data[folder] / f"{name}.bdf.parquet" for name in own)
         yield from ((kind, path, 3.5) for path in paths if path.exists())
-    for kind, pattern, rated_ah in (
-        ("TJU, other types", "tju_charge/NCM_*", 3.5),
-        ("TJU, other types", "tju_charge/NCMNCA_*", 2.5),
-        ("SDU", "sdu_charge/*.bdf.parquet", 2.4),
+    for kind, folder, pattern, rated_ah in (
+        ("TJU, other types", "tju_charge", "NCM_*", 3.5),
+        ("TJU, other types", "tju_charge", "NCMNCA_*", 2.5),
+        ("SDU", "sdu_charge", "*.bdf.parquet", 2.4),
     ):
-        for number, path in enumerate(sorted(DATA.glob(pattern))):
+        for number, path in enumerate(sorted(data[folder].glob(pattern))):
             if (number % 5 == 2) == (split == "test"):
                 yield kind, path, rated_ah
 
@@ -53,9 +53,12 @@ def piece(rows: pd.DataFrame, rated_ah: float, rng: np.random.Generator) -> pd.D
     return pd.DataFrame({name: np.interp(places, percent, rows[name]) for name in rows})
 
 
-def main(split: str) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("split", choices=("train", "val", "test"))
+    split, data = parser.parse_args().split, locate("tju_charge", "tju_raw", "sdu_charge")
     model, rng, shares = batlight.load(MODEL), np.random.default_rng(0), []
-    for kind, path, rated_ah in cells(split):
+    for kind, path, rated_ah in cells(data, split):
         whole = [rows for _, rows in pd.read_parquet(path).groupby(CYCLE)]
         whole = whole[:: 1 + (len(whole) - 1) // MAX_CHARGES]
         pieces = [piece(rows, rated_ah, rng) for rows in whole]
@@ -74,4 +77,4 @@ def main(split: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    run(main)

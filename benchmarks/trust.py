@@ -2,16 +2,14 @@
 
     python benchmarks/trust.py [--split val]
 
-It needs `lg_hg2_days`, `samsung_30t_days`, `stanford_m50t` and `calce_a123` in $BATLIGHT_DATA.
+It needs `lg_hg2_days`, `samsung_30t_days`, `stanford_m50t` and `calce_a123`.
 Exits with 1 if a target is missed.
 """
 
 import argparse
-import os
-import sys
 from collections import Counter
-from pathlib import Path
 
+import data_sets
 import pandas as pd
 
 import batlight
@@ -30,7 +28,7 @@ MODEL = batlight.load("lg-hg2-bms")
 
 
 def logs_of(name: str, splits: list[str]) -> dict[str, pd.DataFrame]:
-    folder = Path(os.environ["BATLIGHT_DATA"], name)
+    folder = data_sets.locate(name)[name]
     files = {path.name: path.name.split("_")[0] for path in sorted(folder.glob("*.parquet"))}
     if (folder / "logs.csv").exists():
         files = pd.read_csv(folder / "logs.csv", index_col="file")["split"].to_dict()
@@ -66,6 +64,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--split", nargs="+", default=["test"], choices=["train", "val", "test"])
     splits = parser.parse_args().split
+    data_sets.locate("lg_hg2_days", *OTHER_CELLS_AH)
     own = logs_of("lg_hg2_days", splits)
     results = {case: scored(own, case) for case in CASES}
     for name, ah in OTHER_CELLS_AH.items():
@@ -83,4 +82,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    data_sets.run(main)

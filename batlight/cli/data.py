@@ -6,7 +6,7 @@ from argparse import ArgumentParser
 
 from batlight.errors import BatlightError
 from batlight.io.dataset_source import DatasetSource
-from batlight.io.datasets import dataset_names, find_folder, get, source_of
+from batlight.io.datasets import dataset_names, find_folder, get, remedy, source_of
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -35,17 +35,20 @@ def run(command: str, arguments: list[str]) -> None:
 
 
 def _size(source: DatasetSource) -> str:
-    return "size unknown" if source.size_mb is None else f"{source.size_mb:g} MB"
+    return "" if source.size_mb is None else f", {source.size_mb:g} MB"
 
 
 def _entry(name: str) -> str:
-    source, folder = source_of(name), find_folder(name)
-    remedy = source.by_hand or f"Get it with: batlight data get {name}"
+    try:
+        source, folder = source_of(name), find_folder(name)
+        state = f"Present in {folder}" if folder else f"Missing. {remedy(name)}"
+    except BatlightError as error:  # a broken plugin must not hide the others
+        return f"{name}: cannot be used\n  {error}"
     return (
-        f"{name}: {source.description}, {_size(source)}\n"
+        f"{name}: {source.description}{_size(source)}\n"
         f"  Cite:  {source.citation}\n"
         f"  Terms: {source.terms}\n"
-        f"  {f'Present in {folder}' if folder else f'Missing. {remedy}'}"
+        f"  {state}"
     )
 
 
@@ -55,7 +58,7 @@ def _get(name: str, origin: str | None) -> None:
         return
     source = source_of(name)
     if not source.by_hand:
-        print(f"Getting {name}, {_size(source)}.", flush=True)
+        print(f"Getting {name}{_size(source)}.", flush=True)
     with warnings.catch_warnings(record=True) as caught:
         folder = get(name, origin)
     for warning in caught:

@@ -45,7 +45,8 @@ class DatasetSource:
 
 
 def holds_files(path: Path) -> bool:
-    return path.is_file() or (path.is_dir() and any(path.iterdir()))
+    """Hidden files, such as .DS_Store, do not count."""
+    return path.is_file() or (path.is_dir() and any(p.name[0] != "." for p in path.iterdir()))
 
 
 def build(source: DatasetSource, folder: Path, origin: str | None = None) -> None:
@@ -79,6 +80,10 @@ def _prepare(source: DatasetSource, work: Path, origin: str | None) -> Path:
         fetch(source.files, inputs, origin, source.size_mb)
     if source.convert:
         source.convert(inputs, result)
+        if not holds_files(result):
+            raise BatlightError(
+                "The data set's `convert` wrote no file. It must write into its second folder."
+            )
     else:
         for file in source.files:  # copied, as only its owner may read a file that pooch wrote
             (result / file.path).parent.mkdir(parents=True, exist_ok=True)
@@ -90,6 +95,9 @@ def _publish(result: Path, folder: Path) -> None:
     for path in filter(Path.is_file, result.rglob("*")):
         with path.open("r+b") as file:
             os.fsync(file.fileno())
-    if folder.is_dir():
-        folder.rmdir()  # this fails unless it is empty
-    result.rename(folder)
+    hidden: list[Path] = []
+    if folder.is_dir() and not holds_files(folder):
+        hidden = list(folder.rename(result.with_name("old")).iterdir())
+    result.rename(folder)  # this fails if the folder has files
+    for path in hidden:
+        path.rename(folder / path.name)

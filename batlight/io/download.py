@@ -17,7 +17,7 @@ import pooch
 from tqdm import tqdm
 from tqdm.utils import CallbackIOWrapper
 
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, number_of, shortlist
 
 _RETRIES = 2  # pooch pauses for 1 s, and then for 2 s
 _CHUNK_BYTES = 2**16  # pooch flushes after each chunk, and its own is 1 kB
@@ -44,6 +44,10 @@ class DownloadError(BatlightError):
     """A file did not arrive whole. The message gives the cause, and the caller adds the remedy."""
 
 
+class OfflineError(DownloadError):
+    """The user has forbidden downloads."""
+
+
 class _WrongContentError(ValueError):
     """pooch tries again after a ValueError."""
 
@@ -56,6 +60,13 @@ def fetch(
     `origin` is an address or a folder that has each file under its path.
     """
     local = None if origin is None or "://" in origin else Path(origin)
+    if local:
+        places = (local, folder)
+        if absent := [f.path for f in files if not any((p / f.path).is_file() for p in places)]:
+            raise DownloadError(
+                f"{local} lacks {number_of(len(absent), 'files')} of {len(files):,} "
+                f"({shortlist(absent, 1)})"
+            )
     store = pooch.Pooch(
         folder,
         base_url="",
@@ -63,7 +74,7 @@ def fetch(
         urls={file.path: _address(file, origin, local) for file in files},
         retry_if_failed=0 if local else _RETRIES,
     )
-    with _quiet_pooch(), _progress_bar(size_mb) as bar:
+    with _quiet_pooch(), _progress_bar(size_mb, hidden=_offline() and not local) as bar:
         transfer = _copy if local else partial(_download, bar.update)
         for file in files:
             before = bar.n
@@ -77,10 +88,15 @@ def fetch(
         bar.total = bar.n  # `size_mb` is rounded
 
 
-def _progress_bar(size_mb: float | None) -> tqdm:
+def _offline() -> bool:
+    return os.environ.get("BATLIGHT_OFFLINE", "0") not in ("", "0")
+
+
+def _progress_bar(size_mb: float | None, hidden: bool) -> tqdm:
     pause_s = 0.2 if sys.stdout.isatty() else 10.0  # a log file keeps every update
     style = {"desc": "Fetching", "unit": "B", "unit_scale": True, "file": sys.stdout}
-    return tqdm(total=size_mb and 1e6 * size_mb, **style, mininterval=pause_s, miniters=1)
+    total = size_mb and 1e6 * size_mb
+    return tqdm(total=total, **style, mininterval=pause_s, miniters=1, disable=hidden)
 
 
 def _address(file: RemoteFile, origin: str | None, local: Path | None) -> str:
@@ -96,8 +112,8 @@ def _copy(address: str, output: str) -> None:
 
 
 def _download(count: Callable[[int], object], address: str, output: str) -> None:
-    if os.environ.get("BATLIGHT_OFFLINE", "0") not in ("", "0"):
-        raise DownloadError("BATLIGHT_OFFLINE forbids a download, so unset it")
+    if _offline():
+        raise OfflineError("BATLIGHT_OFFLINE forbids a download")
     with Path(output).open("wb") as file:
         counted = CallbackIOWrapper(count, file, "write")
         pooch.HTTPDownloader(chunk_size=_CHUNK_BYTES)(address, counted, None)

@@ -43,7 +43,7 @@ def afresh_after_gaps(
     sizes = lengths.log2().ceil()
     for size in sizes.unique():
         start, length = starts[:-1][sizes == size, None], lengths[sizes == size, None]
-        steps = torch.arange(int(length.max()))
+        steps = torch.arange(int(length.max()), device=length.device)
         rows, inside = start + torch.minimum(steps, length - 1), steps < length
         stretches = Batch(
             inputs=later.inputs[0, rows],

@@ -93,9 +93,10 @@ def print_model(network: Model, provenance: dict[str, Any]) -> None:
     print_field("Model", f"{network.outline}, {network.parameter_count:,} parameters")
     scan = f"; selective scan: {provenance['scan']}" if provenance["scan"] else ""
     processes = f" in {provenance['processes']} processes" if provenance["processes"] > 1 else ""
-    device = provenance["device"] + processes
-    print_field("Device", f"{device}, threads: {provenance['threads']}{scan}")
-    if (precision := provenance["precision"]) != "32-true":
+    device, precision = provenance["device"] + processes, provenance["precision"]
+    named = "float32" if precision == "32-true" else precision
+    print_field("Device", f"{device}, {named}, threads: {provenance['threads']}{scan}")
+    if precision != "32-true":
         print_field("Precision", f"{precision}. For float32, add --trainer.precision 32-true")
     if provenance["scan"] == Backend.FUSED_CPU:
         print_field("Kernels", "are compiled for this processor now, which takes a few seconds")

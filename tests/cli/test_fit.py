@@ -138,6 +138,7 @@ def test_bf16_is_chosen_where_the_processor_has_it(cli, monkeypatch, features, f
     brief = "--trainer.max_steps=1", "--trainer.limit_test_batches=0", "--trainer.accelerator=cpu"
     result = cli("fit", *TINY, *brief, "--mixed_precision=true", *flags, "--run_dir=run")
     assert read_json("run/provenance.json")["precision"] == precision
+    assert f"cpu, {precision.replace('32-true', 'float32')}, threads" in result.out
     assert ("bf16-mixed. For float32" in result.out) == (precision == "bf16-mixed")
 
 

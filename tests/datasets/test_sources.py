@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import runpy
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
@@ -30,6 +31,7 @@ def test_every_data_set_of_a_recipe_is_listed_without_lightning_and_is_in_the_ma
     )
     assert output.endswith("set()\n")
     used = {"nasa", "lg_hg2", "panasonic_18650pf", "drive_cycles"}  # datamodules name these
+    used |= {"tju_raw", "samsung_30t_days", "samsung_30t_tests", "dmegc", "ev_faults"}  # benchmarks
     for path in packaged_recipes().values():
         if dataset := read_mapping(path).get("data", {}).get("init_args", {}).get("dataset"):
             used.add(dataset["name"])
@@ -46,7 +48,14 @@ def test_every_data_set_of_a_recipe_is_listed_without_lightning_and_is_in_the_ma
         ("fit --config life_rwth", "Get it with: batlight data get rwth_capacity"),
         ("data get lg_hg2", "by hand from https://data.mendeley.com"),
         ("data get lg_hg2_days", "'lg_hg2' is missing. Download it by hand"),
-        ("data get lg_hg2_days --from lg", "lacks the .mat file of the test -20degC/610_Mixed1"),
+        ("data get lg_hg2_days --from lg", "lacks the .mat file of the test n20degC/610_Mixed1"),
+        ("data get lg_hg2_days --from nope.zip", "Name a folder or a zip"),
+        ("data get lg_hg2 --from lg", "give it to a recipe with --data.root"),
+        ("data get nasa --from lg", "give it to a recipe with --data.root"),
+        ("fit --config lg-hg2-bms", "First get 'lg_hg2', from which it is built. Download it"),
+        ("fit --config lg-hg2-bms", "Last, run: batlight data get lg_hg2_days"),
+        ("fit --config bms_calce_a123", "There is no converter"),
+        ("fit --config soh_nasa", "forbids a download. Run `batlight data get nasa`"),
         ("data files lg_hg2", "downloads no file"),
     ],
 )
@@ -56,6 +65,56 @@ def test_missing_data_gets_one_message_with_the_remedy(cli, arguments, words):
     assert (result.status, len(result.err.splitlines())) == (2, 1)
     assert words in result.err
     assert "Present" not in cli("data").out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name", "remedy"),
+    [
+        ("fit --config life_rwth", "rwth_capacity", "run: batlight data get rwth_capacity"),
+        ("fit --config life_severson", "severson", "run: batlight data get severson"),
+        ("fit --config soh_charge_tju", "tju_charge", "run: batlight data get tju_charge"),
+        ("fit --config lg-hg2-bms", "lg_hg2_days", "run: batlight data get lg_hg2_days"),
+        ("fit --config soh_nasa", "nasa", "run: batlight data get nasa"),
+        ("fit --config lg-hg2-soc", "lg_hg2", "not the prepared zip"),
+        ("data get lg_hg2_days", "lg_hg2", "not the prepared zip"),
+    ],
+)
+def test_a_partial_folder_is_called_incomplete(cli, monkeypatch, arguments, name, remedy):
+    monkeypatch.setenv("BATLIGHT_DATA", "data")
+    (folder := Path("data", name)).mkdir(parents=True)
+    (folder / "train_0degC.parquet").touch()
+    result = cli(*arguments.split())
+    assert (result.status, len(result.err.splitlines())) == (2, 1)
+    assert f"{folder} may be incomplete" in result.err
+    assert remedy in result.err
+
+
+def test_lg_files_without_a_split_are_called_incomplete(cli):
+    write_lg(Path("lg"))
+    for path in list(Path("lg").rglob("*Mixed8*")):
+        path.unlink()
+    assert "lg may be incomplete" in cli("fit", "--config=lg-hg2-soc", "--data.root=lg").err
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("cell_model.py", "batlight data get lg_hg2_days"),
+        ("service.py --fit", "batlight data get lg_hg2_days"),
+        ("charges_to_life.py", "batlight data get tju_charge"),
+        ("raw_charges.py", "tju_raw, tju_charge."),
+        ("soh_trust.py test", "tju_charge, tju_raw, sdu_charge."),
+        ("trust.py", "lg_hg2_days, calce_a123, samsung_30t_days"),
+        ("life_histories.py", "severson, sdu_charge, tju_charge, rwth_capacity, tju_relaxation."),
+    ],
+)
+def test_a_benchmark_names_all_its_missing_data_at_the_start(monkeypatch, capsys, command, words):
+    monkeypatch.syspath_prepend(folder := REPOSITORY / "benchmarks")
+    monkeypatch.setattr("sys.argv", arguments := command.split())
+    with pytest.raises(SystemExit, match="2"):
+        runpy.run_path(str(folder / arguments[0]), run_name="__main__")
+    (message,) = capsys.readouterr().err.splitlines()
+    assert words in message
 
 
 def test_tju_charge_drops_a_falling_curve_a_short_one_and_two_rests():

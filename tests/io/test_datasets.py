@@ -15,6 +15,7 @@ import pytest
 
 from batlight import BatlightError
 from batlight.io import DatasetSource, PublicDataset, RemoteFile
+from tests.helpers import code_blocks
 
 CONTENTS = {"a.txt": b"first " * 10, "more cells/b-#1.txt": b"second " * 10}
 FIRST, SECOND = CONTENTS
@@ -176,6 +177,44 @@ def test_an_empty_folder_is_filled_also_through_a_link(cli, plugin):
     assert Path("disk/all.txt").read_bytes() == JOINED
 
 
+def test_hidden_files_are_no_data_and_are_kept(cli, plugin):
+    FOLDER.mkdir(parents=True)
+    (FOLDER / ".DS_Store").touch()
+    assert "Present" not in cli("data").out
+    assert cli("data", "get", "cells").status == 0
+    assert {path.name for path in FOLDER.iterdir()} == {".DS_Store", "all.txt"}
+
+
+def test_a_conversion_that_writes_nothing_fails(cli, plugin):
+    plugin.SOURCE = replace(plugin.SOURCE, convert=lambda downloads, folder: None)
+    assert_refused(cli("data", "get", "cells"), "wrote no file")
+
+
+@pytest.mark.parametrize(
+    ("target", "cause"), [("nowhere:SOURCE", "does not load"), ("os:sep", "not an instance")]
+)
+def test_a_broken_plugin_does_not_hide_the_others(cli, plugin, install, target, cause):
+    install("broken", f"[batlight.datasets]\nbad = {target}")
+    listed = cli("data")
+    assert listed.status == 0
+    assert all(words in listed.out for words in (cause, "cells: Two cells"))
+    assert_refused(cli("data", "get", "bad"), cause, "reinstall broken")
+
+
+def test_the_plugin_of_the_manual_works(cli, plugin):
+    exec(code_blocks("plugins.md", "python")[-1], names := {})
+    plugin.SOURCE = names["SOURCE"]
+    Path("served/cell1.csv").write_text("volt\n3.7\n")
+    assert cli("data", "get", "cells", "--from", "served").status == 0
+    assert (FOLDER / "cell1.parquet").is_file()
+
+
+def test_a_recipe_with_a_listed_address_gets_the_data_as_the_command_does(plugin):
+    folder = PublicDataset("cells", url=plugin.SOURCE.files[0].url).locate()
+    assert folder == Path("cache/datasets/cells").absolute()
+    assert (folder / "all.txt").read_bytes() == JOINED
+
+
 def test_an_unwritable_data_folder_is_reported_before_any_download(cli, plugin, server):
     Path("data").write_text("a file, which stops an administrator too")
     assert_refused(cli("data", "get", "cells"), "Cannot write", "Set BATLIGHT_DATA")
@@ -194,11 +233,14 @@ def test_downloaded_files_are_verified_and_used_offline(cli, plugin, server, mon
     listed = [line.split("\t") for line in cli("data", "files", "cells").out.splitlines()]
     assert listed == [[name, f"{server.address}/{quote(name)}"] for name in CONTENTS]
     monkeypatch.setenv("BATLIGHT_OFFLINE", "1")
-    assert_refused(cli("data", "get", "cells"), "BATLIGHT_OFFLINE")
+    assert_refused(result := cli("data", "get", "cells"), "BATLIGHT_OFFLINE", "--from FOLDER")
+    assert "Fetching" not in result.out
     get_from = partial(cli, "data", "get", "cells", "--from")
     assert_refused(get_from("typo"), "typo, is empty or does not exist")
     Path("served", SECOND).unlink()
-    assert_refused(get_from("served"), "b-#1.txt is missing")
+    result = get_from("served")
+    assert_refused(result, f"lacks 1 file of 2 ({SECOND})", "data files cells", "--data.root")
+    assert "again" not in result.err
     Path("served", SECOND).write_text("another version")
     assert_refused(get_from("served"), "b-#1.txt has a wrong checksum")
     Path("served", SECOND).write_bytes(CONTENTS[SECOND])

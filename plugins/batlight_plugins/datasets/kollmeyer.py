@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from batlight.data import check_disjoint
-from batlight.errors import BatlightError, suggest
+from batlight.errors import AbsentError, suggest
 from batlight.io import PublicDataset, cached_table, files_signature
 from batlight_plugins.datasets.kollmeyer_files import COUNTED_AH, Test, find_tests, read_test
 from batlight_plugins.soc.data.datamodule import WindowDataModule
@@ -60,6 +60,10 @@ class _DriveCycles(WindowDataModule):
         check_disjoint(profiles, "profile")
         self.roles = {name: role for role, names in profiles.items() for name in names}
 
+    def setup(self, stage: str) -> None:
+        with self.dataset.explaining(self.root):
+            super().setup(stage)
+
     def load_recordings(self) -> Iterator[Recording]:
         root = self.dataset.locate(self.root)
         signature = files_signature(root)
@@ -84,10 +88,10 @@ class _DriveCycles(WindowDataModule):
         profiles, temperatures = {t.profile for t in tests}, sorted({t.celsius for t in tests})
         for name in self.named:
             if name not in profiles:
-                raise BatlightError(f"{root} has no profile {name!r}. {suggest(name, profiles)}")
+                raise AbsentError(f"{root} has no profile {name!r}. {suggest(name, profiles)}")
         wanted = temperatures if self.temperatures is None else self.temperatures
         if absent := {*wanted, *self.val_temperatures} - set(temperatures):
-            raise BatlightError(
+            raise AbsentError(
                 f"data.temperatures: {root} has no tests at {min(absent)} degC. "
                 f"Choose from {temperatures}."
             )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from batlight.errors import BatlightError
+from batlight.errors import AbsentError
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE
 from batlight_plugins.common.archives import File, blaming, walk
 
@@ -53,8 +53,8 @@ def find_tests(root: Path) -> list[Test]:
                 name = f"{celsius}degC/" + "_".join(filter(None, [named["number"], profile]))
                 tests.setdefault(name, Test(name, celsius, profile, file))
     if not tests:
-        raise BatlightError(
-            f"{root} holds no .mat file in a folder such as 25degC. Name the data set's folder."
+        raise AbsentError(
+            f"{root} holds no .mat file in a folder such as 25degC.", "Name the data set's folder."
         )
     return sorted(tests.values(), key=lambda test: (test.celsius, test.name))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from batlight.errors import BatlightError
+from batlight.errors import AbsentError
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE, DatasetSource, progress
 from batlight_plugins.datasets.by_hand import LG_HG2
 from batlight_plugins.datasets.kollmeyer_files import COUNTED_AH, Test, find_tests, read_test
@@ -106,9 +106,9 @@ def trips_by_day(root: Path) -> Iterator[tuple[str, list[tuple[Test, Test]]]]:
 
 def _named_test(root: Path, tests: Mapping[str, Test], name: str) -> Test:
     if name not in tests:
-        raise BatlightError(
-            f"{root} lacks the .mat file of the test {name}. The days need the whole data set, "
-            f"with its charges. {LG_HG2.by_hand}"
+        raise AbsentError(
+            f"{root} lacks the .mat file of the test {name.replace('-', 'n')}.",
+            f"The days need the whole data set, with its charges. {LG_HG2.by_hand}",
         )
     return tests[name]
 

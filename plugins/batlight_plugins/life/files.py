@@ -61,7 +61,7 @@ class LifeFiles(OwnFiles, LifeDataModule):
 
     def _read_lives(self) -> dict[str, Life]:
         names = self.tables.values()
-        labels, lives = (self.folder() / Path(n).expanduser() if n else None for n in names)
+        labels, lives = (self.file(n) if n else None for n in names)
         options = self.catalogue.options
         table = LabelTable(labels, self.rated_ah, options, self.label_column) if labels else None
         stated = _stated_lives(lives) if lives else {}

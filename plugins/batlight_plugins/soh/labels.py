@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -65,7 +64,7 @@ class SohLabelledFiles(OwnFiles):
     def read_cells(self) -> Cells:
         if not self.labels:
             return super().read_cells()
-        path = self.folder() / Path(self.labels).expanduser()
+        path = self.file(self.labels)
         options = self.catalogue.options
         self._label_table = LabelTable(path, self.rated_ah, options, self.label_column)
         self.catalogue.skipped = {path.resolve()}

@@ -1,6 +1,7 @@
 """The options that all datamodules for a user's files share."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from batlight.data import DataModule, DataSummary, Split, charge_steps
+from batlight.errors import AbsentError
 from batlight.io import CURRENT, TIME, PublicDataset, ReadOptions
 from batlight_plugins.common.capacity_counting import LabelUnit
 from batlight_plugins.common.own_files.catalogue import Catalogue, Cells, refuse_label_channels
@@ -78,6 +80,20 @@ class OwnFiles(DataModule):
         root = self.dataset.locate(self.root) if self.dataset else Path(self.root or ".")
         return root.expanduser()
 
+    def file(self, name: str) -> Path:
+        """A table that lies beside the logs, such as the labels."""
+        path = self.folder() / Path(name).expanduser()
+        if self.dataset and not path.exists():
+            raise AbsentError(f"{path} does not exist.")
+        return path
+
+    def _explaining(self) -> AbstractContextManager[None]:
+        return self.dataset.explaining(self.root) if self.dataset else nullcontext()
+
+    def setup(self, stage: str) -> None:
+        with self._explaining():
+            super().setup(stage)
+
     def read_cells(self) -> Cells:
         """Read the cells. A mistake that the file names show is reported before that."""
         named = self.splitter.named_cells
@@ -94,7 +110,8 @@ class OwnFiles(DataModule):
 
     def folds(self) -> list[str]:
         self.splitter.require_folds()
-        return self.splitter.cell_folds(list(self.read_cells()))
+        with self._explaining():
+            return self.splitter.cell_folds(list(self.read_cells()))
 
     def choose(self, cells: Iterable[str]) -> dict[Split, Sequence[str]]:
         self._chosen = self.splitter.cells(list(cells))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from batlight.data import STEP_CHARGE_AH
-from batlight.errors import BatlightError, NoLogError
+from batlight.errors import AbsentError, BatlightError, NoLogError
 from batlight.io import (
     CURRENT,
     TIME,
@@ -204,9 +204,9 @@ class Catalogue:
             found = [path for path in found if path.is_file() and not _is_clutter(path.name)]
             found = [path for path in found if path.resolve() not in self.skipped]
             if not found:
-                raise BatlightError(
-                    f"No file matches data.files, {pattern}, in {root.absolute()}. "
-                    'Give a folder or a pattern, as in --data.files "cells/*.csv".'
+                raise AbsentError(
+                    f"No file matches data.files, {pattern}, in {root.absolute()}.",
+                    'Give a folder or a pattern, as in --data.files "cells/*.csv".',
                 )
             paths.update(Path(os.path.normpath(path.absolute())) for path in found)
         common = os.path.commonpath([path.parent for path in paths])

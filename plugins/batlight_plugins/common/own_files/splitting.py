@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from batlight.data import Split, check_disjoint, evenly_spaced
-from batlight.errors import BatlightError, require_fraction, require_positive, suggest
+from batlight.errors import AbsentError, BatlightError, require_fraction, require_positive, suggest
 
 SplitBy = Literal["cell", "time", "month", "quarter"]
 
@@ -52,7 +52,7 @@ class Splitter:
         for split, names in self.named.items():
             if absent := [name for name in names if name not in found]:
                 advice = suggest(absent[0], found)
-                raise BatlightError(f"data.{split}_cells: there is no cell {absent[0]!r}. {advice}")
+                raise AbsentError(f"data.{split}_cells: there is no cell {absent[0]!r}. {advice}")
 
     def cells(self, found: Sequence[str]) -> dict[Split, Sequence[str]]:
         """Assign the cells to the splits. If the split is not by cell, all are under `train`."""

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from batlight.errors import BatlightError, suggest
+from batlight.errors import AbsentError, BatlightError, suggest
 from batlight.io import CYCLE, TIME, cached_table, files_signature, open_text
 from batlight_plugins.common.archives import File, blaming, walk
+from batlight_plugins.datasets.nasa.source import DATASET
 from batlight_plugins.readers.nasa import samples_of, start_of, tests_in
 
 CAPACITY = "capacity_ah"
@@ -38,11 +39,12 @@ class NasaFiles:
     def read(self, cell: str) -> pd.DataFrame:
         """A cell's discharges, numbered from 0, with CAPACITY and CHARGED_BEFORE on each row."""
         key = f"nasa {_TABLE_VERSION} {self._signature} {cell}"
-        return cached_table(key, partial(self._parse, cell))
+        with DATASET.explaining(self.root):
+            return cached_table(key, partial(self._parse, cell))
 
     def _parse(self, cell: str) -> pd.DataFrame:
         if cell not in self._cells:
-            raise BatlightError(f"{self.root} has no cell {cell}. {suggest(cell, self._cells)}")
+            raise AbsentError(f"{self.root} has no cell {cell}. {suggest(cell, self._cells)}")
         tables: list[pd.DataFrame] = []
         charged, first_start = False, None
         for test in self._cells[cell]():
@@ -68,10 +70,7 @@ class NasaFiles:
             elif file.name == "metadata.csv":
                 cells = csv_cells(file) | cells
         if not cells:
-            raise BatlightError(
-                f"{self.root} holds neither files like B0005.mat nor a metadata.csv. "
-                "Point --data.root at NASA's Battery Data Set."
-            )
+            raise AbsentError(f"{self.root} holds neither files like B0005.mat nor a metadata.csv.")
         return cells
 
 
@@ -108,7 +107,7 @@ def _read_csv_tests(metadata: File, tests: pd.DataFrame) -> Iterator[Test]:
             yield Test(start)
             continue
         if not file.is_file():
-            raise BatlightError(f"{file} is missing, but {metadata.name} lists it. Restore it.")
+            raise AbsentError(f"{file} is missing, but {metadata.name} lists it.")
         with blaming(file):
             yield Test(start, samples_of(_read_csv(file)), capacity_ah)
 

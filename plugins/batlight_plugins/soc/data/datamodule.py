@@ -30,7 +30,7 @@ from batlight.data import (
     evaluation_loader,
     training_loader,
 )
-from batlight.errors import BatlightError, errors_about, require_positive
+from batlight.errors import AbsentError, BatlightError, errors_about, require_positive
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE, ArrayStore, numeric_columns
 from batlight_plugins.common.sensor_faults import SensorFaults
 from batlight_plugins.soc.data.load_scaling import LoadScaling, open_circuit_curve
@@ -194,7 +194,7 @@ class WindowDataModule(DataModule):
             self._keep_log(recording)
         for split in get_args(Split):
             if not stretches[split]:
-                raise BatlightError(f"No recording is left for the {split} split. Add one.")
+                raise AbsentError(f"No recording is left for the {split} split. Add one.")
         self._stretches = stretches
 
     def _resample(self, recording: Recording) -> list[Stretch]:
