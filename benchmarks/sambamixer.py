@@ -32,8 +32,10 @@ class Fit(NamedTuple):
 
 def measure(checkout: Path, steps: int, precision: str | None) -> Fit:
     """The fit also validates one batch, and writes its checkpoints."""
-    paths = os.pathsep.join(map(str, (checkout, checkout / "plugins")))
     with tempfile.TemporaryDirectory() as folder:
+        # Installed on its own, because each checkout has its own entry points.
+        install = "pip", "install", "--quiet", "--no-deps", f"--target={folder}/site", checkout
+        subprocess.run([sys.executable, "-m", *install], check=True)
         flags = [f"--config={checkout / 'recipes/sambamixer_l.yaml'}", f"--run_dir={folder}/run"]
         trainer = {"max_steps": steps, "limit_train_batches": steps, "precision": precision}
         trainer |= {"limit_val_batches": 1, "limit_test_batches": 0}
@@ -41,7 +43,7 @@ def measure(checkout: Path, steps: int, precision: str | None) -> Fit:
         process = subprocess.Popen(
             [sys.executable, "-m", "batlight", "fit", *flags],
             cwd=folder,
-            env=os.environ | {"PYTHONPATH": paths},
+            env=os.environ | {"PYTHONPATH": f"{folder}/site"},
             stdout=subprocess.DEVNULL,
         )
         _, status, usage = os.wait4(process.pid, 0)
