@@ -52,5 +52,5 @@ def keep_freed_memory() -> None:
     """Else glibc gives large tensors back to the system, and each step waits for new pages."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_max, libc = -1, -4, ctypes.CDLL(None)  # the names of malloc.h
-        libc.mallopt(trim_threshold, 2**31 - 1)
+        libc.mallopt(trim_threshold, -1)  # never
         libc.mallopt(mmap_max, 0)
