@@ -96,7 +96,7 @@ def test_in_a_recipe_names_the_file_that_holds_it(cli, line, message):
         (["fit", "--data=nasa", "--model=soh"], "loss is missing"),
         (["fit", "--data=nasa", "--model=soh", "--model.loss=mae"], "embedding is missing"),
         (["fit", "-c", "sambamixer_xxl"], "Did you mean 'sambamixer_xl'"),
-        (["fit", "-c", "soh_nasa"], "Get NASA's Battery Data Set"),
+        (["fit", "-c", "soh_nasa"], "batlight data get nasa"),
         (["fit", "-c", "soh_nasa", "--data.root=absent"], "absent, is empty or does not exist"),
         (["test", "-c", "demo"], "Add --ckpt_path"),
     ],

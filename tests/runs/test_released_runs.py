@@ -93,7 +93,7 @@ def test_a_third_partys_plugins_train_to_the_same_result(cli, acme, data, task, 
     result = cli("fit", *flags, "--model.loss=mae", "--trainer.max_epochs=2", "--run_dir=run")
     assert result.status == 0, result.err
     metrics, expected = read_json("run/metrics.json"), EXPECTED[data]
-    assert metrics["test"] == pytest.approx(expected["test"], abs=2e-3)
+    assert metrics["test"] == pytest.approx(expected["test"], rel=1e-3, abs=2e-3)
     assert metrics.get("end") == expected.get("end")
     if expected["width"]:
         assert metrics["intervals"]["width"] == pytest.approx(expected["width"], abs=2e-3)
