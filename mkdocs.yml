@@ -49,6 +49,7 @@ nav:
   - trust.md
   - cell.md
   - SOC:
+      - soc/any-cell.md
       - soc/index.md
       - soc/laboratory.md
       - soc/results.md
@@ -84,6 +85,8 @@ nav:
       - reference/plugins.md
       - reference/recipes.md
       - Packaged models:
+          - models/any-nmc.md
+          - models/any-lfp.md
           - models/lg-hg2-bms.md
           - models/tju-nca-soh.md
           - models/tju-nca-life.md

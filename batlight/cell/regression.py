@@ -38,7 +38,7 @@ class Regression:
         data = Series.joined(sequences)
         self.rows = slice(None, None, 1 + len(data.volt) // max_rows)
         self.volt, _, celsius, soc_percent = (values[self.rows] for values in data)
-        self.load = torch.cat([_load(cell, series, period_s) for series in sequences])[self.rows]
+        self.load = torch.cat([load_of(cell, series, period_s) for series in sequences])[self.rows]
         self.weights = cell.temperature_weights(torch.tensor(celsius))
         self._basis = interpolation_matrix(soc_percent, cell.soc_knots.numpy())
         ocv = self.weights if cell.table_rows[0] > 1 else torch.ones(len(celsius), 1)
@@ -52,7 +52,7 @@ class Regression:
         return design
 
 
-def _load(cell: CellModel, series: Series, period_s: float) -> torch.Tensor:
+def load_of(cell: CellModel, series: Series, period_s: float) -> torch.Tensor:
     ampere, celsius = (torch.tensor(values[None]) for values in (series.ampere, series.celsius))
     return cell.follow_from_rest(ampere, celsius, torch.full_like(ampere, period_s))[0]
 

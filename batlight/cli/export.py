@@ -17,6 +17,8 @@ def run(command: str, arguments: list[str]) -> None:
     add("--data", type=Path, metavar="FILE", help=data_help)
     period_help = "the time between samples; it must divide the model's step"
     add("--period", type=float, metavar="S", help=period_help)
+    add("--capacity", type=float, metavar="AH", help="the rated capacity, if not the model's")
+    add("--series", type=int, default=1, metavar="N", help="the number of cells in series")
     add("--prefix", default="batlight", help="the start of all names in the C code")
     add("--int8", action="store_true", help="store large matrices as bytes, in C")
     add("--force", action="store_true", help="replace files of the same names")
@@ -31,7 +33,9 @@ def run(command: str, arguments: list[str]) -> None:
     if options.data:
         saved = Checkpoint.read(options.model)
         sampler = saved.build_network().spec.sampler
-        reading = read_as_trained(options.data, read_options(options), saved, sampler)
+        reading = read_as_trained(
+            options.data, read_options(options), saved, sampler, options.capacity
+        )
         warn(options.data, reading.notes)
         table = reading.table
     facts = export(
@@ -43,6 +47,8 @@ def run(command: str, arguments: list[str]) -> None:
         prefix=options.prefix,
         int8=options.int8,
         overwrite=options.force,
+        rated_capacity_ah=options.capacity,
+        series=options.series,
     )
     for name, text in _summary(facts, options).items():
         print(f"{name:<12}{text}")

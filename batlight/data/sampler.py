@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import torch
 
 from batlight.data.batch import Batch, Sample
 from batlight.data.spec import DataSpec
-from batlight.errors import BatlightError
+from batlight.errors import BatlightError, require_positive
 from batlight.io import Reading, ReadOptions, read_file
 from batlight.io.table import CURRENT, TIME, numeric_columns, with_names
 
@@ -54,6 +55,7 @@ class Sampler(ABC):
 
     per_step = False  # whether each step gets an estimate, or the whole sample gets one
     unit = "samples"  # for messages: what gets an estimate
+    any_size = False  # whether the model is for no particular cell, and must be told its capacity
 
     def __init__(self, spec: DataSpec) -> None:
         self.spec = spec
@@ -61,6 +63,18 @@ class Sampler(ABC):
     def read(self, path: Path, options: ReadOptions, rated_capacity_ah: float) -> Reading:
         """How `estimate` and `export` read a file. Override it to take more than logs."""
         return read_file(path, options)
+
+    def check_size(self, rated_capacity_ah: float | None, series: int) -> None:
+        """Refuse a wrong description of the battery to estimate."""
+        if rated_capacity_ah is not None:
+            require_positive(capacity=rated_capacity_ah)
+        elif self.any_size:
+            raise BatlightError(
+                "This model is for any cell, so it needs the rated capacity from the data sheet. "
+                "Give --capacity AH, or rated_capacity_ah in Python."
+            )
+        if not (isinstance(series, Integral) and series >= 1):
+            raise BatlightError(f"--series must be a whole number of cells, not {series!r}.")
 
     def as_if_rated_alike(self, table: pd.DataFrame, rated_capacity_ah: float) -> pd.DataFrame:
         """The table of a cell of another size, with the same C-rates at the model's capacity."""

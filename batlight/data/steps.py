@@ -38,6 +38,7 @@ class StepSampler(Sampler):
 
     Args:
         guard: Set failed readings aside: see `batlight.data.guard`.
+        any_size: The model is for no particular cell, so it must be told the rated capacity.
 
     Attributes:
         signals: The measured signals from which the channels are made; voltage and current first.
@@ -46,9 +47,9 @@ class StepSampler(Sampler):
 
     per_step, unit = True, "steps"
 
-    def __init__(self, spec: DataSpec, guard: bool = False) -> None:
+    def __init__(self, spec: DataSpec, guard: bool = False, any_size: bool = False) -> None:
         super().__init__(spec)
-        self.guard = guard
+        self.guard, self.any_size = guard, any_size
         if spec.period_s is None or spec.max_gap_s is None:
             raise BatlightError("The sampler 'steps' needs data.period_s and data.max_gap_s.")
         if guard and VOLTAGE not in spec.channels:
@@ -85,6 +86,14 @@ class StepSampler(Sampler):
         table = with_names(table).assign(**{SURFACE_TEMPERATURE: celsius})
         trained_without = ranges and set(ranges[SURFACE_TEMPERATURE]) == {ASSUMED_CELSIUS}
         return table, [] if trained_without and (celsius == ASSUMED_CELSIUS).all() else [note]
+
+    def factors(self, rated_capacity_ah: float | None, series: int) -> np.ndarray:
+        """They turn a battery's `signals` into those of one cell of the model's size."""
+        self.check_size(rated_capacity_ah, series)
+        own_ah = self.spec.rated_capacity_ah
+        return np.r_[
+            1 / series, own_ah / (rated_capacity_ah or own_ah), [1] * len(self.signals[2:])
+        ]
 
     def raw_samples(self, table: pd.DataFrame) -> np.ndarray:
         """The rows of a BDF table as the resampler's `push` takes them."""

@@ -39,6 +39,8 @@ def export(
     int8: bool = False,
     overwrite: bool = False,
     allow: Iterable[type] = (),
+    rated_capacity_ah: float | None = None,
+    series: int = 1,
 ) -> dict[str, Any]:
     """Write the files into the folder `output`, and give what its `model.json` holds.
 
@@ -53,12 +55,17 @@ def export(
         int8: Store the large matrices of C as bytes.
         overwrite: Replace files of the same names.
         allow: Classes that the checkpoint may use although they are no plugins.
+        rated_capacity_ah: For a stream, the battery's, if it is not the model's.
+        series: For a stream, the number of cells in series whose sum the voltage is.
     """
     network, output = Checkpoint.read(model).build_network(allow), Path(output)
     if format not in ("c", "onnx"):
         raise BatlightError(f"--format must be c or onnx, not {format!r}.")
     if format == "onnx" and (int8 or prefix != DEFAULT_PREFIX):
         raise BatlightError("--int8 and --prefix are for --format c.")
+    size = rated_capacity_ah, series
+    if size != (None, 1) and not isinstance(network.spec.sampler, StepSampler):
+        raise BatlightError("--capacity and --series are for the export of a model that streams.")
     if output.exists() and not output.is_dir():
         raise BatlightError(f"{output} is a file. Name a folder.")
     with tempfile.TemporaryDirectory() as name, torch.no_grad():
@@ -67,7 +74,7 @@ def export(
         facts |= {"output": spec.target.column, "training_ranges": dict(network.input_ranges)}
         writer = _writer(network, folder, format, prefix, int8)
         if isinstance(spec.sampler, StepSampler):
-            facts |= _write_stream(writer, network, spec.sampler, data, period_s)
+            facts |= _write_stream(writer, network, spec.sampler, data, period_s, size)
         elif format == "c" and (firmware := spec.sampler.firmware(network.input_ranges)):
             network.require(["export"], "Export")
             facts |= writer.write_samples(firmware, data)
@@ -90,20 +97,23 @@ def export(
 
 
 def _write_stream(
-    writer: Any, network: Model, steps: StepSampler, data: Any, period_s: float | None
+    writer: Any, network: Model, steps: StepSampler, data: Any, period_s: float | None, size: Any
 ) -> dict[str, Any]:
     network.require(["streaming", "export"], "The export of a stream")
     period_s = steps.period_s if period_s is None else period_s
     require_positive(period=period_s)
-    resampler = TracedResampler(steps, network.input_ranges, period_s)
+    factors = steps.factors(*size)
+    to_model = None if (factors == 1).all() else factors
+    resampler = TracedResampler(steps, network.input_ranges, period_s, to_model)
     if data is None:
         drive = Drive.made_up(network, steps, period_s)
     else:
-        drive = Drive.from_table(data, steps, period_s)
+        drive = Drive.from_table(data, steps, period_s, factors)
     if in_service(network):
         drive = drive.in_service(steps.max_gap_s)
+    drive = drive if to_model is None else drive.of_battery(to_model)
     facts = {"inputs": steps.signals, "period_s": period_s, "network_period_s": steps.period_s}
-    facts["rated_capacity_ah"] = network.spec.rated_capacity_ah
+    facts |= {"rated_capacity_ah": size[0] or network.spec.rated_capacity_ah, "series": size[1]}
     facts |= {"outputs": NetworkStep(network).columns, "max_gap_s": steps.max_gap_s}
     facts["status_bits"] = dict(stream_causes(network.causes))
     return facts | writer.write_stream(resampler, drive)

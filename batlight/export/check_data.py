@@ -46,6 +46,7 @@ class Drive:
 
     samples: np.ndarray
     elapsed_s: np.ndarray
+    to_model: np.ndarray | float = 1.0  # the samples times these are the model's signals
 
     @classmethod
     def at_fixed_rate(cls, samples: np.ndarray, period_s: float) -> "Drive":
@@ -69,9 +70,11 @@ class Drive:
         return cls.at_fixed_rate(np.stack(list(signals.values()), 1), period_s)
 
     @classmethod
-    def from_table(cls, table: pd.DataFrame, sampler: StepSampler, period_s: float) -> "Drive":
-        """The longest stretch of the table, at this rate."""
-        raw = sampler.raw_samples(sampler.with_temperature(table)[0])
+    def from_table(
+        cls, table: pd.DataFrame, sampler: StepSampler, period_s: float, to_model: np.ndarray
+    ) -> "Drive":
+        """The longest stretch of the table, at this rate, as the model's signals."""
+        raw = sampler.raw_samples(sampler.with_temperature(table)[0]) * np.r_[1, to_model]
         steps = sampler.resample(raw, None, period_s)
         if not len(steps.means):
             raise BatlightError(f"No row of --data has a number for each of {sampler.signals}.")
@@ -89,10 +92,14 @@ class Drive:
             samples[rows[0], 0], samples[rows[1], 1], samples[rows[3], -1] = 0.0, 1e9, np.nan
         return Drive(samples, np.hstack([uneven, self.elapsed_s[SHOWN:]]))
 
+    def of_battery(self, to_model: np.ndarray) -> "Drive":
+        """The same drive, as the sensors of another battery read it."""
+        return Drive((self.samples / to_model).astype(np.float32), self.elapsed_s, to_model)
+
     def estimates(self, model: Model, columns: Sequence[str]) -> np.ndarray:
         """What a stream of the model gives: (samples, columns)."""
         sampler = cast(StepSampler, model.spec.sampler)
-        raw = np.column_stack([np.cumsum(self.elapsed_s), self.samples])
+        raw = np.column_stack([np.cumsum(self.elapsed_s), self.samples * self.to_model])
         runner = Runner(model, sampler, math.nan)
         outputs = runner.at_samples(raw)
         rows = model.spec.target.columns(pd.DataFrame(runner.with_bounds(outputs)))

@@ -45,8 +45,16 @@ class TracedResampler(nn.Module):
 
     OUTPUTS = ("channels", "conditions", "initial", "begins", "due")
 
-    def __init__(self, steps: StepSampler, ranges: Ranges, period_s: float) -> None:
+    def __init__(
+        self,
+        steps: StepSampler,
+        ranges: Ranges,
+        period_s: float,
+        to_model: np.ndarray | None = None,
+    ) -> None:
+        """`to_model` are the sampler's `factors`, if the battery is not the model's cell."""
         super().__init__()
+        self.to_model = None if to_model is None else torch.tensor(to_model).float()
         self.steps, self.guard = steps, steps.guard_for(ranges)
         self.samples_per_step = round(steps.period_s / period_s)
         if not math.isclose(self.samples_per_step * period_s, steps.period_s):
@@ -83,6 +91,7 @@ class TracedResampler(nn.Module):
         self, inputs: Tensor, elapsed_s: Tensor, again: Tensor, estimate: Tensor, *state: Tensor
     ) -> tuple[Tensor, ...]:
         """`OUTPUTS`, then the next state. `estimate` is the network's last one."""
+        inputs = inputs if self.to_model is None else inputs * self.to_model
         admitted, begins, gap = self._admit(inputs, elapsed_s, estimate, state)
         pairs = zip(state, admitted, strict=True)
         state = tuple(torch.where(again > 0, old, new) for old, new in pairs)

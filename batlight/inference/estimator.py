@@ -3,7 +3,6 @@
 import copy
 import warnings
 from collections.abc import Iterable
-from numbers import Integral
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from batlight import compat
 from batlight.cell import CellModel
 from batlight.data import Estimates
-from batlight.errors import BatlightError, require_positive
+from batlight.errors import BatlightError
 from batlight.inference.estimation import Estimation, StreamedEstimation, as_trained, takes_parts
 from batlight.inference.stream import Stream
 from batlight.nn import Model
@@ -70,10 +69,7 @@ class Estimator:
         """Refuse options that `estimate` would refuse for any table."""
         if reference_column is not None and not self.network.feedback_steps:
             raise BatlightError("This model takes no feedback, and so no reference.")
-        if rated_capacity_ah is not None:
-            require_positive(capacity=rated_capacity_ah)
-        if not (isinstance(series, Integral) and series >= 1):
-            raise BatlightError(f"--series must be a whole number of cells, not {series!r}.")
+        self.sampler.check_size(rated_capacity_ah, series)
         self.target.checked_initial(initial)
 
     @compat.with_initial_alias

@@ -56,11 +56,7 @@ class Stream:
                 )
         self._network, self._sampler, self._target = network, sampler, network.spec.target
         self.columns = (TIME, *sampler.signals)
-        # These factors turn a sample into that of one cell of the model's size.
-        self._to_model = np.ones(len(self.columns))
-        self._to_model[1] = 1 / series
-        if rated_capacity_ah:
-            self._to_model[2] = network.spec.rated_capacity_ah / rated_capacity_ah
+        self._to_model = np.r_[1, sampler.factors(rated_capacity_ah, series)]
         self._stands_in = False  # whether another value has replaced a missing temperature
         self.reset(initial)
 

@@ -27,11 +27,15 @@ def test_each_is_small_has_intervals_and_a_card_and_is_what_its_recipe_builds(cl
     assert packaged_models()[name].stat().st_size <= 500_000
     assert batlight.load(name).network.intervals.level == 0.9
     assert re.search(rf"^{name} +(SO[CH]|Remaining life) ", cli("models").out, re.MULTILINE)
+    if name.startswith("any-"):  # they have no fit; tests/soc/test_any_cell.py checks their source
+        return
     assert f"batlight fit --config {name}\n" in cli("models", name).out
     check_network(Checkpoint.read(Path(name)), experiment_of([f"--config={name}"]).model.network)
 
 
-@pytest.mark.parametrize("name", [name for name in packaged_models() if "life" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in packaged_models() if not re.search("life|any", name)]
+)
 def test_each_that_learns_is_fine_tuned_by_the_command_on_its_card(cli, name):
     write_cells(Path("cells"), count=3, cycles=4)
     for file in Path("cells").iterdir():

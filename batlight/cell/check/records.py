@@ -19,6 +19,7 @@ class Step(NamedTuple):
     c_rate: Any
     celsius: Any
     drop_volt: Any  # what the model expects the load to add to the OCV
+    knows_resistance: Any  # 1 if that expectation may be tested
     reading: Any  # the SOC that explains the voltage
     reading_error: Any  # its standard deviation
     reach: Any  # how far it may be off at most, if the cell is like the model

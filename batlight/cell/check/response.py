@@ -37,6 +37,7 @@ def response_of(step: Step, change: Change, old: Lasting) -> tuple[Any, Any, Any
     worth = where(clear, 1.0, 0.0)
     worth = where(rise < expected, where(clear & (step.reading > _STEEP_SOC), 1.0, 0.2), worth)
     usable = change.telling & change.volt_moves & change.together & (old.found < VOLTAGE_STUCK)
+    usable = usable & (step.knows_resistance > 0)
     worth = where(usable & (step.density > _MIN_DENSITY), worth * step.density, 0.0)
     expected = where(step.density < 1, _SPARSE_RESPONSE, 1.0) * expected
     responses = clip(old.responses + worth, 0.0, _RESPONSES)

@@ -34,12 +34,12 @@ class _Block(NamedTuple):
 
     parts: list[str]
     size: int
-    model_id: int  # it depends on the weights and on the parts, but not on --period
+    model_id: int  # it depends on the weights, the battery and the parts, but not on --period
 
     @classmethod
-    def of(cls, model: Model, parts: list[str], state: dict[str, Stored]) -> "_Block":
+    def of(cls, identity: str, parts: list[str], state: dict[str, Stored]) -> "_Block":
         sizes = {name: state[name].size_bytes for name in parts}
-        about = f"{model.fingerprint()} {list(sizes.items())}"
+        about = f"{identity} {list(sizes.items())}"
         return cls(parts, _SAVED_FRAME_BYTES + sum(sizes.values()), zlib.crc32(about.encode()))
 
 
@@ -67,7 +67,11 @@ class CWriter:
         model, network = self.model, NetworkStep(self.model)
         state = self._translate_stream(resampler, network)
         versions = range(1, BLOCK_VERSION + 1) if model.outlasts_gaps else []
-        blocks = [_Block.of(model, resampler.lasting + network.saved(n), state) for n in versions]
+        battery = "" if resampler.to_model is None else f" {resampler.to_model.tolist()}"
+        identity = model.fingerprint() + battery
+        blocks = [
+            _Block.of(identity, resampler.lasting + network.saved(n), state) for n in versions
+        ]
         saved_bytes = max((block.size for block in blocks), default=0)
         expected = drive.estimates(model, network.columns)
         clipping = ["at_least", "at_most"] if model.spec.target.limits else []

@@ -61,6 +61,7 @@ def write(folder: Path) -> list[str]:
     later.round(4).to_csv(folder / "new_day.csv", index=False)
     data = "--data.files drives --data.rated_capacity_ah 2 --data.label_column soc_percent"
     return [
+        "batlight estimate any-nmc new_day.csv --capacity 2 -o first_soc.csv",
         "batlight inspect drives/day1.csv",
         f"batlight fit --config my_cells_soc {data} --run_dir runs/soc",
         "batlight estimate runs/soc new_day.csv -o soc.csv --report soc.html",

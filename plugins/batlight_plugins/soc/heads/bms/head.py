@@ -215,6 +215,7 @@ class BmsHead(RecurrentHead):
         return check.Step(
             *signals,
             drop_volt=reading.drop_volt,
+            knows_resistance=torch.ones_like(volt),
             reading=reading.soc_percent,
             reading_error=reading.error,
             reach=2 + corrected.bias / 2 + 2 * unusual + waking + 100 * (failed[0] > 0.5),

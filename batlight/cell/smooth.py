@@ -1,0 +1,127 @@
+"""A cell in a few numbers and one curve, for data that cannot fill the tables of `identify`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import optimize
+
+from batlight.cell.model import CellModel
+from batlight.cell.regression import Series, between_knots, interpolation_matrix, load_of
+
+SOC_KNOTS = np.r_[
+    -6, -2, 1:16:3, 16:28:4, 28:78:5, 78, 82, 86, 90, 93, 95.5, 97.5, 99, 100, 101, 104
+]  # fmt: skip
+FULL = int(np.searchsorted(SOC_KNOTS, 100))
+
+_PER_KELVIN = 0.025  # of the cold factor
+_LOW_POINTS = 12.0  # the resistances rise over this range above empty
+_MAX_ROWS = 12_000
+_INDEPENDENT_ROWS = 100  # the errors last, so all rows count as this many
+_SMOOTHING = 3.0  # per change of the OCV's slope, in V per point
+_MIN_END_SLOPES = 0.04, 0.03  # in V per point, under the lowest measured SOC and over 100 %
+_LOAD_ERROR = 0.5  # of the resistance
+
+
+class Circuit(NamedTuple):
+    """The terms are K, R0 and the three RC pairs of `CellModel`."""
+
+    log_volts: np.ndarray  # of each term at 1C and 25 °C
+    per_kelvin: np.ndarray  # how each term grows in the cold, beyond the cold factor
+    at_empty: np.ndarray  # the share by which K and R0, and the pairs, have grown there
+    hysteresis_volt: np.ndarray
+
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> "Circuit":
+        return cls(*np.split(numbers, [5, 10, 12]))
+
+    def terms(self, soc_percent: np.ndarray, celsius: np.ndarray) -> np.ndarray:
+        """The coefficients, along a new last axis."""
+        rise = near_empty(soc_percent)[..., None] * self.at_empty.repeat([2, 3])
+        return np.exp(self.log_volts + self.per_kelvin * (25 - celsius)[..., None]) * (1 + rise)
+
+
+# What is assumed before any data, and its standard deviation.
+USUAL = np.r_[np.log([0.03, 0.04, 0.02, 0.03, 0.04]), [0.0] * 5, 1.0, 1.0, 0.012]
+_DEVIATIONS = np.r_[[0.7] * 5, [0.01] * 5, 1.5, 1.5, 0.004]
+
+
+class SmoothCell(NamedTuple):
+    ocv_volt: np.ndarray  # at SOC_KNOTS
+    circuit: np.ndarray  # the numbers of a `Circuit`
+    measured: np.ndarray  # how far the data has fixed each of those, from 0 to 1
+
+
+def cell_model(
+    ocv_volt: np.ndarray, numbers: np.ndarray, rated_capacity_ah: float, ocv_error_volt: np.ndarray
+) -> CellModel:
+    """`ocv_error_volt` is the standard deviation of the OCV at each knot."""
+    cell, circuit = _blank(rated_capacity_ah), Circuit.of(numbers)
+    terms = circuit.terms(SOC_KNOTS, cell.celsius_knots.numpy()[:, None]).clip(0)
+    hysteresis = np.full_like(SOC_KNOTS, circuit.hysteresis_volt[0])
+    resistance = between_knots(terms.sum(-1))
+    cell.set_buffers(
+        tables=np.vstack([ocv_volt, *np.moveaxis(terms, -1, 0), hysteresis]),
+        resistance=resistance,
+        rest_error=between_knots(ocv_error_volt),
+        load_error=_LOAD_ERROR * resistance,
+    )
+    return cell
+
+
+def near_empty(soc_percent: np.ndarray) -> np.ndarray:
+    """1 at empty. It fades towards higher SOCs."""
+    return np.exp(-soc_percent.clip(0) / _LOW_POINTS)
+
+
+def _blank(rated_capacity_ah: float) -> CellModel:
+    cell = CellModel(rated_capacity_ah, knots=(len(SOC_KNOTS), 5))
+    cell.set_buffers(soc_knots=SOC_KNOTS, per_kelvin=_PER_KELVIN)
+    return cell
+
+
+def fit_smooth_cell(
+    sequences: Sequence[Series], rated_capacity_ah: float, period_s: float, usual: np.ndarray
+) -> SmoothCell:
+    """What the logs do not show of the circuit stays near `usual`. They must reach 100 %."""
+    cell, data = _blank(rated_capacity_ah), Series.joined(sequences)
+    rows = slice(None, None, 1 + len(data.volt) // _MAX_ROWS)
+    volt, _, celsius, soc_percent = (values[rows] for values in data)
+    load = torch.cat([load_of(cell, series, period_s) for series in sequences])[rows]
+    factors = cell.terms(load)[:, 1:].numpy()
+    error = (
+        0.005 + 0.01 * cell.load_size(load)[:, 0].numpy() + 0.03 * near_empty(soc_percent) ** 1.5
+    )
+    weight = np.sqrt(_INDEPENDENT_ROWS / len(volt)) / error
+    slopes = np.diff(np.eye(len(SOC_KNOTS)), axis=0) / np.diff(SOC_KNOTS)[:, None]
+    bends = _SMOOTHING * np.diff(slopes, axis=0)
+    design = np.vstack(
+        [interpolation_matrix(soc_percent, SOC_KNOTS).toarray() * weight[:, None], bends]
+    )
+    inverse = np.linalg.pinv(design)
+
+    def unloaded(numbers: np.ndarray) -> np.ndarray:
+        circuit = Circuit.of(numbers)
+        drop = (circuit.terms(soc_percent, celsius) * factors[:, :-1]).sum(1)
+        drop += circuit.hysteresis_volt * factors[:, -1]
+        return np.r_[(volt - drop) * weight, np.zeros(len(bends))]
+
+    def residuals(numbers: np.ndarray) -> np.ndarray:
+        """The OCV is linear, so it drops out."""
+        left = unloaded(numbers)
+        return np.r_[left - design @ (inverse @ left), (numbers - usual) / _DEVIATIONS]
+
+    found = optimize.least_squares(residuals, usual, x_scale=_DEVIATIONS)
+    evidence = np.square(found.jac[: -len(usual)] * _DEVIATIONS).sum(0)
+    ocv = completed(inverse @ unloaded(found.x), soc_percent.min())
+    return SmoothCell(ocv, found.x, evidence / (evidence + 3))
+
+
+def completed(ocv_volt: np.ndarray, lowest_percent: float) -> np.ndarray:
+    """A curve that rises throughout, and goes on steeply beyond its measured part."""
+    low, slopes = np.searchsorted(SOC_KNOTS, lowest_percent - 1), np.gradient(ocv_volt, SOC_KNOTS)
+    inside = SOC_KNOTS.clip(SOC_KNOTS[low], 100)
+    below, above = np.maximum(slopes[[low, FULL]], _MIN_END_SLOPES)
+    beyond = (SOC_KNOTS - inside) * np.where(inside > SOC_KNOTS, below, above)
+    return optimize.isotonic_regression(np.interp(inside, SOC_KNOTS, ocv_volt) + beyond).x

@@ -1,0 +1,1 @@
+"""The head `adaptive`: a filter that learns its cell in use."""
