@@ -51,6 +51,7 @@ nav:
   - SOC:
       - soc/any-cell.md
       - soc/index.md
+      - soc/slow-test.md
       - soc/laboratory.md
       - soc/results.md
   - Packs:

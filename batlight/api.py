@@ -16,6 +16,7 @@ from batlight.report import summary
 from batlight.runs.folder import RunFolder, read_json
 from batlight.training import distributed, fitting
 from batlight.training.experiment import Experiment
+from batlight.training.hand_over import handed_over
 from batlight.training.isolation import isolated
 
 
@@ -82,7 +83,7 @@ def fit(
 
 @isolated()
 def fit_settings(settings: Sequence[Setting], callbacks: Sequence[Callback] = ()) -> RunFolder:
-    experiment = Experiment(settings)
+    experiment = handed_over(Experiment(settings))
     if not experiment.config["all_folds"]:
         folder = fitting.fit(experiment, callbacks=callbacks)
         distributed.shut_down()

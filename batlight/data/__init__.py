@@ -29,11 +29,11 @@ from batlight.data.target import ESTIMATE, SPREAD, Chart, Estimates, Target, Tra
 from batlight.data.trust import STATUS, TRUSTED, Cause
 
 if TYPE_CHECKING:
-    from batlight.data.datamodule import DataModule, DataSummary, Fingerprints
+    from batlight.data.datamodule import DataModule, DataSummary, Fingerprints, HandOver
     from batlight.data.sample_datamodule import LabelledSample, SampleDataModule
 
 # These need Lightning, which takes seconds to import and which inference does without.
-_LAZY = dict.fromkeys(["DataModule", "DataSummary", "Fingerprints"], "datamodule")
+_LAZY = dict.fromkeys(["DataModule", "DataSummary", "Fingerprints", "HandOver"], "datamodule")
 _LAZY |= dict.fromkeys(["LabelledSample", "SampleDataModule"], "sample_datamodule")
 
 __all__ = ["Batch", "CurveWindow", "DataSpec", "Pack", "Scaling"]
@@ -44,7 +44,7 @@ __all__ += ["STATUS", "TRUSTED", "Cause", "Chart", "Estimates", "Firmware", "Tra
 __all__ += ["DataModule", "DataSummary", "Fingerprints", "LabelledSample", "SampleDataModule"]
 __all__ += ["Split", "check_disjoint", "evaluation_loader", "evenly_spaced", "training_loader"]
 __all__ += ["REST_C_RATE", "REVERSAL_SHARE", "counted_ah", "find_cycles", "find_phases"]
-__all__ += ["MAX_BRIDGED_S", "MIN_GAP_S", "charge_steps"]
+__all__ += ["MAX_BRIDGED_S", "MIN_GAP_S", "HandOver", "charge_steps"]
 __all__ += compat.aliases(__name__)
 
 

@@ -42,6 +42,16 @@ class DataSummary:
         }
 
 
+@dataclass(frozen=True, kw_only=True)
+class HandOver:
+    """A datamodule's finding that its data needs another packaged recipe."""
+
+    template: str  # it holds only for a fit with the model of this packaged recipe
+    recipe: str
+    reason: str  # a clause, such as "a.csv is one slow test"
+    overrides: dict[str, Any]  # for `recipe`, by keys such as `data.files`
+
+
 class Fingerprints:
     """A digest of the data under each name. Refuses the same data under two names."""
 
@@ -87,6 +97,10 @@ class DataModule(LightningDataModule, ABC):
     def use_tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
         """Read these tables, by cell name, in place of files. It is called before `setup`."""
         raise BatlightError("This datamodule reads no tables. Use a recipe for your own files.")
+
+    def hand_over(self) -> HandOver | None:
+        """`fit` asks this before `setup`. Offer it only for data that `setup` would refuse."""
+        return None
 
     def folds(self) -> list[str]:
         """What each value of the option `fold`, from 1, tests on. It may read data."""

@@ -126,5 +126,6 @@ def _values(
     for row, text in column.odd.items():
         found = _NUMBER_AND_UNIT.fullmatch(text)
         if found and (own := _unit(found[2], wanted)) and own == (unit := unit or own):
-            values[row] = parse_number(found[1], "," if "." not in found[1] else ".") or np.nan
+            number = parse_number(found[1], "," if "." not in found[1] else ".")
+            values[row] = np.nan if number is None else number
     return values, unit

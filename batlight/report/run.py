@@ -52,6 +52,9 @@ def article(folder: RunFolder, name: str) -> Article:
     sections += [_learning(folder, provenance), _data(provenance["data"])]
     sections += [_how_it_was_made(folder, model, provenance)]
     shown = [section for section in sections if section.tables or section.pictures]
+    if findings := metrics.get("findings"):
+        found = Table(["", ""], list(findings["facts"].items()), text_columns=2)
+        shown.insert(0, Section("What the fit found", tables=[found]))
     if metrics.get("advice"):
         shown.insert(0, Section("Advice", metrics["advice"]))
     lead, facts, banner = _lead(metrics, provenance), _facts(metrics, provenance, target), None
@@ -90,6 +93,8 @@ def _best_baseline(metrics: Json) -> tuple[str, float] | None:
 
 def _lead(metrics: Json, provenance: Json) -> str:
     split, data = scored_split(metrics), provenance["data"]
+    if "findings" in metrics:
+        return metrics["findings"]["summary"]
     if split not in metrics:
         return f"A fit on {data['description']} that was not scored."
     count, unit = len(data["samples"][split]), data.get("unit", "cells")
@@ -218,7 +223,7 @@ def _how_it_was_made(folder: RunFolder, model: Json, provenance: Json) -> Sectio
     parts = [f"{key}: {slot['class_path']}" for key, slot in slots.items() if "class_path" in slot]
     parts += [f"branch {name}" for name in model.get("branches") or ()]
     facts = {
-        "Model": "; ".join(parts),
+        "Model": "; ".join(parts) or f"task: {provenance.get('task')}",
         "Seed": str(provenance["seed"]),
         "Device": "{device}, {precision}, threads: {threads}".format(**provenance),
         "Data fingerprint": provenance["data"]["fingerprint"],

@@ -74,7 +74,7 @@ def outcome(folder: RunFolder) -> dict[str, Any]:
     """What a comparison needs to know of a finished run."""
     metrics, provenance = read_json(folder.metrics), read_json(folder.provenance)
     split, data = scored_split(metrics), provenance["data"]
-    scored = sorted(data["fingerprints"][name] for name in data["samples"][split])
+    scored = sorted(data["fingerprints"][name] for name in data["samples"].get(split, ()))
     training = provenance.get("training", {})
     return {
         "scores": by_method(metrics),

@@ -1,5 +1,6 @@
 """The base of all tasks, and the machinery that runs a recipe on Lightning."""
 
+from batlight.training.direct import DirectTask, Findings
 from batlight.training.evaluation import Evaluation
 from batlight.training.muon import Muon
 from batlight.training.schedules import WarmupCosine
@@ -7,3 +8,4 @@ from batlight.training.task import Task
 from batlight.training.verdict import Standard, Verdict
 
 __all__ = ["Evaluation", "Muon", "Standard", "Task", "Verdict", "WarmupCosine"]
+__all__ += ["DirectTask", "Findings"]

@@ -21,6 +21,7 @@ from batlight.runs.folder import RunFolder
 from batlight.training import distributed, loggers
 from batlight.training.callbacks import AtomicCheckpointIO
 from batlight.training.console import EpochLines, ProgressBars
+from batlight.training.direct import DirectTask
 from batlight.training.task import Task, require_float64
 
 _FEWEST_PARAMETERS_FOR_CPU_BF16 = 1_000_000  # a smaller network spends little time on products
@@ -37,6 +38,11 @@ class Experiment(RecipeParser):
         super().__init__(settings, Task, command)
         self.study = study
         self.model.build(self.datamodule)
+        if isinstance(self.model, DirectTask) and (study or command != "fit"):
+            raise BatlightError(
+                "This recipe holds no data out, so there is nothing to score. Use `batlight fit`, "
+                "and then `batlight estimate`."
+            )
 
     def launch_processes(self) -> None:
         """With several devices or nodes: from here on, all processes run the same steps."""

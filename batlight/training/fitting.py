@@ -27,6 +27,7 @@ from batlight.runs.recipes import packaged_models
 from batlight.training import checkpoint_checks, console, distributed
 from batlight.training.calibration import calibrate, left_out
 from batlight.training.callbacks import BestAndLast, SeedEachStep, Stopwatch
+from batlight.training.direct import DirectTask
 from batlight.training.experiment import Experiment
 from batlight.training.isolation import isolated
 from batlight.training.session import Session
@@ -37,8 +38,30 @@ def fit(
     experiment: Experiment, split: Split = "test", callbacks: Sequence[Callback] = ()
 ) -> RunFolder:
     """Train, or resume from `ckpt_path`; then score the best checkpoint on `split`."""
+    if isinstance(experiment.model, DirectTask):
+        return _fit_directly(experiment, experiment.model)
     with ExitStack() as locks:
         return _fit(experiment, split, callbacks, locks)
+
+
+def _fit_directly(experiment: Experiment, task: DirectTask) -> RunFolder:
+    for key in filter(experiment.config.get, ("ckpt_path", "init_from")):
+        raise BatlightError(f"This recipe has no epochs, and starts from no model. Remove --{key}.")
+    folder = RunFolder.unused(experiment.config["run_dir"], experiment.label)
+    run = Session(experiment, folder, "fit")
+    findings = task.fit_directly(run.data, experiment.intervals.level)
+    task.record_data(run.data)
+    task.on_save_checkpoint(content := {"state_dict": task.state_dict()})
+    folder.claim()
+    with run.started():
+        checkpoint.write(content, folder.best)
+        for label, sentence in findings.facts.items():
+            console.print_field(label, sentence)
+        for name, figure in findings.figures.items():
+            console.print_field("Plot", folder.write_plot(name, figure))
+        told = {"summary": findings.summary, "facts": findings.facts}
+        run.conclude({"findings": told, **findings.details})
+    return folder
 
 
 def _fit(

@@ -194,13 +194,17 @@ class Task(LightningModule):
         if not hasattr(self, "network"):
             self.build(data)
         if stage == "fit":
-            summary = data.summary()
-            options = summary.read_options
-            reading = options and {"options": asdict(options), "layouts": summary.layouts}
-            self._about_data = {"cells": summary.fingerprints_by_split(), "reading": reading}
-            self._about_data["corrected"] = True
+            self.record_data(data)
             if not self.network.calibrated:
                 self.network.calibrate(data.calibration_batches())
+
+    def record_data(self, data: DataModule) -> None:
+        """Keep what a checkpoint says of the data that it was fitted to."""
+        summary = data.summary()
+        options = summary.read_options
+        reading = options and {"options": asdict(options), "layouts": summary.layouts}
+        self._about_data = {"cells": summary.fingerprints_by_split(), "reading": reading}
+        self._about_data["corrected"] = True
 
     def forward(self, batch: Batch) -> Tensor:
         return self._checked(self.network(batch), batch)

@@ -8,6 +8,7 @@ import torch
 
 from batlight import registry
 from batlight.ops import parallel
+from batlight.training import DirectTask
 
 
 @pytest.fixture
@@ -39,4 +40,5 @@ def test_it_times_each_method(gpu_check, capsys):
 
 
 def test_it_fits_every_task(gpu_check):
-    assert {plugin.name for plugin in registry.plugins("tasks")} <= set(gpu_check.FITS)
+    trained = (p for p in registry.plugins("tasks") if not issubclass(p.load(), DirectTask))
+    assert {plugin.name for plugin in trained} <= set(gpu_check.FITS)

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from batlight.data import evenly_spaced, find_cycles
+from batlight.data import HandOver, evenly_spaced, find_cycles
 from batlight.errors import BatlightError, errors_about, require_fraction, require_positive
-from batlight.io import CYCLE, ArrayStore, in_order, join_tables
+from batlight.io import CYCLE, ArrayStore, by_cell, in_order, join_tables
 from batlight_plugins.common.capacity_counting import label_percent
 from batlight_plugins.common.own_files.base import OwnFiles
 from batlight_plugins.soc.data import calendar, soc_labels
 from batlight_plugins.soc.data.datamodule import WindowDataModule
+from batlight_plugins.soc.data.slow_test import find_slow_test
 from batlight_plugins.soc.data.stretches import Recording, Role
+from batlight_plugins.soc.slow_test.datamodule import CHANNELS, ChemistryName, read_log_or_table
 
 _MIN_PIECES = 3  # with fewer cycles, each file is cut by time...
 _SLICES = 10  # ...into this many pieces
@@ -44,6 +46,7 @@ class SocFiles(OwnFiles, WindowDataModule):
         count_column: A better sensor of the current, in A, to count in place of the model's.
         join: A cell's files are one recording, as the days of a log are.
         val_fraction: The share of the training cycles or files, evenly spaced, to validate on.
+        chemistry: nmc or lfp, if the only file is a slow test. By default its curve tells.
     """
 
     def __init__(
@@ -54,6 +57,7 @@ class SocFiles(OwnFiles, WindowDataModule):
         count_column: str | None = None,
         join: bool = False,
         val_fraction: float = 0.1,
+        chemistry: ChemistryName | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -71,7 +75,60 @@ class SocFiles(OwnFiles, WindowDataModule):
                 "A current without a sign cannot be counted. Set data.label_column."
             )
         self.count_column, self.join, self.val_fraction = count_column, join, val_fraction
-        self._interim = ArrayStore()
+        self.chemistry, self._interim = chemistry, ArrayStore()
+        self._about_only_file = ""  # it follows the error that one file cannot be split by cell
+
+    def hand_over(self) -> HandOver | None:
+        """One slow test, or one table of the OCV, gets a template that needs no split."""
+        splitter, options = self.splitter, self.catalogue.options
+        if splitter.by != "cell" or splitter.named_cells or splitter.fold is not None:
+            return None
+        try:
+            source, *others = self.catalogue.sources(self.folder())
+            if others:
+                return None
+            reading, is_table = read_log_or_table(source, options)
+        except BatlightError:  # `setup` reports it
+            return None
+        if not is_table:
+            if len(by_cell(reading.table)) > 1:
+                return None
+            try:
+                find_slow_test(reading.table, self.spec.rated_capacity_ah)
+            except BatlightError as error:
+                self._about_only_file = f"One slow test needs no split, but this is none. {error}"
+                return None
+        reason = f"{source.name} is {'a table of the OCV' if is_table else 'one slow test'}"
+        self._about_only_file = f"As {reason}, --config my_slow_test_soc takes it with no split."
+        labelled = self.label_column or self.count_column or self.capacity != "rated"
+        if (
+            labelled
+            or self.initial_soc_percent is not None
+            or set(self.spec.channels) - {*CHANNELS}
+        ):
+            return None
+        overrides = {
+            "data.files": self.catalogue.patterns,
+            "data.root": self.folder() if self.root or self.dataset else None,
+            "data.read": options,
+            "data.rated_capacity_ah": self.spec.rated_capacity_ah,
+            "data.chemistry": self.chemistry,
+            "data.max_gap_s": self.spec.max_gap_s,
+        }
+        reason += ". It gives a model with the head adaptive, and needs no split."
+        return HandOver(
+            template="my_cells_soc", recipe="my_slow_test_soc", reason=reason, overrides=overrides
+        )
+
+    def setup(self, stage: str) -> None:
+        try:
+            super().setup(stage)
+        except BatlightError as error:
+            if not self._about_only_file:
+                raise
+            raise BatlightError(f"{error} {self._about_only_file}") from error
+        if self.chemistry:
+            self.catalogue.notes["data.chemistry"] = ["It is not used, as it is for one slow test."]
 
     def folds(self) -> list[str]:
         if self.splitter.by != "quarter":

@@ -1,0 +1,30 @@
+"""Replace a template by another, if its datamodule finds that the data needs that one."""
+
+from batlight.config.settings import RECIPE, Setting, are_tables, from_overrides
+from batlight.training.console import print_field
+from batlight.training.experiment import Experiment
+
+
+def handed_over(experiment: Experiment) -> Experiment:
+    """The experiment itself, if the user has chosen a model or a checkpoint.
+
+    Flags that concern neither the data nor the model apply to the new template too.
+    """
+    config, settings = experiment.config, experiment.settings
+    if not (offer := experiment.datamodule.hand_over()):
+        return experiment
+    sections = [key.partition(".")[0] for key, _ in settings]
+    if "model" in sections or any(config[key] for key in ("ckpt_path", "init_from", "all_folds")):
+        return experiment
+    template = Experiment([Setting(RECIPE, offer.template)])
+    if template.recipe()["model"] != experiment.recipe()["model"]:
+        return experiment
+    kept = (
+        setting
+        for setting, section in zip(settings, sections, strict=True)
+        if section not in (RECIPE, "data") or are_tables(setting.value)
+    )
+    overrides = from_overrides({**offer.overrides, "run_dir": config["run_dir"]})
+    successor = Experiment([Setting(RECIPE, offer.recipe), *overrides, *kept])
+    print_field("Recipe", f"{offer.recipe}, as {offer.reason}")
+    return successor
