@@ -52,6 +52,7 @@ nav:
       - soc/any-cell.md
       - soc/index.md
       - soc/slow-test.md
+      - soc/field.md
       - soc/laboratory.md
       - soc/results.md
   - Packs:

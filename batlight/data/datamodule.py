@@ -47,7 +47,7 @@ class HandOver:
     """A datamodule's finding that its data needs another packaged recipe."""
 
     template: str  # it holds only for a fit with the model of this packaged recipe
-    recipe: str
+    recipe: str  # if it is the template again, all of the fit's settings stay
     reason: str  # a clause, such as "a.csv is one slow test"
     overrides: dict[str, Any]  # for `recipe`, by keys such as `data.files`
 
@@ -99,7 +99,7 @@ class DataModule(LightningDataModule, ABC):
         raise BatlightError("This datamodule reads no tables. Use a recipe for your own files.")
 
     def hand_over(self) -> HandOver | None:
-        """`fit` asks this before `setup`. Offer it only for data that `setup` would refuse."""
+        """`fit` asks this before `setup`. Offer it only for data that the template cannot serve."""
         return None
 
     def folds(self) -> list[str]:

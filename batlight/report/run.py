@@ -36,7 +36,10 @@ def article(folder: RunFolder, name: str) -> Article:
     metrics, provenance = read_json(folder.metrics), read_json(folder.provenance)
     model = read_mapping(folder.config)["model"].get("init_args", {})
     sections, target = [], _target(provenance)
-    if folder.predictions.is_file():
+    if findings := metrics.get("findings"):
+        sections.append(Section("What the fit found", tables=[_findings(findings)]))
+        sections += [Section(k, tables=[score_table(v)]) for k, v in findings["tables"].items()]
+    elif folder.predictions.is_file():
         rows, unit = pd.read_parquet(folder.predictions), provenance["data"].get("unit", "cells")
         sections += [
             _errors(metrics),
@@ -52,9 +55,6 @@ def article(folder: RunFolder, name: str) -> Article:
     sections += [_learning(folder, provenance), _data(provenance["data"])]
     sections += [_how_it_was_made(folder, model, provenance)]
     shown = [section for section in sections if section.tables or section.pictures]
-    if findings := metrics.get("findings"):
-        found = Table(["", ""], list(findings["facts"].items()), text_columns=2)
-        shown.insert(0, Section("What the fit found", tables=[found]))
     if metrics.get("advice"):
         shown.insert(0, Section("Advice", metrics["advice"]))
     lead, facts, banner = _lead(metrics, provenance), _facts(metrics, provenance, target), None
@@ -68,11 +68,17 @@ def article(folder: RunFolder, name: str) -> Article:
 def summary(folder: RunFolder) -> tuple[str, Table]:
     metrics = read_json(folder.metrics)
     lead = _lead(metrics, read_json(folder.provenance))
+    if findings := metrics.get("findings"):
+        return lead, _findings(findings)
     if "intervals" in metrics:
         lead += f" {describe_intervals(metrics['intervals'])}"
     verdict = [metrics["verdict"]["text"]] if "verdict" in metrics else []
     lead = " ".join([*verdict, lead, *metrics.get("advice", ())])
     return lead, _errors(metrics).tables[0] if scored_split(metrics) in metrics else Table([""], [])
+
+
+def _findings(findings: Json) -> Table:
+    return Table(["", ""], list(findings["facts"].items()), text_columns=2)
 
 
 def _target(provenance: Json) -> Target:
@@ -110,7 +116,7 @@ def _lead(metrics: Json, provenance: Json) -> str:
 
 
 def _facts(metrics: Json, provenance: Json, target: Target) -> list[tuple[str, str]]:
-    scores = metrics.get(scored_split(metrics), {})
+    scores = {} if "findings" in metrics else metrics.get(scored_split(metrics), {})
     unit = f" / {target.error_symbol}" if target.error_symbol else ""
     facts = [(heading(k) + unit, f"{scores[k]:.3f}") for k in ("mae", "rmse") if k in scores]
     if best := _best_baseline(metrics):

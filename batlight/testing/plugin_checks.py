@@ -159,9 +159,11 @@ def evaluates(make: Callable[..., Task]) -> None:
     rows = data.rows("test")
     right = task.evaluate(rows.assign(prediction=rows["target"]), data, "test")
     wrong = task.evaluate(rows.assign(prediction=rows["target"] - 5), data, "test")
-    expect({"cell", "target", "prediction"} <= set(right.rows), "its rows lack a column")
+    needed = {"cell", "prediction"} if right.findings else {"cell", "target", "prediction"}
+    expect(needed <= set(right.rows), "its rows lack a column")
     expect(right.pooled["mae"] < wrong.pooled["mae"], "its `mae` does not prefer the right answer")
-    expect(right.baselines and right.baselines == wrong.baselines, "it has no fixed baselines")
+    fixed = right.baselines and right.baselines == wrong.baselines
+    expect(fixed or right.findings, "it has no fixed baselines")
     json.dumps([right.pooled, right.per_cell, right.baselines, right.details], allow_nan=False)
 
 

@@ -1,7 +1,7 @@
 """The base of all tasks, and the machinery that runs a recipe on Lightning."""
 
-from batlight.training.direct import DirectTask, Findings
-from batlight.training.evaluation import Evaluation
+from batlight.training.direct import DirectTask
+from batlight.training.evaluation import Evaluation, Findings
 from batlight.training.muon import Muon
 from batlight.training.schedules import WarmupCosine
 from batlight.training.task import Task

@@ -12,6 +12,17 @@ from batlight.nn import Model
 
 
 @dataclass(frozen=True, kw_only=True)
+class Findings:
+    """What a fit tells in place of scores."""
+
+    summary: str  # the report opens with it
+    facts: dict[str, str]  # by a label of one or two words, a sentence
+    details: dict[str, Any] = field(default_factory=dict)  # further entries for metrics.json
+    figures: dict[str, Figure] = field(default_factory=dict)  # by file name, without the suffix
+    tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # title, row, column
+
+
+@dataclass(frozen=True, kw_only=True)
 class Evaluation:
     """The scores of one split."""
 
@@ -24,6 +35,7 @@ class Evaluation:
     per_group: dict[str, dict[str, Any]] = field(default_factory=dict)  # shown in place of cells
     branches: dict[str, dict[str, Any]] = field(default_factory=dict)  # like `baselines`
     tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # title, row, column
+    findings: Findings | None = None  # with no reference; `rows` then need no target
 
 
 @torch.inference_mode()

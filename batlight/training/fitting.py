@@ -55,12 +55,7 @@ def _fit_directly(experiment: Experiment, task: DirectTask) -> RunFolder:
     folder.claim()
     with run.started():
         checkpoint.write(content, folder.best)
-        for label, sentence in findings.facts.items():
-            console.print_field(label, sentence)
-        for name, figure in findings.figures.items():
-            console.print_field("Plot", folder.write_plot(name, figure))
-        told = {"summary": findings.summary, "facts": findings.facts}
-        run.conclude({"findings": told, **findings.details})
+        run.conclude_with(findings, {})
     return folder
 
 

@@ -19,12 +19,15 @@ def handed_over(experiment: Experiment) -> Experiment:
     template = Experiment([Setting(RECIPE, offer.template)])
     if template.recipe()["model"] != experiment.recipe()["model"]:
         return experiment
-    kept = (
-        setting
-        for setting, section in zip(settings, sections, strict=True)
-        if section not in (RECIPE, "data") or are_tables(setting.value)
-    )
     overrides = from_overrides({**offer.overrides, "run_dir": config["run_dir"]})
-    successor = Experiment([Setting(RECIPE, offer.recipe), *overrides, *kept])
+    if offer.recipe == offer.template:
+        successor = Experiment([*settings, *overrides])
+    else:
+        kept = (
+            setting
+            for setting, section in zip(settings, sections, strict=True)
+            if section not in (RECIPE, "data") or are_tables(setting.value)
+        )
+        successor = Experiment([Setting(RECIPE, offer.recipe), *overrides, *kept])
     print_field("Recipe", f"{offer.recipe}, as {offer.reason}")
     return successor

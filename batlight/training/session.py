@@ -20,12 +20,14 @@ from batlight.metrics import coverage
 from batlight.nn import Mamba
 from batlight.ops import scan_backend
 from batlight.report import write_report
+from batlight.report.blocks import score_table
 from batlight.report.plots import plot_worst_cells
 from batlight.runs.checkpoint import describe
 from batlight.runs.folder import RUN_FORMAT_VERSION, RunFolder, write_json, write_yaml
 from batlight.runs.scores import describe_intervals
 from batlight.training import console, distributed
 from batlight.training.callbacks import CollectEstimates
+from batlight.training.evaluation import Findings
 from batlight.training.experiment import Experiment
 from batlight.training.loggers import publish_to_wandb, start_wandb
 
@@ -101,6 +103,9 @@ class Session:
         result, network = self.task.evaluate(rows, self.data, split), self.task.network
         self.write_predictions(result.rows)
         scores = {**other_scores, split: result.pooled, "per_cell": result.per_cell}
+        if result.findings:
+            self.conclude_with(result.findings, scores)
+            return
         if result.per_group:
             scores["per_group"] = result.per_group
         kind = "Test" if split == "test" else "Validation"
@@ -130,6 +135,16 @@ class Session:
         for name, figure in figures.items():
             console.print_field("Plot", self.folder.write_plot(name, figure))
         self.conclude(scores | result.details | {"baselines": result.baselines})
+
+    def conclude_with(self, findings: Findings, scores: dict[str, Any]) -> None:
+        for title, table in findings.tables.items():
+            console.print_table(title, score_table(table))
+        for label, sentence in findings.facts.items():
+            console.print_field(label, sentence)
+        for name, figure in findings.figures.items():
+            console.print_field("Plot", self.folder.write_plot(name, figure))
+        told = {"summary": findings.summary, "facts": findings.facts, "tables": findings.tables}
+        self.conclude(scores | findings.details | {"findings": told})
 
     def conclude(self, scores: dict[str, Any], remark: str = "") -> None:
         """Write `metrics.json`, which marks the run as finished, and the report."""

@@ -313,12 +313,11 @@ class Task(LightningModule):
         return self(batch) if distributed.owns_batch(batch_idx) else torch.empty(0)
 
     def _scored_step(self, batch: Batch, number: int, name: str, metric: MeanMetric) -> Tensor:
-        assert batch.target is not None
         prediction = torch.empty(0)
         if distributed.owns_batch(number):
             prediction = self.estimate_to_choose(batch) if self._is_fitting else self(batch)
             self._require_finite(f"metric {name}", prediction)
-            metric.update((prediction - batch.target).abs(), self.row_weights(batch))
+            metric.update(self.errors_to_score(prediction, batch).abs(), self.row_weights(batch))
         else:
             metric.update(0.0, 0.0)
         self.log(name, metric, prog_bar=True, batch_size=len(batch.inputs))
@@ -331,6 +330,11 @@ class Task(LightningModule):
     def estimate_to_choose(self, batch: Batch) -> Tensor:
         """During a fit, the validation estimates by which the best checkpoint is chosen."""
         return self(batch)
+
+    def errors_to_score(self, prediction: Tensor, batch: Batch) -> Tensor:
+        """The errors whose mean size is `val_mae` or `test_mae`."""
+        assert batch.target is not None
+        return prediction - batch.target
 
     def row_weights(self, batch: Batch) -> Tensor | float:
         """How much each of the batch's labels counts in `val_mae` and `test_mae`."""

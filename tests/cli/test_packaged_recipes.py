@@ -30,6 +30,7 @@ WITH_SUITES = ("soc_lg_hg2", "soc_transformer", "li_mamba_pack_depthwise", "mamb
 # Other tests fit the demos and the templates of the manual. Two sizes only repeat sambamixer_l.
 COVERED_ELSEWHERE = {
     *("demo", "soc_demo", "charge_demo", "life_demo", "sambamixer_m", "sambamixer_xl"),
+    "my_field_soc",
     *(f"my_cells_{name}" for name in ("soc", "soh", "soh_charge", "life", "pressure")),
     "my_slow_test_soc",
 }

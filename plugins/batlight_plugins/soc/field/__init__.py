@@ -1,0 +1,1 @@
+"""SOC from logs that have no labels."""
