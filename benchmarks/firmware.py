@@ -37,7 +37,8 @@ def untrained(recipe: str, path: Path) -> Path:
 
 def measure(model: Path, int8: bool) -> str:
     with tempfile.TemporaryDirectory() as folder:
-        memory = export(model, folder, format="c", int8=int8)["memory"]
+        size = 3.0 if model.name.startswith("any-") else None
+        memory = export(model, folder, format="c", int8=int8, rated_capacity_ah=size)["memory"]
         command = ["make", "-s", "-f", str(MAKEFILE), f"EXPORT={folder}", "measure"]
         used = json.loads(subprocess.check_output(command))
     ram = used["state_bytes"] + used["stack_bytes"] + memory["static_ram_bytes"]

@@ -83,7 +83,11 @@ class StepSampler(Sampler):
                 f"The temperature is missing, so {ASSUMED_CELSIUS:g} degC is assumed. For a colder "
                 "or warmer cell, the error can be larger than the interval."
             )
-        table = with_names(table).assign(**{SURFACE_TEMPERATURE: celsius})
+        others = with_names(table).drop(columns=SURFACE_TEMPERATURE, errors="ignore")
+        # `assign` warns about a table with many columns, such as a pack's.
+        table = pd.concat(
+            [others, pd.Series(celsius, table.index, name=SURFACE_TEMPERATURE)], axis=1
+        )
         trained_without = ranges and set(ranges[SURFACE_TEMPERATURE]) == {ASSUMED_CELSIUS}
         return table, [] if trained_without and (celsius == ASSUMED_CELSIUS).all() else [note]
 

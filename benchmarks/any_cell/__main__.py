@@ -2,17 +2,21 @@
 
     python benchmarks/any_cell score [--split val] [--types NAME ...]
     python benchmarks/any_cell cars
+    python benchmarks/any_cell month
+    python benchmarks/any_cell peer --python OTHER_PYTHON
     python benchmarks/any_cell build
 
 `score` leaves each type out of the chemistry and out of the tuning, and exits with 1 if a target
-is missed. `cars` runs `any-nmc` on three real cars. `build` makes the packaged chemistries, noise
-levels and models from all types. Tuned levels are kept in `--work`, and used again.
+is missed. `cars` runs `any-nmc` on three real cars, and `month` runs `any-lfp` on a simulated
+battery. `peer` scores PyBatterySE. `build` makes the packaged chemistries, noise levels and models
+from all types. `--work` gets the picture of the month, and the tuned levels, which are used again.
 """
 
 import argparse
 import json
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -21,6 +25,8 @@ import numpy as np
 import pandas as pd
 from cell_types import CHEMISTRIES, DATA_SETS, SOC, cell_type
 from data_sets import locate, run
+from month import month
+from peer import peer
 from tuning import tune
 
 import batlight
@@ -35,6 +41,7 @@ from batlight_plugins.soc.suites.service import MODEL, run_service_suite
 from models import baselines, chemistry_of, expected
 
 SCORED = {"lg_hg2": "nmc", "samsung_30t": "nmc", "calce_a123": "lfp", "plett_a123": "lfp"}
+EXTRA = {"tju_nca": "nmc", "calce_lco": "nmc"}  # they have no slow test, and no targets
 # The MAE as logged, woken and with an offset, and the error of the aged cell's capacity.
 TARGETS = {
     ("nmc", DATA_SHEET): (2.0, 4.0, 3.0, 4.0),
@@ -45,14 +52,15 @@ TARGETS = {
 COVERAGE_PERCENT = {"nmc": (85, 97), "lfp": (85, 100)}
 CARS = {"car1": (120, 96), "car3": (120, 88), "car4": (134, 88)}  # Ah, and cells in series
 CAR_4_ROWS = 14_900  # then its pack fails
-GENERATIONS = 25
 
 
-def levels_for(chemistry: str, types: list[str], source: str, work: Path) -> Levels:
-    """Too few LFP types have both a slow test and drives, so theirs are those of the data sheet."""
-    source = DATA_SHEET if chemistry == "lfp" else source
-    if not (path := work / f"{' '.join(types)}, {source}.json").exists():
-        levels = tune(chemistry, types, source, GENERATIONS)
+def levels_for(
+    chemistry: str, types: list[str], source: str, work: Path, plain: bool = False
+) -> Levels:
+    if chemistry == "lfp" and source == SLOW_TEST:  # too few types have a slow test and drives
+        return levels_for(chemistry, types, DATA_SHEET, work, plain)._replace(curve=Levels().curve)
+    if not (path := work / f"{' '.join(types)}, {source}{', plain' * plain}.json").exists():
+        levels = tune(chemistry, types, source, plain)
         work.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(levels._asdict()))
     return Levels(**json.loads(path.read_text()))
@@ -60,16 +68,21 @@ def levels_for(chemistry: str, types: list[str], source: str, work: Path) -> Lev
 
 def score(name: str, source: str, split: str, work: Path) -> bool:
     """Whether the targets are met."""
-    chemistry = SCORED[name]
+    chemistry = (SCORED | EXTRA)[name]
     others = [other for other in CHEMISTRIES[chemistry] if other != name]
-    levels = levels_for(chemistry, others, source, work)
-    network = any_cell_network(chemistry, expected(name, others, source), levels)
+    known = expected(name, others, source)
+    networks = {
+        label: any_cell_network(
+            chemistry, known, levels_for(chemistry, others, source, work, plain)
+        )
+        for label, plain in ((MODEL, False), ("ekf_same_cell", True))
+    }
     logs = [
         Recording(name=str(n), role=split, table=log, soc_percent=log[SOC].to_numpy(), group="")
         for n, log in enumerate(getattr(cell_type(name), split))
     ]
-    spec = replace(network.spec, options={"guard": True})
-    suite = run_service_suite({MODEL: network} | baselines(spec, name, others, source), logs)
+    spec = replace(networks[MODEL].spec, options={"guard": True})
+    suite = run_service_suite(networks | baselines(spec, name, others, source), logs)
     own = pd.DataFrame({case: scores[MODEL] for case, scores in suite.items()})
     table = pd.DataFrame({k: {m: v[m]["mae"] for m in v} for k, v in suite.items()})
     shown = ["coverage_percent", "width", "untrusted_percent", "silently_wrong_percent"]
@@ -115,21 +128,29 @@ def build(work: Path) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("action", choices=["score", "cars", "build"])
+    parser.add_argument("action", choices=["score", "cars", "month", "peer", "build"])
     parser.add_argument("--split", default="test", choices=["train", "val", "test"])
-    parser.add_argument("--types", nargs="+", default=list(SCORED), choices=SCORED)
+    parser.add_argument("--types", nargs="+", default=[*SCORED, *EXTRA], choices=SCORED | EXTRA)
     parser.add_argument("--work", type=Path, default="runs/any_cell")
+    parser.add_argument("--python", type=Path, default=sys.executable)
     options = parser.parse_args()
+    pd.set_option("display.width", 100, "display.max_columns", None)
     if options.action == "cars":
         return int(not cars())
     locate(*DATA_SETS)
-    if options.action == "build":
-        build(options.work)
+    if options.action != "score":
+        others = {
+            "build": partial(build, options.work),
+            "month": partial(month, options.work / "lfp_month.png"),
+            "peer": partial(peer, options.python),
+        }
+        others[options.action]()
         return 0
     met = [
-        score(name, source, options.split, options.work)
+        score(name, source, options.split, options.work) or name in EXTRA
         for name in options.types
-        for source in (DATA_SHEET, SLOW_TEST)
+        for source in (DATA_SHEET, SLOW_TEST)[: 1 + (name in SCORED)]
+        if getattr(cell_type(name), options.split)
     ]
     return int(not all(met))
 

@@ -24,7 +24,7 @@ from batlight_plugins.soc.data.slow_test import slow_test_labels
 
 SOC = "soc_percent"
 DATA_SETS = ["lg_hg2_days", "lg_hg2", "samsung_30t_days", "samsung_30t_tests", "stanford_m50t"]
-DATA_SETS += ["dmegc", "polisoc", "calce_a123", "plett_a123"]
+DATA_SETS += ["dmegc", "polisoc", "calce_a123", "plett_a123", "tju_raw", "calce_cs2"]
 # The types from which a chemistry is made. Plett's terms allow only scoring.
 CHEMISTRIES = {
     "nmc": ["lg_hg2", "samsung_30t", "m50t", "dmegc", "polisoc_nmc"],
@@ -48,7 +48,7 @@ class CellType:
             logs[:] = map(self._alike, logs)
 
     def _alike(self, log: pd.DataFrame) -> pd.DataFrame:
-        celsius = log.get(SURFACE_TEMPERATURE, log.get(AMBIENT_TEMPERATURE))
+        celsius = log.get(SURFACE_TEMPERATURE, log.get(AMBIENT_TEMPERATURE, 25.0))
         columns = {CURRENT: log[CURRENT] / self.rated_ah, SURFACE_TEMPERATURE: celsius}
         return log[[TIME, VOLTAGE]].assign(**columns, **{SOC: log[SOC]}).astype(float)
 
@@ -80,6 +80,14 @@ def _dmegc() -> CellType:
     return CellType(2.6, [_from_full(log, 2.6) for log in logs], _read("dmegc", "R1/c20.*")[0])
 
 
+def _first_cycles(dataset: str, rated_ah: float) -> CellType:
+    """Each is a charge to full, and then a discharge."""
+    logs = _read(dataset, "*.bdf.parquet", _quietly)
+    logs = [_from_full(log.query("cycle_count == cycle_count.min()"), rated_ah) for log in logs]
+    logs = [log.assign(**{SOC: log[SOC] + 100 - log[SOC].max()}) for log in logs]
+    return CellType(rated_ah, [], test=logs)
+
+
 def _polisoc(folder: str, rated_ah: float) -> CellType:
     def read(path: Path) -> pd.DataFrame:
         fields = loadmat(path, simplify_cells=True)["Meas"]
@@ -105,17 +113,19 @@ def _simulated_slow_test(parameters: str, low_volt: float, high_volt: float) -> 
     return log.assign(**{CURRENT: -log[CURRENT], SURFACE_TEMPERATURE: 25.0})
 
 
-def _mat(path: Path) -> pd.DataFrame:
+def _quietly(path: Path) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore"):  # the reader's notes on the units
         return batlight.read(path)
 
 
 _LOADERS = {
-    "lg_hg2": lambda: _days("lg_hg2_days", *_read("lg_hg2", "25degC/*C20*.mat", _mat)),
+    "lg_hg2": lambda: _days("lg_hg2_days", *_read("lg_hg2", "25degC/*C20*.mat", _quietly)),
     "samsung_30t": lambda: _days("samsung_30t_days", *_read("samsung_30t_tests", "slow_25degC.*")),
     "m50t": lambda: _listed("stanford_m50t", 4.85, "ocv_discharge_n0.*"),
     "dmegc": _dmegc,
     "polisoc_nmc": lambda: _polisoc("NMC", 7.95),
+    "tju_nca": lambda: _first_cycles("tju_raw", 3.5),
+    "calce_lco": lambda: _first_cycles("calce_cs2", 1.1),
     "calce_a123": lambda: _listed("calce_a123", 1.1, "ocv_charge_20degC.*"),
     "plett_a123": lambda: _listed("plett_a123", 2.05, "ocv_discharge_25degC.*"),
     "polisoc_lfp": lambda: _polisoc("LFP", 25.0),

@@ -10,7 +10,7 @@ from cell_types import SOC, cell_type
 
 from batlight.cell.chemistry import Chemistry
 from batlight.cell.regression import Series
-from batlight.cell.smooth import USUAL, SmoothCell, fit_smooth_cell
+from batlight.cell.smooth import USUAL, Fitted, fit_smooth_cell
 from batlight.data import DataSpec
 from batlight.data.step_resampler import StepResampler
 from batlight.io import TIME
@@ -29,11 +29,13 @@ def series_of(log: pd.DataFrame) -> Series:
 
 
 @cache
-def smooth_cell(name: str) -> SmoothCell:
+def smooth_cell(name: str) -> Fitted:
     own = cell_type(name)
     logs = own.train if own.slow is None else [*own.train, own.slow]
     cell = fit_smooth_cell(list(map(series_of, logs)), 1.0, PERIOD_S, USUAL)
-    return cell if own.train else cell._replace(measured=0 * cell.measured)  # only the curve counts
+    return (
+        cell if own.train else Fitted(cell.cell, 0 * cell.measured, False)
+    )  # only the curve counts
 
 
 def chemistry_of(types: Sequence[str]) -> Chemistry:
@@ -46,8 +48,7 @@ def expected(name: str, types: Sequence[str], source: str) -> Chemistry:
     chemistry = chemistry_of(others if len(others) > 1 else types)
     if source == DATA_SHEET:
         return chemistry
-    slow = series_of(cell_type(name).slow)
-    return chemistry.measured(fit_smooth_cell([slow], 1.0, PERIOD_S, chemistry.circuit))
+    return chemistry.measured([series_of(cell_type(name).slow)], 1.0, PERIOD_S)
 
 
 def baselines(spec: DataSpec, name: str, types: Sequence[str], source: str) -> dict[str, Network]:

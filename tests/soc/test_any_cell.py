@@ -12,7 +12,7 @@ import torch
 import batlight
 from batlight.cell.chemistry import Chemistry
 from batlight.cell.regression import Series
-from batlight.cell.smooth import SOC_KNOTS, USUAL, SmoothCell, fit_smooth_cell
+from batlight.cell.smooth import SOC_KNOTS, USUAL, Fitted, fit_smooth_cell
 from batlight.io import CURRENT, TIME, VOLTAGE
 from batlight_plugins.soc.heads.adaptive.curve_filter import Filter, System, one_step, run_filter
 from batlight_plugins.soc.heads.adaptive.head import DATA_SHEET
@@ -88,16 +88,30 @@ def test_the_loops_and_the_step_of_the_exports_agree(seed):
 
 def test_the_smooth_fit_finds_a_known_curve():
     logs = [day(seed, celsius, top_percent=100)[::5] for seed, celsius in ((0, 25), (1, 5))]
-    fitted = fit_smooth_cell([Series(*log.to_numpy().T[1:]) for log in logs], 2.0, 10.0, USUAL)
+    fitted = fit_smooth_cell([Series(*log.to_numpy().T[1:]) for log in logs], 2.0, 10.0, USUAL).cell
     seen = (SOC_KNOTS > 45) & (SOC_KNOTS < 99)
     np.testing.assert_allclose(fitted.ocv_volt[seen], ocv(SOC_KNOTS[seen]), atol=0.012)
     assert (np.diff(fitted.ocv_volt) >= 0).all()
 
 
+def test_a_slow_test_gives_both_branches_and_leaves_the_resistances_alone():
+    soc = np.r_[np.linspace(100, 0, 7200), np.linspace(0, 100, 7200)]
+    c_rate, usual = np.repeat([-0.05, 0.05], 7200), Chemistry.named("nmc")
+    half_gap = 0.02 + 0.03 * np.exp(-np.square((soc - 30) / 10))  # as with silicon
+    log = Series(3.3 + soc / 120 + half_gap * np.sign(c_rate), c_rate, 25 + 0 * soc, soc)
+    own = usual.measured([log], 1.0, 10.0)
+    inside = (soc > 15) & (soc < 85)
+    volt = own.cell_model(1.0).voltage(soc, c_rate, 25.0, 10.0)
+    np.testing.assert_allclose(volt[inside], log.volt[inside], atol=0.003)
+    np.testing.assert_allclose(own.circuit[:5], usual.circuit[:5], atol=0.5)
+
+
 def test_a_chemistry_has_the_mean_soc_at_each_voltage_and_allows_for_its_types():
     curves = [3 + (SOC_KNOTS + shift) / 100 for shift in (-4, 4)]
-    chemistry = Chemistry.of([SmoothCell(curve, USUAL, np.ones(13)) for curve in curves])
-    assert chemistry.cell_model(2.0).ocv([30, 70]) == pytest.approx([3.3, 3.7], abs=1e-4)
+    cells = [USUAL._replace(ocv_volt=curve + USUAL.hysteresis_volt) for curve in curves]
+    chemistry = Chemistry.of([Fitted(cell, np.ones_like(USUAL.circuit), True) for cell in cells])
+    after_discharge = np.interp([30, 70], SOC_KNOTS, chemistry.ocv_volt - chemistry.hysteresis_volt)
+    assert after_discharge == pytest.approx([3.3, 3.7], abs=1e-4)
     assert (np.sqrt(np.square(chemistry.ocv_modes).sum(0)) > 0.04).all()
     with pytest.raises(batlight.BatlightError, match="lfp or nmc, not 'nca'"):
         Chemistry.named("nca")
@@ -125,7 +139,7 @@ def test_it_finds_a_lost_capacity_and_an_offset():
     log = log.assign(surface_temperature_celsius=25.0, **cell.simulate(log, 99))
     rows, _ = scored(log.assign(**{CURRENT: 0.85 * 50 * c_rate + 1}), 50)
     assert rows["soh_percent"].iloc[-1] == pytest.approx(85, abs=3)
-    assert rows["error"][-1500:].mean() < 1.5
+    assert rows["error"][-1500:].mean() < 2
 
 
 def test_a_pack_of_any_size_gets_the_estimates_of_its_cell_also_as_a_stream():

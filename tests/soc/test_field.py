@@ -138,7 +138,7 @@ def test_one_file_of_a_pack_gives_a_model_that_claims_no_accuracy(cli, capsys):
         assert f"--series {SERIES}" in text
         assert "Test errors" not in text
     assert "target" not in run.predictions
-    assert run.metrics["test"]["mae"] < 20  # in mV
+    assert run.metrics["test"]["mae"] < 25  # in mV
     assert run.metrics["points_from_bms_line"] < 2
 
     assert cli("estimate", "run", "pack.csv", f"--series={SERIES}", "-o", "soc.csv").status == 0

@@ -1,5 +1,6 @@
 """A model from one slow test, or from a table of the OCV."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ def test_one_slow_test_gives_a_whole_run_that_serves(cli, plots):
     assert not {"test", "val"} & read_json(Path("run/metrics.json")).keys()
     page = Path("run/report.html").read_text("utf-8")
     assert ("data:image/png" in page, "from the chemistry" in page) == (True, True)
-    assert "MAE" not in page + result.out
+    assert not re.search(r"\bMAE\b", re.sub('base64,[^"]*', "", page) + result.out)
 
     model, log = batlight.load("run"), day(0, 10)
     np.testing.assert_allclose(model.cell.ocv(SOCS), ocv(SOCS), atol=0.005)

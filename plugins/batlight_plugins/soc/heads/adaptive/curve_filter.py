@@ -16,7 +16,7 @@ REPORTED = 5  # the first states, whose mean and covariance are given at each st
 
 _MIN_REACH = 1.0  # the slope is taken over at least this much of the first state, to each side
 _OUTLIER_DEVIATIONS = 6.0  # a larger innovation counts less
-_JUMP_DEVIATIONS = 4.0
+_JUMP_DEVIATIONS = 2.5
 _MISFIT_RATE, _MAX_SURPRISE, _MAX_MISFIT = 0.03, 16.0, 5.0
 _MAX_COST = 60.0  # beyond the best piece's; such a piece has no weight
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from batlight.cell import CellModel, check
 from batlight.cell.chemistry import Chemistry
 from batlight.cell.model import History
-from batlight.cell.smooth import fit_smooth_cell
 from batlight.data import (
     ASSUMED_CELSIUS,
     CURRENT_FAILED,
@@ -110,8 +109,8 @@ class AdaptiveHead(RecurrentHead):
 
     def calibrate(self, training_data: Sequence[Batch]) -> None:
         chemistry, logs = Chemistry.named(self.chemistry), labelled_series(training_data, self.spec)
-        own = fit_smooth_cell(logs, self.spec.rated_capacity_ah, self.period_s, chemistry.circuit)
-        self.expect(chemistry.measured(own), Levels.tuned(self.chemistry, SLOW_TEST))
+        own = chemistry.measured(logs, self.spec.rated_capacity_ah, self.period_s)
+        self.expect(own, Levels.tuned(self.chemistry, SLOW_TEST))
 
     def initial_state(self, batch_size: int) -> State:
         zero, states = self.levels.new_zeros(batch_size, 1), learner.STATES

@@ -16,9 +16,10 @@ LEVELS_FILE = Path(__file__).with_name("levels.json")
 UNKNOWN_POINTS = 30.0  # the deviation of an SOC that is not known
 
 _GIVEN_POINTS = 5.0  # that of an initial SOC that the user gives
-_GAIN_PER_CYCLE = 0.004  # how far the capacity may wander while 100 points are counted
-_OFFSET_LIFE_H = 2000.0
-_MODE_LIFE_CYCLES = 2000.0  # the curve changes as the cell ages
+_GAIN_PER_CYCLE = 0.008  # how far the capacity may wander while 100 points are counted
+_OFFSET_LIFE_H = 10_000.0
+# The learned curve returns to the expected one. Else it and the capacity drift off together.
+_MODE_LIFE_CYCLES = 10.0
 _LOW_POINTS = 12.0  # the model's errors grow over this range above empty
 _COLD_KELVIN = 30.0
 _MIN_SPREAD = 0.3  # in points; a counted reference is itself no better
@@ -33,8 +34,8 @@ class Levels(NamedTuple):
     """
 
     # Of the states after the SOC, at a cold start. The first four are as in the head `bms`.
-    offset: Any = 2.0  # of the current sensor, in points per hour
-    gain: Any = 0.15  # the SOC moves by 1 + gain times the counted charge
+    offset: Any = 2.5  # of the current sensor, in points per hour
+    gain: Any = 0.18  # the SOC moves by 1 + gain times the counted charge
     fast: Any = 0.6  # the series resistance and the Butler-Volmer term
     rest_bias: Any = 0.004  # an error of the OCV that changes with the SOC, in V
     middle: Any = 0.6  # the first RC pair
@@ -44,10 +45,14 @@ class Levels(NamedTuple):
     low: Any = 0.5  # all resistances near empty
     charging: Any = 0.2  # the fast ones, in a charge against a discharge
     hysteresis: Any = 0.007  # in V
+    silicon: Any = 0.05  # the hysteresis near empty, in V
+    cold_hysteresis: Any = 0.01  # what a discharge leaves at rest, for each 30 K under 25 °C
     first_load: Any = 0.3  # the C-rate before a start under load
-    first_hysteresis: Any = 0.007  # in V
+    first_hysteresis: Any = 0.5  # the state of the hysteresis before the start
     load_bias: Any = 0.1  # an error of the resistance that changes with time
     curve: Any = 0.7  # of each of the OCV's modes
+    first_share: Any = 0.5  # the load before the start is taken as this share of the first
+    usual_cold_hysteresis: Any = 0.01  # the mean of that state
     # How quickly things change.
     rest_bias_points: Any = 5.0  # the charge in which that bias changes
     load_bias_h: Any = 0.2  # the time in which that bias changes
@@ -55,7 +60,7 @@ class Levels(NamedTuple):
     count_per_hour: Any = 0.07  # in points
     count_per_cycle: Any = 0.2
     # The noise of a step's voltage.
-    rest_noise: Any = 0.006  # in V
+    rest_noise: Any = 0.025  # in V; with less, the noise of field sensors lets the capacity drift
     load_noise: Any = 0.05
     cold_noise: Any = 0.1
     usual_innovation: Any = 0.5  # in deviations; larger ones raise the noise
@@ -66,6 +71,7 @@ class Levels(NamedTuple):
     narrow_share: Any = 1.0
     wide_share: Any = 0.5
     shift_share: Any = 0.5
+    depth_points: Any = 1.0  # the least error of an empty cell; that of a full one is 0
 
     @classmethod
     def tuned(cls, chemistry: str, source: str) -> "Levels":
@@ -74,9 +80,11 @@ class Levels(NamedTuple):
 
 _OWN = Levels._fields.index("load_bias") + 1
 STATES = 1 + _OWN + MODES
-FAST, REST_BIAS, MIDDLE, SLOW, COLD, FIRST_LOAD, LOAD_BIAS = (
-    1 + Levels._fields.index(name)
-    for name in ("fast", "rest_bias", "middle", "slow", "cold", "first_load", "load_bias")
+FAST, REST_BIAS, MIDDLE, SLOW, COLD = (
+    1 + Levels._fields.index(name) for name in ("fast", "rest_bias", "middle", "slow", "cold")
+)
+COLD_HYSTERESIS, FIRST_LOAD, LOAD_BIAS = (
+    1 + Levels._fields.index(name) for name in ("cold_hysteresis", "first_load", "load_bias")
 )
 
 
@@ -104,24 +112,31 @@ def curves_of(
     drops = [ohm * factor for ohm, factor in zip(ohms, factors[1:-1], strict=True)]
     fast, middle, slow = drops[0] + drops[1], drops[2], sum(drops[4:], drops[3])
     factor = cold_factor(celsius, cell.per_kelvin)[..., None]
+    cold = (25 - celsius[..., None]) / _COLD_KELVIN
     drop, steady = fast + middle + slow, sum(ohms[1:], ohms[0])
     low = torch.exp(-cell.soc_knots.clamp(min=0) / _LOW_POINTS)
     unknown, rough = (1 - history.known)[..., None].unbind(-2), 1 + 1.5 * low
+    # At the start, a cell was probably discharged last, unless it is nearly full.
+    side = factors[-1] + unknown[-1] * (
+        1.7 * torch.exp((cell.soc_knots.clamp(max=100) - 100) / 10) - 0.7
+    )
     curves = [
-        ocv + drop + hysteresis * factors[-1],
+        ocv + drop + hysteresis * side,
         steady * (factor / -100),
         torch.zeros_like(drop),
         fast,
         rough.expand_as(drop),
         middle,
         slow,
-        drop * ((25 - celsius[..., None]) / _COLD_KELVIN),
+        drop * cold,
         fast * (torch.tanh(c_rate[..., None].abs() / 2) - 0.5),
         drop * low,
         fast.abs(),
-        (1 + 3 * low) * factors[-1],
+        1 + side,  # the curve after a discharge is the better known one
+        low * (1 + side),
+        (side - 1) / 2 * rough * cold.clamp(min=0),
         steady * (factor * unknown[-2]),
-        unknown[-1].expand_as(drop),
+        unknown[-1] * (hysteresis + 0.005),
         steady * rough * cell.load_size(load),
     ]
     return torch.cat([torch.stack(curves, -2), ocv_modes.expand(*c_rate.shape, -1, -1)], -2)
@@ -144,6 +159,8 @@ def prior(levels: Levels, reading: Tensor, given: Tensor, c_rate: Tensor) -> Bel
     rested = 0.9 - torch.tanh(5 * c_rate.abs())[..., None]
     deviations = deviations * (1 - rested * _unit(FIRST_LOAD, reading))
     mean = first * torch.where(unknown, reading[..., None], given[..., None])
+    mean = mean + _unit(FIRST_LOAD, reading) * (levels.first_share * c_rate.tanh())[..., None]
+    mean = mean + _unit(COLD_HYSTERESIS, reading) * levels.usual_cold_hysteresis
     return Belief(mean, torch.eye(STATES, device=mean.device) * deviations.square()[..., None])
 
 
@@ -202,6 +219,7 @@ def soc_of(levels: Levels, belief: Belief) -> tuple[Tensor, Tensor]:
         levels.narrow_share**2 * covariance[..., SOC, SOC].abs()
         + levels.wide_share**2 * belief.covariance[..., SOC, SOC].abs()
         + (levels.shift_share * (soc - belief.mean[..., SOC])).square()
+        + (levels.depth_points * (1 - soc / 100)).square()
     )
     return soc, (_NORMAL_90**2 * variance + _MIN_SPREAD**2).sqrt()
 
