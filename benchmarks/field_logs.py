@@ -29,11 +29,11 @@ from data_sets import locate, run
 import batlight
 from batlight.cell.chemistry import Chemistry
 from batlight.inference import Estimator
-from batlight.io import CURRENT, TIME
+from batlight.io import CURRENT, TIME, VOLTAGE
 from batlight.nn import Model
 from batlight_plugins.soc.baselines import counting_network
 from batlight_plugins.soc.data.stretches import Recording
-from batlight_plugins.soc.field.datamodule import FieldFiles
+from batlight_plugins.soc.field.datamodule import BMS_SOC, FieldFiles
 from batlight_plugins.soc.field.scores import from_straight_line
 from batlight_plugins.soc.heads.bms.tracker import Tracker
 from batlight_plugins.soc.suites.cases import AGED_CAPACITY, asleep
@@ -125,21 +125,21 @@ def score(name: str, chemistry: str, kind: str, flags: argparse.Namespace) -> bo
 def score_car(name: str, overrides: dict) -> bool:
     rated_ah, series = CARS[name]
     log = batlight.read(locate("ev_faults")["ev_faults"] / f"{name}.parquet")
-    log = log[:CAR_4_ROWS] if name == "car4" else log
+    log = log[: CAR_4_ROWS if name == "car4" else None][[TIME, VOLTAGE, CURRENT, BMS_SOC]]
     model, metrics, seconds = fitted({name: log}, rated_ah, overrides | {"data.series": series})
     whole, *halves = (
         model.estimate_with_notes(part, series=series)[0]
         for part in (log, log[: len(log) // 2], log[len(log) // 2 :])
     )
-    known = log.dropna(subset="bms_soc_percent")
-    own = pd.Series(np.interp(whole[TIME], known[TIME], known["bms_soc_percent"]), whole.index)
+    known = log.dropna(subset=BMS_SOC)
+    own = pd.Series(np.interp(whole[TIME], known[TIME], known[BMS_SOC]), whole.index)
     soh, first, second = (rows["soh_percent"].iloc[-1] for rows in (whole, *halves))
     row = {"SOH": soh, "first half": first, "second half": second}
     row["SOH by the curve"] = metrics["scale"]["curve_soh_percent"]
     row["off the line"] = distance = from_straight_line(whole[SOC], own)
     row |= {"not trusted / %": 100 * (~whole["trusted"]).mean()}
     row |= {"voltage / mV": metrics["test"]["mae"], "CPU time / s": seconds}
-    print(pd.DataFrame(row, [name]).round(1).to_string(), flush=True)
+    print(pd.DataFrame(row, [name]).round(2).to_string(), flush=True)
     met = CAR_SOH[0] <= soh <= CAR_SOH[1] and distance <= CAR_POINTS and seconds <= CAR_FIT_S
     return met and (name != "car3" or abs(first - second) <= CAR_POINTS)
 

@@ -158,6 +158,12 @@ class FieldFiles(OwnFiles, WindowDataModule):
             with errors_about(name):
                 tables[name] = table = self._of_one_cell(name, join_tables(cells[name]))
                 steps[name] = Steps.of(table, self._sampler, self._usual_volt(table))
+        if np.hstack([own.begins for own in steps.values()]).mean() > 0.5:
+            raise BatlightError(
+                f"Most samples are more than data.max_gap_s, {self._sampler.max_gap_s:g} s, apart. "
+                "The charge between them is not known. Log at least every 30 s, and check the unit "
+                "of the time."
+            )
         moved = [np.abs(own.counted).cumsum() for own in steps.values()]
         if (total := sum(points[-1] for points in moved)) < _MIN_MOVED_POINTS:
             raise BatlightError(
@@ -200,11 +206,11 @@ class FieldFiles(OwnFiles, WindowDataModule):
 
     def _check(self, scale: Scale, span: float) -> None:
         soh, (low, high) = scale.curve_soh_percent, _POSSIBLE_SOH
-        if not low < soh < high:
+        if not low < soh < high + scale.curve_soh_error:
             raise BatlightError(
                 f"The voltage suggests {soh:.0f} % of the rated capacity, which no cell has. Check "
-                "data.rated_capacity_ah, data.series and data.chemistry, and the sign and the unit "
-                "of the current in `batlight inspect`."
+                "data.rated_capacity_ah, data.series and data.chemistry. Check the voltage, and the "
+                "sign and the unit of the current, in `batlight inspect`."
             )
         if span < _MIN_SPAN_POINTS:
             raise BatlightError(

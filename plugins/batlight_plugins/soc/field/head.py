@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from batlight.cell.chemistry import Chemistry
-from batlight.data import SPREAD, Batch
+from batlight.data import ESTIMATE, SPREAD, Batch
 from batlight.nn import Layout, Outputs, State
 from batlight_plugins.soc.field.recovery import Recovery
 from batlight_plugins.soc.field.scale import NORMAL_90, Scale
@@ -16,10 +16,43 @@ from batlight_plugins.soc.heads.adaptive.learner import Levels
 from batlight_plugins.soc.heads.bms.head import BmsHead
 from batlight_plugins.soc.target import SOH_COLUMNS
 
-# The logs have shown the resistances, so those are known better than from a data sheet.
-_KNOWN = Levels(fast=0.2, middle=0.3, slow=0.3, cold=0.1, bend=0.1, low=0.3, charging=0.1)
-_KNOWN = _KNOWN._replace(hysteresis=0.004, resistance_per_cycle=0.15, curve=1.0)
-_LEVELS = {"nmc": _KNOWN, "lfp": _KNOWN}
+# Chosen on the training and validation logs of benchmarks/field_logs.py, and on its cars.
+_BOTH = Levels(curve=1.0, hysteresis=0.002, bend=0.3, offset_evidence=1.0)
+_LEVELS = {
+    "nmc": _BOTH._replace(
+        # The fit has shown much of the resistances. What it lacks is an error that changes quickly.
+        fast=0.4,
+        middle=0.15,
+        slow=0.2,
+        cold=0.06,
+        low=0.1,
+        charging=0.1,
+        resistance_per_cycle=0.04,
+        rest_bias=0.013,
+        rest_bias_points=1.2,
+        load_bias_h=0.03,
+        rest_noise=0.03,
+        cold_noise=0.25,
+        first_load=0.2,
+        first_share=0.1,
+        gain_evidence=2.0,
+        narrow_share=0.5,
+        wide_share=0.75,
+        shift_share=0.8,
+    ),
+    "lfp": _BOTH._replace(
+        cold=0.1,
+        low=0.3,
+        rest_bias=0.006,
+        load_bias=0.25,
+        rest_noise=0.016,
+        gain_evidence=1.0,
+        narrow_share=1.5,
+        wide_share=1.0,
+        shift_share=1.0,
+    ),
+}
+_FULL_POINTS = 15.0  # over this range under 100 %, the scale's error fades
 
 
 class FieldHead(BmsHead):
@@ -37,7 +70,7 @@ class FieldHead(BmsHead):
         self.register_buffer("scale_errors", torch.zeros(2))
 
     def adopt(self, found: Recovery, chemistry: str) -> None:
-        self.scale_errors.copy_(torch.tensor([found.scale.soc_error, _soh_error(found.scale)]))
+        self.scale_errors.copy_(_errors(found.scale))
 
     def advance_outputs(self, tokens: Tensor, batch: Batch, state: State) -> tuple[Outputs, State]:
         outputs, state = super().advance_outputs(tokens, batch, state)
@@ -48,7 +81,7 @@ class FieldHead(BmsHead):
 class FieldAdaptiveHead(AdaptiveHead):
     """The head `adaptive`, which starts from the cell model of logs with no labels.
 
-    The doubt about the scale is one of the curve's shapes, so a full charge in use lessens it.
+    The doubt about the scale is one of the curve's shapes, so a full charge in use corrects it.
     """
 
     scale_errors: Tensor
@@ -64,16 +97,16 @@ class FieldAdaptiveHead(AdaptiveHead):
         self.expect(Chemistry.named(chemistry), _LEVELS[chemistry])
         self.cell.set_buffers(tables=found.cell.tables, resistance=found.cell.resistance)
         self.ocv_modes.copy_(torch.tensor(found.ocv_modes))
-        self.scale_errors[1] = _soh_error(found.scale)
+        self.scale_errors.copy_(_errors(found.scale))
 
     def advance_outputs(self, tokens: Tensor, batch: Batch, state: State) -> tuple[Outputs, State]:
         outputs, state = super().advance_outputs(tokens, batch, state)
         return _widened(outputs, self.scale_errors), state
 
 
-def _soh_error(scale: Scale) -> float:
+def _errors(scale: Scale) -> Tensor:
     unheeded = scale.soh_percent - scale.curve_soh_percent
-    return math.hypot(scale.curve_soh_error, unheeded / NORMAL_90)
+    return torch.tensor([scale.soc_error, math.hypot(scale.curve_soh_error, unheeded / NORMAL_90)])
 
 
 def _widened(outputs: Outputs, errors: Tensor) -> Outputs:
@@ -81,5 +114,6 @@ def _widened(outputs: Outputs, errors: Tensor) -> Outputs:
     soh, lower, upper = (outputs[name] for name in SOH_COLUMNS)
     lower = (soh - ((soh - lower).square() + of_soh).sqrt()).clamp(min=0)
     upper = soh + ((upper - soh).square() + of_soh).sqrt()
+    of_soc = of_soc * ((100 - outputs[ESTIMATE]) / _FULL_POINTS).clamp(0, 1).square()
     widened = {SPREAD: (outputs[SPREAD].square() + of_soc).sqrt()}
     return outputs | widened | dict(zip(SOH_COLUMNS[1:], (lower, upper), strict=True))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import splu
 
 from batlight.cell import CellModel
@@ -54,6 +55,7 @@ def recover(
     scale, top = rescaled(*curve, len(fit.full), chemistry, capacity)
     fit.move(top, soh_percent / scale.soh_percent)
     soc_percent, tables = fit.soc_percent(), fit.tables()
+    tables[0] = isotonic_regression(tables[0]).x
     tables[1:-1] *= scale.soh_percent / 100  # for the current of a new cell
     steady = tables[1:-1].reshape(2 + fit.cell.pairs, -1, len(SOC_KNOTS)).sum(0)
     fit.cell.set_buffers(tables=tables, resistance=between_knots(steady).clip(_REST_VOLT))

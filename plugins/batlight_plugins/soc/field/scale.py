@@ -4,6 +4,7 @@ The voltage cannot tell: a curve that is moved or stretched along the SOC fits t
 So the curve of the logs is compared with that of the chemistry, at each such move and stretch.
 """
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -23,11 +24,12 @@ _ROUGH_VOLT, _LEVEL_VOLT = 0.005, 0.008
 _CAPACITY_ERROR = 0.2  # before any data, as a share of the rated capacity
 _RATING_ERROR = 0.03  # makers rate their cells differently
 _POSSIBLE_PERCENT = (-5.0, 101.0)
-# A wrong curve looks like a wrong capacity. So a loss or a gain must be over both of these.
-_CLEAR_SHARE, _CLEAR_DEVIATIONS = 0.1, 2.0
+# A wrong curve looks like a wrong capacity. So a change must be this large, and so many deviations.
+_CLEAR_SHARE, _CLEAR_LOSS, _CLEAR_GAIN = 0.12, 1.5, 2.5
+_AGED_SHARE = 0.25  # of a loss of capacity, by which the curve may have moved as well
 _PINNED_PERCENT = 85.0
 _FLAT_VOLT_PER_POINT = 0.004  # a flatter curve shows no capacity, unless the logs reach full
-_MIN_SOC_ERROR = 0.1  # no two full charges end alike
+_MIN_SOC_ERROR = 0.3  # no two full charges end alike, and the count drifts after each
 
 
 class Scale(NamedTuple):
@@ -72,7 +74,8 @@ def rescaled(
     log_error = float(np.hypot(log_error, _RATING_ERROR))
     by_curve = 100 * float(np.exp(log_soh))
     if capacity == "auto":
-        clear = abs(log_soh) > max(_CLEAR_SHARE, _CLEAR_DEVIATIONS * log_error)
+        deviations = _CLEAR_LOSS if log_soh < 0 else _CLEAR_GAIN
+        clear = abs(log_soh) > max(_CLEAR_SHARE, deviations * log_error)
         shown = full_charges or np.ptp(volt) > _FLAT_VOLT_PER_POINT * np.ptp(points)
         capacity = "curve" if clear and shown else "rated"
     chosen = by_curve if capacity == "curve" else 100.0
@@ -82,7 +85,8 @@ def rescaled(
         reach = stretch * np.sqrt(np.mean(np.square(points - centre)))
         soc_error = float(np.hypot(_mean_and_error(rises, grid)[1], log_error * reach))
     if not full_charges:  # the curve of the logs leans on the chemistry's, so they agree too well
-        soc_error = float(np.hypot(soc_error, _LEVEL_VOLT * np.ptp(points) / np.ptp(volt)))
+        by_level = _LEVEL_VOLT * np.ptp(points) / np.ptp(volt)
+        soc_error = math.hypot(soc_error, by_level, _AGED_SHARE * max(100 - chosen, 0))
     top = centre + rise + stretch * (100 - centre)
     errors = by_curve * log_error, max(soc_error, _MIN_SOC_ERROR)
     return Scale(full_charges, capacity, chosen, by_curve, *errors), top

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from batlight.cell import CellModel
 from batlight.data import ESTIMATE, TRUSTED, Batch, DataModule, Split
-from batlight.io import TIME, VOLTAGE
+from batlight.io import CURRENT, TIME
 from batlight.training import Evaluation, Findings, Task
 from batlight_plugins.soc import cell_report, examples
 from batlight_plugins.soc.field import report, scores
 from batlight_plugins.soc.field.datamodule import BMS_SOC, FieldFiles
 from batlight_plugins.soc.field.head import FieldAdaptiveHead, FieldHead
-from batlight_plugins.soc.heads.adaptive.network import VOLT_RANGES
+from batlight_plugins.soc.heads.adaptive.learner import Levels
+from batlight_plugins.soc.heads.adaptive.network import any_cell_network
 from batlight_plugins.soc.suites.rows import SECONDS
 
 
@@ -42,10 +43,17 @@ class FieldTask(Task):
             data = self.trainer.datamodule  # type: ignore[attr-defined]
             for head in self._field_heads():
                 head.adopt(data.recovered, data.chemistry)
-                if isinstance(head, FieldAdaptiveHead):  # it knows the chemistry's whole curve
-                    ranges = self.network.input_ranges
-                    volts = *VOLT_RANGES[data.chemistry], *ranges[VOLTAGE]
-                    self.network.input_ranges = {**ranges, VOLTAGE: [min(volts), max(volts)]}
+                if isinstance(head, FieldAdaptiveHead):
+                    self._widen_ranges(data)
+
+    def _widen_ranges(self, data: FieldFiles) -> None:
+        """Beyond the logs, that head holds wherever the chemistry's own model does."""
+        usual = any_cell_network(data.chemistry, data.expected, Levels()).input_ranges
+        ranges = {}
+        for name, own in self.network.input_ranges.items():
+            size = data.spec.rated_capacity_ah if name == CURRENT else 1
+            ranges[name] = [min(own[0], size * usual[name][0]), max(own[1], size * usual[name][1])]
+        self.network.input_ranges = ranges
 
     def _field_heads(self) -> list[FieldHead | FieldAdaptiveHead]:
         slots = self.network.slots.values()
