@@ -24,9 +24,8 @@ FOLDER = Path(__file__).with_name("chemistries")
 MODES = 8  # so many shapes describe how a cell's OCV differs from the expected one
 
 # A difference that no type has shown is smooth. Its size is given in V, at five SOCs.
-_UNSEEN = smooth_covariance(
-    np.interp(SOC_KNOTS, (0, 10, 30, 90, 100), (0.06, 0.05, 0.015, 0.015, 0.012)), width_points=10
-)
+_UNSEEN_VOLT = (0, 10, 30, 90, 100), (0.06, 0.05, 0.015, 0.015, 0.012)
+_UNSEEN = smooth_covariance(np.array(np.interp(SOC_KNOTS, *_UNSEEN_VOLT)), width_points=10)
 _MEASURED_SHARE = 0.4  # of that size, after a slow test
 _DISCHARGE_POINTS = 50.0  # with less, the curve after a discharge is only guessed
 _RATING_ERROR = 0.02  # of the capacity: makers rate their cells differently

@@ -134,9 +134,9 @@ def fit_smooth_cell(
     ocv, sizes = np.split(inverse @ unloaded(found.x), 2)
     hysteresis = (usual.hysteresis_volt + bumps @ sizes).clip(0)
     low, high = (completed(ocv + sign * hysteresis, soc_percent.min()) for sign in (-1, 1))
-    cell = SmoothCell((low + high) / 2, ((high - low) / 2).clip(0), found.x)
+    smooth = SmoothCell((low + high) / 2, ((high - low) / 2).clip(0), found.x)
     both_ways = bool(factors[:, -1].max() > 0.9 and factors[:, -1].min() < -0.9)
-    return Fitted(cell, evidence / (evidence + 3), both_ways)
+    return Fitted(smooth, evidence / (evidence + 3), both_ways)
 
 
 def completed(ocv_volt: np.ndarray, lowest_percent: float) -> np.ndarray:
