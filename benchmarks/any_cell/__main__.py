@@ -51,6 +51,8 @@ TARGETS = {
 }
 COVERAGE_PERCENT = {"nmc": (85, 97), "lfp": (85, 100)}
 CARS = {"car1": (120, 96), "car3": (120, 88), "car4": (134, 88)}  # Ah, and cells in series
+# Cells hold 93 to 106 % of their rated capacity. A few types that agree must not hide that.
+RATING_POINTS = 4.0
 CAR_4_ROWS = 14_900  # then its pack fails
 
 
@@ -63,7 +65,9 @@ def levels_for(
         levels = tune(chemistry, types, source, plain)
         work.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(levels._asdict()))
-    return Levels(**json.loads(path.read_text()))
+    levels = Levels(**json.loads(path.read_text()))
+    least = RATING_POINTS if source == DATA_SHEET else 0
+    return levels._replace(depth_points=max(levels.depth_points, least))
 
 
 def score(name: str, source: str, split: str, work: Path) -> bool:

@@ -96,7 +96,7 @@ def _loss(runs: Runs, levels: Levels, interval_weight: float) -> float:
     losses = (errors / _USUAL_POINTS[runs.case] + interval_weight * interval).nanmean(1)
     if runs.case == "aged":
         last = errors.isfinite().sum(1, keepdim=True) - 1
-        soh = learner.soh_of(belief, 200)[0].gather(1, last)[:, 0]
+        soh = learner.soh_of(levels, belief, 200)[0].gather(1, last)[:, 0]
         losses += (soh - runs.soh_percent).abs() / _USUAL_SOH_POINTS
     return losses.nan_to_num(100).mean().item()
 

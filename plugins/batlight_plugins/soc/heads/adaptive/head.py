@@ -139,7 +139,9 @@ class AdaptiveHead(RecurrentHead):
         findings = findings._replace(celsius_moved=torch.ones_like(odd))
         status = distrust.status(findings, odd, belief, watched.voltage_low)
         soc, spread = learner.soc_of(levels, belief)
-        values = distrust.widened(soc, spread, learner.soh_of(belief, MAX_SOH), status, findings)
+        values = distrust.widened(
+            soc, spread, learner.soh_of(levels, belief, MAX_SOH), status, findings
+        )
         outputs = dict(zip((ESTIMATE, *self.extras), (soc, *values, status), strict=True))
         new = watched.memory._replace(**after._asdict(), implausible=odd)
         return outputs, tuple(part[:, -1:] for part in new)

@@ -224,10 +224,10 @@ def soc_of(levels: Levels, belief: Belief) -> tuple[Tensor, Tensor]:
     return soc, (_NORMAL_90**2 * variance + _MIN_SPREAD**2).sqrt()
 
 
-def soh_of(belief: Belief, highest: float) -> list[Tensor]:
+def soh_of(levels: Levels, belief: Belief, highest: float) -> list[Tensor]:
     """In percent: the estimate, and the bounds of a 90 % interval."""
     gain, variance = belief.mean[..., GAIN], belief.covariance[..., GAIN, GAIN].abs()
-    reach = _NORMAL_90 * (variance + _MIN_GAIN_ERROR**2).sqrt()
+    reach = _NORMAL_90 * (variance + _MIN_GAIN_ERROR**2 + (levels.depth_points / 100) ** 2).sqrt()
     return [
         100 / (1 + value).clamp(min=100 / highest) for value in (gain, gain + reach, gain - reach)
     ]
