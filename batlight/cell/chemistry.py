@@ -83,7 +83,7 @@ class Chemistry(NamedTuple):
         own = fit_smooth_cell(logs, rated_ah, period_s, self.cell).cell
         covariance = _MEASURED_SHARE**2 * _UNSEEN
         if min(np.diff(log.soc_percent).clip(max=0).sum() for log in logs) > -_DISCHARGE_POINTS:
-            covariance += smooth_covariance(2 * own.hysteresis_volt, width_points=30)
+            covariance += smooth_covariance(3 * own.hysteresis_volt, width_points=30)
         return Chemistry(*own, _modes(covariance))
 
     def cell_model(self, rated_capacity_ah: float) -> CellModel:

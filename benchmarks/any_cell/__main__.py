@@ -51,8 +51,9 @@ TARGETS = {
 }
 COVERAGE_PERCENT = {"nmc": (85, 97), "lfp": (85, 100)}
 CARS = {"car1": (120, 96), "car3": (120, 88), "car4": (134, 88)}  # Ah, and cells in series
-# Cells hold 93 to 106 % of their rated capacity. A few types that agree must not hide that.
-RATING_POINTS = 4.0
+# A few types that agree must not hide how cells differ. Their resistances differ by a factor of
+# three, and they hold 93 to 106 % of their rated capacity. So these levels have a lower limit.
+LEAST = {DATA_SHEET: {"fast": 1.5, "curve": 0.5, "depth_points": 4.0}, SLOW_TEST: {"fast": 1.5}}
 CAR_4_ROWS = 14_900  # then its pack fails
 
 
@@ -65,9 +66,9 @@ def levels_for(
         levels = tune(chemistry, types, source, plain)
         work.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(levels._asdict()))
-    levels = Levels(**json.loads(path.read_text()))
-    least = RATING_POINTS if source == DATA_SHEET else 0
-    return levels._replace(depth_points=max(levels.depth_points, least))
+    tuned = json.loads(path.read_text())
+    floors = {} if plain else LEAST[source]
+    return Levels(**{name: max(value, floors.get(name, 0)) for name, value in tuned.items()})
 
 
 def score(name: str, source: str, split: str, work: Path) -> bool:
