@@ -209,8 +209,8 @@ class FieldFiles(OwnFiles, WindowDataModule):
         if not low < soh < high + scale.curve_soh_error:
             raise BatlightError(
                 f"The voltage suggests {soh:.0f} % of the rated capacity, which no cell has. Check "
-                "data.rated_capacity_ah, data.series and data.chemistry. Check the voltage, and the "
-                "sign and the unit of the current, in `batlight inspect`."
+                "data.rated_capacity_ah, data.series and data.chemistry. Check the voltage, and "
+                "the sign and the unit of the current, in `batlight inspect`."
             )
         if span < _MIN_SPAN_POINTS:
             raise BatlightError(
