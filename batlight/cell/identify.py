@@ -17,6 +17,10 @@ _MIN_ERROR_SHARE = 4e-4  # of the voltage
 _USUAL_LOADS = 0.95  # the share of the fitted steps whose load is not novel
 _SMOOTHING = 3e-5
 _DEVIATION_PER_MEAN_SIZE = 1.25  # of a normal distribution
+_FLAT_SHARE_PER_POINT = 1e-3  # of the voltage; the middle of a flat curve rises by less
+_DEVIATIONS_TO_PLATEAU = 15.0  # a heavy or novel load multiplies the error, so this must be large
+_GENTLE_C_RATE = 0.4
+_SEPARATED_STIFFNESS = 4.0  # the most, of a hysteresis that the logs separate from the OCV
 _FOLDS = 3
 _BLOCK_S = 4 * 3600.0  # a fold holds blocks of this length
 
@@ -30,7 +34,9 @@ def identify(cell: CellModel, sequences: Sequence[Series], period_s: float) -> T
     load_size = cell.load_size(steps.load)
     error_design = steps.design_for(torch.ones_like(load_size), load_size * steps.weights)
     error_penalty = 1e-3 * linalg.block_diag(roughness(shape[1], 1), _table_roughness(*shape))
-    penalty = _SMOOTHING * _penalty(len(data.volt) * period_s / 3600, 2 + cell.pairs, *shape)
+    hours = len(data.volt) * period_s / 3600
+    separated = _separates_hysteresis(steps.load.numpy(), data.soc_percent[steps.rows])
+    penalty = _SMOOTHING * _penalty(hours, separated, 2 + cell.pairs, *shape)
     floor = _MIN_ERROR_SHARE * np.median(steps.volt)
 
     def fitted(weight: np.ndarray) -> np.ndarray:
@@ -45,6 +51,7 @@ def identify(cell: CellModel, sequences: Sequence[Series], period_s: float) -> T
         error = error_design @ error_tables
 
     tables, errors = tables.reshape(-1, shape[1]), between_knots(error_tables.reshape(-1, shape[1]))
+    errors = _short_of_plateau(errors, tables[0], cell.soc_knots.numpy())
     resistance = between_knots(tables[1:-1].reshape(-1, *shape).sum(0)).clip(floor)
     cell.set_buffers(tables=tables, resistance=resistance, **_usual_loads(steps.load))
     cell.set_buffers(rest_error=errors[0], load_error=errors[1:])
@@ -86,6 +93,30 @@ def _per_kelvin(sequences: Sequence[Series]) -> float:
     return min(np.linspace(0, 0.05, 21), key=error)
 
 
+def _separates_hysteresis(load: np.ndarray, soc_percent: np.ndarray) -> bool:
+    """Whether most SOCs were met in a gentle charge and in a gentle discharge."""
+    hysteresis, activity = load[:, -2:].T
+    edges = np.histogram_bin_edges(soc_percent, 20)
+    kinds = ((sign * hysteresis > 0.5) & (activity < _GENTLE_C_RATE) for sign in (1, -1))
+    met = [np.histogram(soc_percent[rows], edges)[0] > 0 for rows in kinds]
+    return bool(np.all(met, 0).mean() > 0.75)
+
+
+def _short_of_plateau(errors: np.ndarray, ocv: np.ndarray, soc_knots: np.ndarray) -> np.ndarray:
+    """Limit the errors under the plateau of a flat curve.
+
+    Near empty the voltage may collapse early, but it never rises above the plateau. An error of
+    that size to both sides would let an empty cell explain every voltage, even a full cell's.
+    """
+    socs = np.linspace(soc_knots[0], soc_knots[-1], 5)[1:-1]
+    low, plateau, high = np.interp(socs, soc_knots, ocv)
+    if high - low > _FLAT_SHARE_PER_POINT * plateau * np.ptp(socs):
+        return errors
+    depth = plateau - between_knots(ocv)
+    limit = np.median(errors, 1, keepdims=True) + depth / _DEVIATIONS_TO_PLATEAU
+    return np.where(plateau - depth < low, np.minimum(errors, limit), errors)
+
+
 def _usual_loads(load: Tensor) -> dict[str, Tensor]:
     centred = load - load.mean(0)
     covariance = centred.T @ centred / len(load) + 1e-4 * torch.eye(load.shape[1])
@@ -112,8 +143,11 @@ def _table_roughness(temperatures: int, socs: int) -> np.ndarray:
     return in_each_row + np.kron(over_celsius, 0.07 * np.eye(socs) + 50 * over_soc)
 
 
-def _penalty(hours: float, resistances: int, temperatures: int, socs: int) -> np.ndarray:
-    """A few hours of data cannot separate the hysteresis from the OCV, so it is then held flat."""
-    hysteresis = (300 / hours) ** 2 * roughness(socs, 1) + np.eye(socs) / hours
+def _penalty(
+    hours: float, separated: bool, resistances: int, temperatures: int, socs: int
+) -> np.ndarray:
+    """A few hours of data seldom separate the hysteresis from the OCV, so it is then held flat."""
+    stiffness = min((300 / hours) ** 2, _SEPARATED_STIFFNESS if separated else np.inf)
+    hysteresis = stiffness * roughness(socs, 1) + np.eye(socs) / hours
     tables = [_table_roughness(temperatures, socs)] * resistances
     return linalg.block_diag(0.002 * roughness(socs, 2), *tables, hysteresis)

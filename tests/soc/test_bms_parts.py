@@ -1,6 +1,7 @@
 """The BMS head's filter and circuit, against plain references."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -88,6 +89,36 @@ def test_on_a_flat_curve_the_reading_says_that_it_is_unsure():
     error = read(fitted_to([log]), log).error[0].numpy()
     assert np.median(error[log.soc_percent.between(45, 75)]) > 8
     assert np.median(error[log.soc_percent > 90]) < 1
+
+
+def one_way(c_rate, curve, celsius=25.0, seed=0):
+    """A whole charge or discharge in pulses, with a resistance of 50 mV at 1C."""
+    steps = round(3600 / abs(c_rate) / service_logs.PERIOD_S)
+    rate = c_rate * np.random.default_rng(seed).uniform(0.5, 1.5, steps)
+    soc = 100 * (c_rate < 0) + 100 * rate.cumsum() / abs(rate.sum())
+    columns = curve(soc) + 0.05 * rate, service_logs.CAPACITY_AH * rate, celsius, soc
+    return pd.DataFrame(dict(zip([*SENSORS, "soc_percent"], columns, strict=True)))
+
+
+def test_an_uncertain_end_of_a_flat_curve_does_not_blur_the_reading_of_a_full_cell():
+    def ending_at(end):
+        socs = [end - 5, end, end + 8, 97, 100]
+        return lambda soc: np.interp(soc, socs, [2.2, 2.6, 3.22, 3.34, 3.55])
+
+    logs = [one_way(-0.5, ending_at(end), seed=end) for end in (0, 3, 8)]
+    fitted = fitted_to(logs)
+    full = read(fitted, logs[0][:5].assign(voltage_volt=3.55, current_ampere=0.0))
+    assert (full.soc_percent - 100).abs().max() < 0.5
+    assert full.error.max() < 2
+
+
+def test_a_gentle_charge_and_discharge_show_how_the_hysteresis_grows_towards_empty():
+    def branch(sign):
+        return lambda soc: service_logs.ocv(soc) + sign * np.interp(soc, [20, 50], [0.04, 0.005])
+
+    fitted = fitted_to([one_way(0.2 * sign, branch(sign)) for sign in (1, -1)])
+    low, high = np.interp([15, 70], fitted.soc_knots, fitted.tables[-1])
+    assert low - high == pytest.approx(0.035, abs=0.01)
 
 
 def test_a_load_unlike_any_in_training_is_novel_and_its_reading_is_trusted_less():
