@@ -200,6 +200,33 @@ def test_a_misfit_has_its_size_changes_slowly_and_is_smaller_at_rest():
     assert ServiceConditions().misfit(np.ones(360), soc_percent, 10, rng) == 0
 
 
+def test_early_ageing_moves_the_curve_with_the_lost_capacity_but_not_at_full():
+    conditions, rng = ServiceConditions(misfit_share=1), np.random.default_rng(0)
+    soc, curve = np.array([100.0, 50.0]), np.array([[0, 100], [3.2, 4.2]])
+    windows = np.tile([[4.2, -1.0], [3.7, -1.0]], (500, 1, 1))
+    ServiceConditions().age_early(windows[0], soc, curve, rng)
+    assert windows[0].tolist() == windows[1].tolist()
+    for window in windows:
+        conditions.age_early(window, soc, curve, rng)
+    fade, moved = 100 * (1 + windows[:, 1, 1]), 100 * (windows[:, 1, 0] - 3.7)  # in points
+    assert ((fade > 0).mean(), fade.max() / 10) == pytest.approx((0.7, 0.8), abs=0.05)
+    assert np.std(moved[fade > 0] / fade[fade > 0]) == pytest.approx(0.21, abs=0.03)
+    assert (windows[:, 0, 0] == 4.2).all()
+
+
+@pytest.mark.parametrize(("capacity", "ages"), [(1.0, False), (0.97, True)])
+def test_only_logs_that_differ_in_capacity_train_for_it(capacity, ages, monkeypatch):
+    logs = {name: day(seed, trips=1) for seed, name in enumerate("abc")}
+    logs["b"] = logs["b"].assign(current_ampere=capacity * logs["b"].current_ampere)
+    given = {"data.files": logs, "data.val_cells": ["b"], "data.test_cells": ["c"]}
+    given |= {key: value for key, value in SMALL_BMS.items() if key.startswith("data.")}
+    data, calls = Experiment(from_overrides({"config": "my_cells_soc", **given})).datamodule, []
+    monkeypatch.setattr(ServiceConditions, "age_early", lambda *args: calls.append(args))
+    data.setup("fit")
+    next(iter(data.train_dataloader()))
+    assert bool(calls) == ages
+
+
 def test_a_guard_without_the_voltage_is_refused():
     with pytest.raises(BatlightError, match="guard needs the channel voltage_volt"):
         head_of(data__channels=["current_ampere"], model__head="mlp")

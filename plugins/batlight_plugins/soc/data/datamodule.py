@@ -34,7 +34,11 @@ from batlight.errors import AbsentError, BatlightError, errors_about, require_po
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE, ArrayStore, numeric_columns
 from batlight_plugins.common.sensor_faults import SensorFaults
 from batlight_plugins.soc.data.load_scaling import LoadScaling, open_circuit_curve
-from batlight_plugins.soc.data.service_conditions import ServiceConditions, window_share
+from batlight_plugins.soc.data.service_conditions import (
+    ServiceConditions,
+    capacities_differ,
+    window_share,
+)
 from batlight_plugins.soc.data.stretches import Recording, Role, Stretch, find_stretches
 from batlight_plugins.soc.data.window_starts import WindowStarts, counts_from_start
 
@@ -173,6 +177,7 @@ class WindowDataModule(DataModule):
         self._seed = torch.initial_seed()
         self._stretches: dict[Role, list[Stretch]] = {}
         self._logs: dict[Role, list[Recording]] = {role: [] for role in get_args(Role)}
+        self._cells_age = False
         self._stand_ins: dict[str, list[str]] = {}
         self._fingerprints, self._store = Fingerprints("Recordings"), ArrayStore(lasting=True)
 
@@ -196,6 +201,9 @@ class WindowDataModule(DataModule):
             if not stretches[split]:
                 raise AbsentError(f"No recording is left for the {split} split. Add one.")
         self._stretches = stretches
+        self._cells_age = bool(self.service) and capacities_differ(
+            self.fitted_stretches("train") + self.fitted_stretches("val")
+        )
 
     def _resample(self, recording: Recording) -> list[Stretch]:
         with errors_about(recording.name):
@@ -357,6 +365,8 @@ class WindowDataModule(DataModule):
         means[:, 0] += service.misfit(c_rate, labels, period_s, rng)
         kept, gap_s = service.sleep(c_rate, period_s, rng)
         means, labels = means[kept], labels[kept]
+        if self._cells_age:
+            service.age_early(means, labels, curve, rng)
         service.wear(means, np.interp(labels, *curve), one_c_ampere, rng)
         return means, labels, gap_s
 

@@ -1,5 +1,6 @@
 """What a cell meets in service and a laboratory log lacks, added to the training windows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +16,28 @@ _BUSY_C_RATE = 0.25
 _ACTIVITY_S = 600.0  # the misfit follows the mean load over this time
 _MISFIT_KNOTS = 6  # over the SOC
 _MISFIT_AT_REST = 0.4  # the share of it that remains without load
+_MIN_SPAN_POINTS = 50.0  # of a stretch that shows its capacity
+_SAME_CAPACITY = 1.015  # the largest ratio
+_EARLY_AGEING_SHARE = 0.7  # of `misfit_share`
+_EARLY_FADE = 0.08  # the most
+# How far the OCV curve moves along the SOC, per point of fade: at empty, and at each of some knots.
+_TILT, _WARP, _WARP_KNOTS = 0.4, 0.1, 8
 
 
 def window_share(stretch: Stretch) -> float:
     """The share of its windows to train on. A slow test or a long rest adds little."""
     c_rate = np.abs(stretch.signals[:, 1]).mean() / stretch.spec.rated_capacity_ah
     return float(np.clip(c_rate / _BUSY_C_RATE, 0.1, 1))
+
+
+def capacities_differ(stretches: Sequence[Stretch]) -> bool:
+    """Whether 100 points of the labels stand for different charges, as in cells of several ages."""
+    capacities = [
+        np.polyfit(s.soc_percent, s.signals[:, 1].cumsum(dtype=float), 1)[0]
+        for s in stretches
+        if np.ptp(s.soc_percent) > _MIN_SPAN_POINTS
+    ]
+    return bool(capacities and max(capacities) > _SAME_CAPACITY * min(capacities))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +52,7 @@ class ServiceConditions:
         most_offset_c_rate: The largest such offset.
         misfit_share: The voltage has an error that changes slowly with the SOC and grows with
             the load. A circuit has such errors on a load or a cell that it was not fitted to.
+            If the logs differ in capacity, it also sets how often ageing changes the OCV curve.
         misfit_volt: The usual size of that error.
         sleep_share: A part of the window's longest rest is missing.
         long_share: Of the batches. Their windows are `long_factor` times as long, and fewer.
@@ -86,6 +104,21 @@ class ServiceConditions:
         level, *knots = rng.normal(0, self.misfit_volt / np.sqrt(2), 1 + _MISFIT_KNOTS)
         shape = level + np.interp(soc_percent, np.linspace(0, 100, _MISFIT_KNOTS), knots)
         return shape * (_MISFIT_AT_REST + (1 - _MISFIT_AT_REST) * activity)
+
+    def age_early(
+        self, means: np.ndarray, soc: np.ndarray, curve: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Take a little capacity and reshape the OCV `curve`, in place on (steps, signals).
+
+        A real cell's electrodes age unequally, so its curve is not the new cell's scaled.
+        """
+        if not (self.misfit_share and rng.random() < _EARLY_AGEING_SHARE * self.misfit_share):
+            return
+        fade, knots = rng.uniform(0, _EARLY_FADE), np.linspace(0, 100, _WARP_KNOTS)
+        moved = rng.normal(0, _TILT) * (1 - knots / 100) + rng.normal(0, _WARP, _WARP_KNOTS)
+        shift = np.interp(soc, knots, 100 * fade * moved * (knots < 100))  # full stays full
+        means[:, 0] += np.interp(soc + shift, *curve) - np.interp(soc, *curve)
+        means[:, 1] *= 1 - fade
 
     def wear(
         self, means: np.ndarray, ocv: np.ndarray, one_c_ampere: float, rng: np.random.Generator
