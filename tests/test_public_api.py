@@ -111,7 +111,7 @@ def test_the_public_names_and_their_arguments_are_those_on_record():
             "estimate",
             "--output --report --capacity --initial --initial-soc --reference --join --force",
         ),
-        ("export", "--format --output --data --period --prefix --int8 --force"),
+        ("export", "--format --output --data --period --prefix --int8 --force --capacity --series"),
         ("report", "--output --force"),
         ("inspect", "--json --column --unit --sign --sheet --encoding --decimal"),
         ("compare", "--config --run_dir --recipes --variants --grid --folds --seeds --split"),

@@ -114,6 +114,12 @@ def _write_stream(
     drive = drive if to_model is None else drive.of_battery(to_model)
     facts = {"inputs": steps.signals, "period_s": period_s, "network_period_s": steps.period_s}
     facts |= {"rated_capacity_ah": size[0] or network.spec.rated_capacity_ah, "series": size[1]}
+    if to_model is not None:
+        by_name = dict(zip(steps.signals, to_model, strict=True))
+        facts["training_ranges"] = {
+            name: [float(limit / by_name.get(name, 1)) for limit in limits]
+            for name, limits in network.input_ranges.items()
+        }
     facts |= {"outputs": NetworkStep(network).columns, "max_gap_s": steps.max_gap_s}
     facts["status_bits"] = dict(stream_causes(network.causes))
     return facts | writer.write_stream(resampler, drive)

@@ -23,6 +23,7 @@ from batlight.runs.folder import RunFolder, read_json
 from batlight.runs.recipes import read_chain
 from batlight.training.experiment import Experiment
 from batlight.training.fitting import fit
+from batlight.training.hand_over import handed_over
 
 _SET_BY_STUDY = ("run_dir", "ckpt_path", "all_folds", "print_config")
 
@@ -93,7 +94,7 @@ def lock(folder: Path) -> BaseFileLock:
 
 
 def build(settings: Sequence[Setting], study: str) -> Experiment:
-    experiment = Experiment(settings, study=study)
+    experiment = handed_over(Experiment(settings, study=study))
     experiment.launch_processes()
     return experiment
 

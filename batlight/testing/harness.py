@@ -13,6 +13,7 @@ from batlight import registry
 from batlight.data import Batch, DataModule
 from batlight.nn import Embedding, Encoder, FusedNetwork, Head, Layout, Model, Network
 from batlight.nn.slots import Capability, Slot
+from batlight.training import DirectTask
 
 _WIDTH = 16
 _ALL: frozenset[Capability] = frozenset({"causal", "streaming", "export"})
@@ -67,7 +68,8 @@ def data_for(slot: type, general: bool = True) -> dict[str, DataModule]:
     packages = ("batlight_plugins", slot.__module__.partition(".")[0])
     near = (p for p in registry.plugins("tasks") if re.split("[.:]", p.target)[0] in packages)
     tasks: list[Any] = [plugin.load() for plugin in near]
-    chosen = (task for task in tasks if task.checks_every_slot == general)
+    trained = (task for task in tasks if not issubclass(task, DirectTask))
+    chosen = (task for task in trained if task.checks_every_slot == general)
     return {name: data for task in chosen for name, data in example_data(task).items()}
 
 

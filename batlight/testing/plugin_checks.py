@@ -18,7 +18,7 @@ from batlight.io import CURRENT, CYCLE, TIME, VOLTAGE
 from batlight.nn import Loss
 from batlight.testing.harness import STAND_INS, example_data, loaded
 from batlight.testing.slot_checks import expect
-from batlight.training import Task
+from batlight.training import DirectTask, Task
 
 
 def descends(make: Callable[[], Loss]) -> None:
@@ -167,10 +167,22 @@ def evaluates(make: Callable[..., Task]) -> None:
     json.dumps([right.pooled, right.per_cell, right.baselines, right.details], allow_nan=False)
 
 
+def fits_directly(make: Callable[[], DirectTask]) -> None:
+    """On its example data, it gives finite estimates, and findings that JSON can hold."""
+    task: Any = make()
+    examples = example_data(task.__class__)
+    expect(examples, "it has no example_data")
+    task.build(data := next(iter(examples.values())))
+    json.dumps(task.fit_directly(data, 0.9).details, allow_nan=False)
+    estimates = (task.network(batch) for batch in data.calibration_batches())
+    expect(all(own.isfinite().all() for own in estimates), "its estimates are not finite")
+
+
 CHECKS: dict[type, Any] = {
     Loss: (descends, averages),
     DataModule: (batches, each_row_once, unseen_test),
     Sampler: (samples, reads_only_channels, refuses_clearly),
     Target: (columns, intervals_hold),
+    DirectTask: (fits_directly,),
     Task: (evaluates,),
 }

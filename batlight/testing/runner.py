@@ -12,7 +12,6 @@ from batlight.errors import BatlightError
 from batlight.nn import Embedding, Encoder, Fusion, Head, Spatial
 from batlight.testing import plugin_checks, slot_checks
 from batlight.testing.harness import Harness, data_for
-from batlight.training import DirectTask
 
 Component = Callable[..., Any]  # a class, or a `functools.partial` of one with its options
 
@@ -42,8 +41,6 @@ def checks_for(component: Component) -> list[Check]:
         raise BatlightError(
             f"{component!r} is no class of a slot or of another plugin that has checks."
         )
-    if issubclass(cls, DirectTask):  # a task is checked by its scores, and this one has none
-        return []
     base = next(base for base in bases if issubclass(cls, base))
     if base in _SLOTS:
         checks = _slot_checks(base.__name__.lower(), component, cls)

@@ -16,18 +16,24 @@ def handed_over(experiment: Experiment) -> Experiment:
     sections = [key.partition(".")[0] for key, _ in settings]
     if "model" in sections or any(config[key] for key in ("ckpt_path", "init_from", "all_folds")):
         return experiment
-    template = Experiment([Setting(RECIPE, offer.template)])
-    if template.recipe()["model"] != experiment.recipe()["model"]:
+    if _plugins(Experiment([Setting(RECIPE, offer.template)])) != _plugins(experiment):
         return experiment
     overrides = from_overrides({**offer.overrides, "run_dir": config["run_dir"]})
     if offer.recipe == offer.template:
-        successor = Experiment([*settings, *overrides])
+        settings = [*settings, *overrides]
     else:
         kept = (
             setting
             for setting, section in zip(settings, sections, strict=True)
             if section not in (RECIPE, "data") or are_tables(setting.value)
         )
-        successor = Experiment([Setting(RECIPE, offer.recipe), *overrides, *kept])
+        settings = [Setting(RECIPE, offer.recipe), *overrides, *kept]
+    successor = Experiment(settings, study=experiment.study)
     print_field("Recipe", f"{offer.recipe}, as {offer.reason}")
     return successor
+
+
+def _plugins(experiment: Experiment) -> dict[str, type]:
+    """Not their options, or a copy of the template would stop working when the template changes."""
+    slots = experiment.model.network.slots
+    return {"task": type(experiment.model)} | {name: type(slot) for name, slot in slots.items()}

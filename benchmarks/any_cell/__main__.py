@@ -6,10 +6,11 @@
     python benchmarks/any_cell peer --python OTHER_PYTHON
     python benchmarks/any_cell build
 
-`score` leaves each type out of the chemistry and out of the tuning, and exits with 1 if a target
-is missed. `cars` runs `any-nmc` on three real cars, and `month` runs `any-lfp` on a simulated
-battery. `peer` scores PyBatterySE. `build` makes the packaged chemistries, noise levels and models
-from all types. `--work` gets the picture of the month, and the tuned levels, which are used again.
+`score` leaves each type out of the chemistry and out of the tuning, though not out of LEAST. It
+exits with 1 if a target is missed. `cars` runs `any-nmc` on three real cars, and `month` runs
+`any-lfp` on a simulated battery. `peer` scores PyBatterySE. `build` makes the packaged chemistries,
+noise levels and models from all types; a new build voids the saved states of a released model.
+`--work` gets the picture of the month, and the tuned levels. Delete those after a change.
 """
 
 import argparse

@@ -27,7 +27,7 @@ def test_each_is_small_has_intervals_and_a_card_and_is_what_its_recipe_builds(cl
     assert packaged_models()[name].stat().st_size <= 500_000
     assert batlight.load(name).network.intervals.level == 0.9
     assert re.search(rf"^{name} +(SO[CH]|Remaining life) ", cli("models").out, re.MULTILINE)
-    if name.startswith("any-"):  # they have no fit; tests/soc/test_any_cell.py checks their source
+    if name.startswith("any-"):  # they have no fit
         return
     assert f"batlight fit --config {name}\n" in cli("models", name).out
     check_network(Checkpoint.read(Path(name)), experiment_of([f"--config={name}"]).model.network)

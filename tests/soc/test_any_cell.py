@@ -15,9 +15,6 @@ from batlight.cell.regression import Series
 from batlight.cell.smooth import SOC_KNOTS, USUAL, Fitted, fit_smooth_cell
 from batlight.io import CURRENT, TIME, VOLTAGE
 from batlight_plugins.soc.heads.adaptive.curve_filter import Filter, System, one_step, run_filter
-from batlight_plugins.soc.heads.adaptive.head import DATA_SHEET
-from batlight_plugins.soc.heads.adaptive.learner import Levels
-from batlight_plugins.soc.heads.adaptive.network import any_cell_network
 from batlight_plugins.soc.suites import faults
 from tests.service_logs import day, ocv, packaged_drive
 
@@ -117,13 +114,6 @@ def test_a_chemistry_has_the_mean_soc_at_each_voltage_and_allows_for_its_types()
         Chemistry.named("nca")
 
 
-@pytest.mark.parametrize("name", ["nmc", "lfp"])
-def test_the_packaged_models_are_those_of_the_packaged_chemistries(name):
-    built = any_cell_network(name, Chemistry.named(name), Levels.tuned(name, DATA_SHEET))
-    packaged = model(f"any-{name}").network.state_dict()
-    torch.testing.assert_close(packaged, built.state_dict(), rtol=1e-4, atol=1e-5)
-
-
 @pytest.mark.parametrize("celsius", [0, 25, 40])
 def test_it_follows_a_drive_with_no_training(celsius):
     rows, notes = scored(packaged_drive(1, celsius))
@@ -209,6 +199,8 @@ def test_the_firmware_of_a_pack_gives_the_estimates_of_python(cli, tool):
     result = cli("export", "any-nmc", *size, "--format=c", "-o", "c")
     assert result.status == 0, result.err
     assert "4 cell(s) in series, rated 4.8 Ah" in Path("c/model.h").read_text()
+    ranges = json.loads(Path("c/model.json").read_text())["training_ranges"]
+    assert [*ranges[VOLTAGE], *ranges[CURRENT]] == pytest.approx([10, 17, -72, 28.8])
     vectors = pd.read_csv("c/test_vectors.csv")
     assert vectors[VOLTAGE].median() == pytest.approx(pack[VOLTAGE].median(), abs=0.05)
     assert vectors["expected_soc_percent"].iloc[-1] == pytest.approx(

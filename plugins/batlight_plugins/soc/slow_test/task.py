@@ -5,11 +5,13 @@ from functools import partial
 from statistics import NormalDist
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from batlight.cell import CellModel
 from batlight.cell.chemistry import Chemistry
 from batlight.cell.smooth import SOC_KNOTS
+from batlight.data import DataModule
 from batlight.io import CURRENT, VOLTAGE
 from batlight.nn import Network
 from batlight.training import DirectTask, Findings
@@ -36,6 +38,13 @@ class SlowTestTask(DirectTask):
         super().__init__(
             embedding=IdentityEmbedding, encoder=IdentityEncoder, head=AdaptiveHead, loss=MaeLoss()
         )
+
+    @classmethod
+    def example_data(cls) -> dict[str, DataModule]:
+        data = SlowTestFile(files="", rated_capacity_ah=2.0)
+        curve = {"SOC": [0, 10, 25, 50, 75, 100], "OCV": [3.0, 3.44, 3.58, 3.73, 3.97, 4.18]}
+        data.use_tables({"table": pd.DataFrame(curve)})
+        return {"ocv": data}
 
     def fit_directly(self, data: SlowTestFile, level: float) -> Findings:
         curve, head = data.curve, partial(AdaptiveHead, chemistry=data.curve.chemistry)

@@ -31,6 +31,7 @@ class Levels(NamedTuple):
     """Standard deviations, unless a comment says otherwise. Resistances are shares of the model's.
 
     These defaults are where `benchmarks/any_cell` starts to tune. LEVELS_FILE has its results.
+    Checkpoints and saved states depend on the order of the fields, so never change it.
     """
 
     # Of the states after the SOC, at a cold start. The first four are as in the head `bms`.
