@@ -1,5 +1,6 @@
 """The sampler of streams: a cell table as equal steps, with an estimate at each."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,7 +29,7 @@ STEP_CHARGE_AH = "step_charge_ah"  # a derived channel: the charge that went in 
 
 _MIN_SERIES = 1.25  # times the highest voltage in training
 _MIN_MILLIVOLT = 500  # times the lowest
-_USUAL_LEVEL = 0.65  # a cell's usual voltage lies this far up its range
+_LOW_LEVEL = 0.5  # a cell's usual voltage lies at least this far up its range
 
 
 class StepSampler(Sampler):
@@ -163,10 +164,12 @@ class StepSampler(Sampler):
             return ""
         if volt > _MIN_MILLIVOLT * low:
             return " The voltage may be in millivolts. If so, give --unit voltage=mV."
-        cells = max(round(volt / (low + _USUAL_LEVEL * (high - low))), 2)
+        fewest = math.ceil(volt / high)
+        most = max(int(volt / (low + _LOW_LEVEL * (high - low))), fewest)
+        cells = fewest if most == fewest else f"{fewest} to {most}"
         return (
-            f" {volt:.3g} V may be the voltage of about {cells} cells in series. If so, give their "
-            "number with --series."
+            f" {volt:.3g} V may be the voltage of {cells} cells in series. If so, give their "
+            "exact number with --series."
         )
 
     @staticmethod

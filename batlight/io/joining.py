@@ -32,10 +32,13 @@ def by_cell(table: pd.DataFrame) -> dict[str | None, pd.DataFrame]:
 
 
 def in_order(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """The tables sorted by date if all have dates, else as given."""
+    """The tables sorted by date, or else by a clock that runs on through them, or else as given."""
     starts = {name: _date_at(table, 0) for name, table in tables.items()}
     if np.isnan(list(starts.values())).any():
-        return dict(tables)
+        spans = {name: (table[TIME].min(), table[TIME].max()) for name, table in tables.items()}
+        if not (np.diff(np.ravel(sorted(spans.values()))) >= 0).all():
+            return dict(tables)
+        starts = {name: span[0] for name, span in spans.items()}
     return {name: tables[name] for name in sorted(starts, key=starts.__getitem__)}
 
 

@@ -167,12 +167,35 @@ def test_a_faulty_sensor_is_named(fault, remedy):
     assert (rows["trusted"] & ~rows["held"] & (rows["error"] > 5)).mean() < 0.05
 
 
+def test_a_low_voltage_at_the_boot_is_soon_forgotten():
+    log = packaged_drive(0).copy()
+    log.loc[log.index[:3], VOLTAGE] = 2.0, 2.5, 3.0
+    assert scored(log)[0]["error"][30:].mean() < 4
+
+
+def test_the_interval_stays_wide_until_a_full_charge():
+    cell = model().cell
+    c_rate = np.r_[np.tile(np.repeat([-0.5, 0, 0.5, 0], 288), 6), np.full(216, 0.5), np.zeros(99)]
+    c_rate = np.r_[c_rate, np.repeat([-0.5, 0], 216)]
+    log = pd.DataFrame({TIME: 10.0 * np.arange(len(c_rate)), CURRENT: c_rate})
+    rows = scored(log.assign(surface_temperature_celsius=25.0, **cell.simulate(log, 70)), 1)[0]
+    widths = rows["soc_upper_percent"] - rows["soc_lower_percent"]
+    before, after = widths.iloc[6 * 4 * 288 - 2], widths.iloc[-1]  # both at 70 %
+    assert (before > 15, after < 0.7 * before) == (True, True)
+
+
+def test_the_hint_on_a_pack_has_its_true_number_of_cells():
+    log = packaged_drive(0)[:900]
+    with pytest.raises(batlight.BatlightError, match=r"1[12] to 1[34] cells in series"):
+        scored(log.assign(**{VOLTAGE: 12 * log[VOLTAGE]}))
+
+
 def test_the_other_chemistry_is_not_trusted():
     log = day(0)
     at_rest = ocv(log["soc_percent"])
     flat = log.assign(**{VOLTAGE: 3.3 + (at_rest - 3.7) / 8 + log[VOLTAGE] - at_rest})
     rows, notes = scored(flat, 2)
-    assert "Use any-lfp for LFP" in notes
+    assert "any-lfp is for LFP" in notes
     assert rows["trusted"].mean() < 0.3
     assert scored(log, 2, "any-lfp")[0]["trusted"].mean() < 0.1
 
@@ -206,3 +229,9 @@ def test_the_firmware_of_a_pack_gives_the_estimates_of_python(cli, tool):
     assert vectors["expected_soc_percent"].iloc[-1] == pytest.approx(
         log.soc_percent.iloc[-1], abs=6
     )
+
+
+@pytest.mark.slow
+def test_it_exports_to_onnx(cli):
+    result = cli("export", "any-lfp", "--capacity=100", "--format=onnx", "-o", "graph")
+    assert (result.status, Path("graph/model.onnx").is_file()) == (0, True), result.err

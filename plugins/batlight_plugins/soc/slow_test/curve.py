@@ -25,13 +25,12 @@ class _Volts(NamedTuple):
     middle: tuple[float, float]  # its median lies between these
     rise: float  # the most between its quartiles
     empty: float  # a test that gets under this has emptied the cell
-    short: float  # one that stays under this has not filled it...
-    full: float  # ...and one that passes this has
+    full: float  # and one that passes this has filled it
 
 
 _VOLTS = {
-    "lfp": _Volts((3.05, 3.45), 0.25, 3.0, 3.36, 3.36),
-    "nmc": _Volts((3.45, 4.3), 0.7, 3.3, 4.05, 4.13),
+    "lfp": _Volts((3.05, 3.45), 0.25, 3.0, 3.36),
+    "nmc": _Volts((3.45, 4.3), 0.7, 3.3, 4.13),
 }
 _MIN_PACK_VOLT = 5.0
 _MIN_POINTS, _MAX_POINTS = 70.0, 125.0  # that a test covers; beyond these, it is refused
@@ -148,7 +147,7 @@ def _chemistry(volt: np.ndarray, weights: np.ndarray, stated: str | None) -> str
 def _about_full(top_volt: float, chemistry: str, trusted: bool) -> list[str]:
     """`trusted`: something else than the voltage says that the cell was full."""
     volts, found = _VOLTS[chemistry], f"Its highest voltage is {top_volt:.2f} V"
-    if top_volt < volts.short and not trusted:
+    if top_volt < volts.full and not trusted:
         raise BatlightError(
             f"{found}, so the cell is never full, and nothing fixes 100 %. Use a test that begins "
             "or ends with a full cell."

@@ -91,6 +91,8 @@ class SlowTestTask(DirectTask):
         source = "as given" if data.chemistry else "from the curve"
         facts = {
             "Chemistry": f"{curve.chemistry}, {source}",
+            "Capacity": f"100 points are the rated {data.spec.rated_capacity_ah:g} Ah. If that is "
+            "not your cell's, set data.rated_capacity_ah.",
             "Measured": f"The OCV from 100 to {curve.lowest_percent:z.0f} %. The fitted voltage "
             f"differs from the file's by a median of {difference_mv:.1f} mV.",
             "Assumed": "The resistances, their rise in the cold, and the hysteresis come from the "

@@ -112,7 +112,7 @@ def one_step(system: System, before: Filter, knots: Tensor) -> Filter:
         innovation.square() > _JUMP_DEVIATIONS**2 * spread, system.jump_variance, 0.0
     )
     surprise = (innovation.square() / spread / system.usual_square).clamp(max=_MAX_SURPRISE)
-    misfit = (misfit + _MISFIT_RATE * (surprise - 1)).clamp(0, _MAX_MISFIT)
+    misfit = (misfit + _MISFIT_RATE * (surprise - 1)).relu().clamp(max=_MAX_MISFIT)
     spread = torch.maximum(spread, innovation.square() / _OUTLIER_DEVIATIONS**2)
     inverse = torch.where(jump > 0, 0.0, 1 / spread)
     covariance = covariance - (cross[:, None] * cross) * inverse + (first[:, None] * first) * jump

@@ -34,7 +34,7 @@ from batlight_plugins.soc.target import INITIAL_SOC, SOH_COLUMNS
 
 DATA_SHEET, SLOW_TEST = "data sheet", "slow test"  # what the head knows of the cell
 
-_ALERT_S = 900.0  # for this long after a gap, the voltage may show that the SOC has changed in it
+_ALERT_S = 900.0  # for this long after a start or a gap, the voltage may show another SOC
 _LOWEST_VOLT = 1.5  # a lower voltage is not used
 _WAKING_VOLT = 0.05  # the error of the single sample after a gap, as the load may just be starting
 _FAILED_VOLT = (10.0, 0.2)  # the error of the voltage, if its sensor or the current's has failed
@@ -44,11 +44,24 @@ _SPOT_VOLT_PER_C_RATE = 0.03  # and what it adds to the voltage's error
 _CHECKED_COUNT = 0.9  # the check allows less capacity than rated, but little more
 _CHECKED_RESISTANCE = 3.0  # it allows so many times the usual error of the resistance
 
-_OTHER_CELL = (
-    "The voltage does not fit this chemistry. Use any-lfp for LFP, and any-nmc for NMC, NCA and "
-    "LCO. Check the number of cells in series (--series), the rated capacity (--capacity) and the "
-    "sensors. The estimates before that time may be wrong too."
+_FULL_PERCENT = 97.0  # above this, the cell types agree on the SOC
+_ANCHOR_POINTS = 400.0  # after so much charge, a full charge no longer helps
+_UNANCHORED_SHARE = 2.0  # of the level `depth_points`: what the spread gains without one
+_MOST_GAIN = 1 / 0.7 - 1  # more is a loss of over 30 % of the capacity
+
+_WHICH_CELL = (
+    "Check the rated capacity in Ah (--capacity), the number of cells in series (--series), and "
+    "the model: any-lfp is for LFP, and any-nmc for NMC, NCA and LCO cells that are full at 4.2 V. "
+    "Another cell needs a slow test."
 )
+_NOTES = {
+    "other_cell": f"The voltage does not fit the model. {_WHICH_CELL} Also check the sensors. The "
+    "estimates before that time may be wrong too.",
+    "capacity": f"The capacity is far from the rated one. {_WHICH_CELL} If all is right, the cell "
+    "is worn out, and its SOH is rough.",
+    "current_unit": "The current is far too small for this capacity. Give the capacity in Ah, not "
+    "in mAh (--capacity), and the current in amperes (--unit current=UNIT).",
+}
 
 
 class Memory(NamedTuple):
@@ -62,6 +75,7 @@ class Memory(NamedTuple):
     covariance: Tensor
     misfit: Tensor
     implausible: Tensor  # 1 while the filter's states are so; it fades
+    anchored: Tensor  # 1 at a full charge; it fades
     lasting: Tensor  # the states of `check`
     passing: Tensor
 
@@ -90,7 +104,7 @@ class AdaptiveHead(RecurrentHead):
     capabilities = frozenset({"causal", "streaming", "export"})
     extras = (SPREAD, *SOH_COLUMNS, STATUS)
     reads_tokens, outlasts_gaps = False, True
-    causes = (CAUSES[0]._replace(note=_OTHER_CELL), *CAUSES[1:])
+    causes = tuple(cause._replace(note=_NOTES.get(cause.name, cause.note)) for cause in CAUSES)
     passing_states = tuple(map(Memory._fields.index, ("alert", "passing")))
     ocv_modes: Tensor
     levels: Tensor
@@ -119,7 +133,14 @@ class AdaptiveHead(RecurrentHead):
             zero.new_zeros(batch_size, 1, states, states),
         )
         parts = Memory(
-            zero, zero, *self.cell.at_rest(zero), *belief, zero, zero, *check.initial_state(zero)
+            zero,
+            zero,
+            *self.cell.at_rest(zero),
+            *belief,
+            zero,
+            zero,
+            zero,
+            *check.initial_state(zero),
         )
         return tuple(part.clone() for part in parts)
 
@@ -133,17 +154,23 @@ class AdaptiveHead(RecurrentHead):
         belief, after = self.filtered(levels, watched, old)
         seen, findings = watched.seen, watched.findings
         renewed = seen.forgets | (findings.sparse > 0)
-        odd = distrust.implausible(belief, seen.counted, renewed, old.implausible)
+        odd = distrust.implausible(belief, seen.counted, renewed, old.implausible, _MOST_GAIN)
         # The resistance is learned, so only the count can show a wrong size.
         findings = findings._replace(resistance=1 + belief.mean[..., GAIN])
         findings = findings._replace(celsius_moved=torch.ones_like(odd))
         status = distrust.status(findings, odd, belief, watched.voltage_low)
         soc, spread = learner.soc_of(levels, belief)
+        # Until the cell is full, nothing shows whether its whole curve is shifted.
+        full = soc > _FULL_PERCENT
+        fading = torch.where(full, 0.0, torch.exp(seen.counted.abs() / -_ANCHOR_POINTS))
+        anchored = linear_recurrence(fading, full.float(), old.anchored)
+        shift = _UNANCHORED_SHARE * levels.depth_points * (1 - anchored)
+        spread = (spread.square() + shift.square()).sqrt()
         values = distrust.widened(
             soc, spread, learner.soh_of(levels, belief, MAX_SOH), status, findings
         )
         outputs = dict(zip((ESTIMATE, *self.extras), (soc, *values, status), strict=True))
-        new = watched.memory._replace(**after._asdict(), implausible=odd)
+        new = watched.memory._replace(**after._asdict(), implausible=odd, anchored=anchored)
         return outputs, tuple(part[:, -1:] for part in new)
 
     def filtered(self, levels: Levels, watched: Watched, old: Memory) -> tuple[Belief, Filter]:
@@ -174,7 +201,7 @@ class AdaptiveHead(RecurrentHead):
         no_current = batch.context.get(CURRENT_FAILED, zero)
         unseen = times.wakes | (no_volt > 0.5)
         fading = torch.where(unseen, 0.0, torch.exp(-times.awake_s / _ALERT_S))
-        alert = linear_recurrence(fading, unseen.float(), old.alert)
+        alert = linear_recurrence(fading, unseen.float(), torch.maximum(old.alert, 1 - old.started))
         step = self._checked_step((volt, c_rate, celsius), reading, times, no_volt, no_current)
         findings, *checked = check.check(step, old.lasting, old.passing)
 

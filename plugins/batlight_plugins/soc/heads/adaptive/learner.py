@@ -23,7 +23,7 @@ _MODE_LIFE_CYCLES = 10.0
 _LOW_POINTS = 12.0  # the model's errors grow over this range above empty
 _COLD_KELVIN = 30.0
 _MIN_SPREAD = 0.3  # in points; a counted reference is itself no better
-_MIN_GAIN_ERROR = 0.02
+_MIN_GAIN_ERROR, _LARGE_GAIN = 0.02, 0.2
 _NORMAL_90 = 1.645
 
 
@@ -228,7 +228,9 @@ def soc_of(levels: Levels, belief: Belief) -> tuple[Tensor, Tensor]:
 def soh_of(levels: Levels, belief: Belief, highest: float) -> list[Tensor]:
     """In percent: the estimate, and the bounds of a 90 % interval."""
     gain, variance = belief.mean[..., GAIN], belief.covariance[..., GAIN, GAIN].abs()
-    reach = _NORMAL_90 * (variance + _MIN_GAIN_ERROR**2 + (levels.depth_points / 100) ** 2).sqrt()
+    # The learned curve takes up a part of a large loss.
+    variance = variance + (levels.depth_points / 100).square() * (1 + (gain / _LARGE_GAIN).square())
+    reach = _NORMAL_90 * (variance + _MIN_GAIN_ERROR**2).sqrt()
     return [
         100 / (1 + value).clamp(min=100 / highest) for value in (gain, gain + reach, gain - reach)
     ]

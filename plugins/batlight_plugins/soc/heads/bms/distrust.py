@@ -35,14 +35,20 @@ _SPREAD_PER_TRUSTED_DOUBT = 0.2
 _SOH_FACTOR = 1.25  # the least ratio of a bound to an untrusted SOH
 
 
-def implausible(belief: Belief, counted: Tensor, renewed: Tensor, before: Tensor) -> Tensor:
+def implausible(
+    belief: Belief,
+    counted: Tensor,
+    renewed: Tensor,
+    before: Tensor,
+    most_gain: float = _PLAUSIBLE_GAIN[1],
+) -> Tensor:
     """1 where the filter's states are implausible. It fades as charge flows."""
     offset, gain, bias = (belief.mean[..., state] for state in (OFFSET, GAIN, BIAS))
     offset_reach, gain_reach = (
         2 * belief.covariance[..., state, state].clamp(min=0).sqrt() for state in (OFFSET, GAIN)
     )
     odd = (gain + gain_reach < _PLAUSIBLE_GAIN[0]) & (gain < _PULSE_TEST_GAIN)
-    odd = odd | (gain - gain_reach > _PLAUSIBLE_GAIN[1])
+    odd = odd | (gain - gain_reach > most_gain)
     odd = odd | (offset.abs() - offset_reach > _PLAUSIBLE_OFFSET) | (bias.abs() > _PLAUSIBLE_BIAS)
     odd = odd & ~renewed
     fading = torch.where(odd | renewed, 0.0, 1 / (1 + counted.abs() / _MEMORY_POINTS))
