@@ -55,6 +55,7 @@ nav:
       - soc/field.md
       - soc/laboratory.md
       - soc/results.md
+      - soc/any-cell-results.md
   - Packs:
       - pack/index.md
       - pack/results.md

@@ -30,11 +30,11 @@ def days(count: int, period_s: float = 1.0) -> pd.DataFrame:
     return pd.DataFrame({TIME: time_s, VOLTAGE: volt, CURRENT: ampere, SURFACE_TEMPERATURE: 20.0})
 
 
-def estimate_s(log: pd.DataFrame) -> float:
-    model, times = batlight.load(MODEL), []
+def estimate_s(log: pd.DataFrame, name: str = MODEL) -> float:
+    model, times = batlight.load(name), []
     for _ in range(1 + REPEATS):  # the first may compile
         start = time.perf_counter()
-        model.estimate_with_notes(log)
+        model.estimate_with_notes(log, rated_capacity_ah=3.0)
         times.append(time.perf_counter() - start)
     return statistics.median(times[1:])
 
@@ -56,6 +56,7 @@ def main() -> int:
     results = {"estimate, one day": (day_s, TARGET_DAY_S)}
     results["estimate, ten days"] = estimate_s(days(10)), 10 * day_s
     results["estimate, a year at two minutes"] = estimate_s(days(365, 120.0)), TARGET_YEAR_S
+    results["any-nmc, one day"] = estimate_s(days(1), "any-nmc"), TARGET_DAY_S
     if fits:
         results["fit, with its test and report"] = fit_s(), TARGET_FIT_S
     for name, (seconds, target_s) in results.items():

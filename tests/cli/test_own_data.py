@@ -97,6 +97,16 @@ def test_convert_joins_into_a_file_and_keeps_apart_in_a_folder(cli):
     assert one.test_time_second.is_monotonic_increasing
 
 
+def test_files_with_one_running_clock_are_joined_in_its_order(cli):
+    write_cells(Path(), count=1, cycles=2)
+    whole = batlight.read("cell1.csv")
+    whole[: len(whole) // 2].to_csv("day9.csv", index=False)
+    whole[len(whole) // 2 :].to_csv("day10.csv", index=False)
+    assert cli("convert", "day10.csv", "day9.csv", "-o", "one.csv").status == 0
+    joined = pd.read_csv("one.csv")
+    pd.testing.assert_frame_equal(joined.iloc[:, :3], whole.iloc[:, :3], check_dtype=False)
+
+
 def test_convert_overwrites_nothing_unasked_and_never_its_input(cli):
     write_cells(Path(), count=2, cycles=1)
     before = Path("cell2.csv").read_bytes()
