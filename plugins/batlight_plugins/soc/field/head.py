@@ -47,7 +47,7 @@ _LEVELS = {
         load_bias=0.25,
         rest_noise=0.016,
         gain_evidence=1.0,
-        narrow_share=1.5,
+        narrow_share=1.8,
         wide_share=1.0,
         shift_share=1.0,
     ),
