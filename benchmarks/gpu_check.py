@@ -33,6 +33,7 @@ from batlight.nn import Layout, Mamba, mamba
 from batlight.ops import ScanInputs, cuda, dispatch, recurrence, selective_scan_reference
 from batlight.ops.dispatch import Backend
 from batlight_plugins.networks.encoders.sambamixer import SambaMixerEncoder
+from batlight_plugins.soc.examples import day
 
 TOLERANCES = {torch.float32: 1e-4, torch.bfloat16: 2e-2}  # of a tensor's largest value
 SCAN_SHAPES = [(1, 2, 3, 2), (3, 77, 40, 5), (2, 600, 128, 24)]  # batch, length, width, state
@@ -45,6 +46,10 @@ FITS: dict[str, tuple[str, dict[str, Any]]] = {
     "soc in service": (
         "my_cells_soc",
         {"data": {"class_path": "simulated_drive", "init_args": IN_SERVICE}},
+    ),
+    "soc_field": (
+        "my_field_soc",
+        {"data.files": {"day": day(0)}, "data.rated_capacity_ah": 2, "model.head": "field"},
     ),
     "soc of a pack": ("li_mamba_pack_graphconv", {}),
     "life": ("life_demo", {}),

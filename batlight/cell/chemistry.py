@@ -15,6 +15,7 @@ from batlight.cell.smooth import (
     Fitted,
     SmoothCell,
     fit_smooth_cell,
+    root_of,
     smooth_covariance,
 )
 from batlight.errors import BatlightError
@@ -99,5 +100,4 @@ class Chemistry(NamedTuple):
 def _modes(covariance: np.ndarray) -> np.ndarray:
     """Scaled first, or all modes would describe the steep end."""
     scale = covariance.diagonal() ** 0.35
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return (vectors * np.sqrt(values.clip(0)))[:, -MODES:].T * scale
+    return root_of(covariance / np.outer(scale, scale), MODES).T * scale

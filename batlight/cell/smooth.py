@@ -53,6 +53,12 @@ def smooth_covariance(deviations: np.ndarray, width_points: float) -> np.ndarray
     return np.exp(-np.square(distance) / 2) * np.outer(deviations, deviations)
 
 
+def root_of(covariance: np.ndarray, modes: int) -> np.ndarray:
+    """The main shapes, as columns. A normal mix of them has about this covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0)))[:, -modes:]
+
+
 class SmoothCell(NamedTuple):
     """The curves are at SOC_KNOTS."""
 
@@ -112,8 +118,7 @@ def fit_smooth_cell(
     slopes = np.diff(np.eye(len(SOC_KNOTS)), axis=0) / np.diff(SOC_KNOTS)[:, None]
     bends = _SMOOTHING * np.diff(slopes, axis=0)
     at_rows = interpolation_matrix(soc_percent, SOC_KNOTS).toarray()
-    values, vectors = np.linalg.eigh(smooth_covariance(_HYSTERESIS_DEVIATIONS, _HYSTERESIS_POINTS))
-    bumps = vectors * np.sqrt(values.clip(0))
+    bumps = root_of(smooth_covariance(_HYSTERESIS_DEVIATIONS, _HYSTERESIS_POINTS), len(SOC_KNOTS))
     # The unknowns are the OCV at each knot, and the size of each bump of the hysteresis.
     design = np.hstack([at_rows, factors[:, -1:] * (at_rows @ bumps)]) * weight[:, None]
     design = np.vstack([design, linalg.block_diag(bends, np.eye(len(bumps)))])

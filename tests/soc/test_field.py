@@ -45,6 +45,13 @@ def charged_to_full(log):
     return log.assign(voltage_volt=log.voltage_volt.mask(top & (since_s < 300), 4.2))
 
 
+def test_a_stuck_voltage_is_refused_and_not_learned():
+    log = field_log(trips=3)
+    log.loc[len(log) // 3 :, "voltage_volt"] = 3.7
+    with pytest.raises(batlight.BatlightError, match="The voltage is stuck from"):
+        loaded(log)
+
+
 def test_the_offset_and_the_course_of_the_soc_are_recovered():
     data = loaded((log := field_log()).drop(columns="soc_percent"), capacity="rated")
     errors, scale = label_errors(data, log), data.recovered.scale

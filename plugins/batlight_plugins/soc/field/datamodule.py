@@ -133,7 +133,8 @@ class FieldFiles(OwnFiles, WindowDataModule):
             return "the voltage of LFP shows the SOC only roughly"
         if self.recovered.scale.full_charges < _FEW_FULL_CHARGES:
             return f"the logs have fewer than {_FEW_FULL_CHARGES} full charges"
-        lowest = np.quantile(self.recovered.soc_percent, 0.005)
+        trains = np.hstack([log.splits for log in self.field_logs]) == 0
+        lowest = np.quantile(self.recovered.soc_percent[trains], 0.005)
         return f"the logs stay above {lowest:.0f} %" if lowest > _DEEP_PERCENT else ""
 
     def hand_over(self) -> HandOver | None:
@@ -158,6 +159,7 @@ class FieldFiles(OwnFiles, WindowDataModule):
             with errors_about(name):
                 tables[name] = table = self._of_one_cell(name, join_tables(cells[name]))
                 steps[name] = Steps.of(table, self._sampler, self._usual_volt(table))
+                steps[name].refuse_stuck_voltage()
         if np.hstack([own.begins for own in steps.values()]).mean() > 0.5:
             raise BatlightError(
                 f"Most samples are more than data.max_gap_s, {self._sampler.max_gap_s:g} s, apart. "

@@ -11,47 +11,37 @@ from batlight.data import ESTIMATE, SPREAD, Batch
 from batlight.nn import Layout, Outputs, State
 from batlight_plugins.soc.field.recovery import Recovery
 from batlight_plugins.soc.field.scale import NORMAL_90, Scale
-from batlight_plugins.soc.heads.adaptive.head import AdaptiveHead
+from batlight_plugins.soc.heads.adaptive.head import SLOW_TEST, AdaptiveHead
 from batlight_plugins.soc.heads.adaptive.learner import Levels
 from batlight_plugins.soc.heads.bms.head import BmsHead
 from batlight_plugins.soc.target import SOH_COLUMNS
 
-# Chosen on the training and validation logs of benchmarks/field_logs.py, and on its cars.
-_BOTH = Levels(curve=1.0, hysteresis=0.002, bend=0.3, offset_evidence=1.0)
-_LEVELS = {
-    "nmc": _BOTH._replace(
-        # The fit has shown much of the resistances. What it lacks is an error that changes quickly.
-        fast=0.4,
-        middle=0.15,
-        slow=0.2,
-        cold=0.06,
-        low=0.1,
-        charging=0.1,
-        resistance_per_cycle=0.04,
-        rest_bias=0.013,
-        rest_bias_points=1.2,
-        load_bias_h=0.03,
-        rest_noise=0.03,
-        cold_noise=0.25,
-        first_load=0.2,
-        first_share=0.1,
-        gain_evidence=2.0,
-        narrow_share=0.5,
-        wide_share=0.75,
-        shift_share=0.8,
-    ),
-    "lfp": _BOTH._replace(
-        cold=0.1,
-        low=0.3,
-        rest_bias=0.006,
-        load_bias=0.25,
-        rest_noise=0.016,
-        gain_evidence=1.0,
-        narrow_share=1.8,
-        wide_share=1.0,
-        shift_share=1.0,
-    ),
-}
+# Chosen on the NMC training and validation logs of benchmarks/field_logs.py, and on its cars.
+# The fit has shown much of the resistances. What it lacks is an error that changes quickly.
+_NMC_LEVELS = Levels(
+    curve=1.0,
+    hysteresis=0.002,
+    bend=0.3,
+    offset_evidence=1.0,
+    fast=0.4,
+    middle=0.15,
+    slow=0.2,
+    cold=0.06,
+    low=0.1,
+    charging=0.1,
+    resistance_per_cycle=0.04,
+    rest_bias=0.013,
+    rest_bias_points=1.2,
+    load_bias_h=0.03,
+    rest_noise=0.03,
+    cold_noise=0.25,
+    first_load=0.2,
+    first_share=0.1,
+    gain_evidence=2.0,
+    narrow_share=0.5,
+    wide_share=0.75,
+    shift_share=0.8,
+)
 _FULL_POINTS = 15.0  # over this range under 100 %, the scale's error fades
 
 
@@ -94,7 +84,9 @@ class FieldAdaptiveHead(AdaptiveHead):
         """The recovery has fitted the cell."""
 
     def adopt(self, found: Recovery, chemistry: str) -> None:
-        self.expect(Chemistry.named(chemistry), _LEVELS[chemistry])
+        # Too few LFP logs may be used to choose levels of their own.
+        usual = Levels.tuned(chemistry, SLOW_TEST)._replace(curve=1.0)
+        self.expect(Chemistry.named(chemistry), _NMC_LEVELS if chemistry == "nmc" else usual)
         self.cell.set_buffers(tables=found.cell.tables, resistance=found.cell.resistance)
         self.ocv_modes.copy_(torch.tensor(found.ocv_modes))
         self.scale_errors.copy_(_errors(found.scale))

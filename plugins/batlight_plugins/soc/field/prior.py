@@ -6,7 +6,7 @@ from scipy import linalg
 
 from batlight.cell import CellModel
 from batlight.cell.chemistry import Chemistry
-from batlight.cell.smooth import SOC_KNOTS, near_empty
+from batlight.cell.smooth import SOC_KNOTS, near_empty, root_of
 from batlight_plugins.soc.field.steps import Steps
 
 _ROUGH_VOLT = 0.005  # of the OCV at each knot, beyond the chemistry's modes
@@ -27,8 +27,8 @@ def table_modes(chemistry: Chemistry, cell: CellModel) -> np.ndarray:
     own = np.kron(0.2 + 0.15 * by_celsius, np.ones_like(by_soc))
     own += np.kron(0.06 + 0.04 * by_celsius, by_soc)
     shares = np.kron(np.eye(2 + cell.pairs) + 0.5, own)
-    resistances = tables[1:-1].reshape(-1, 1) * _root(shares, _RESISTANCE_MODES)
-    return linalg.block_diag(ocv, resistances, _HYSTERESIS_VOLT * _root(by_soc, 5))
+    resistances = tables[1:-1].reshape(-1, 1) * root_of(shares, _RESISTANCE_MODES)
+    return linalg.block_diag(ocv, resistances, _HYSTERESIS_VOLT * root_of(by_soc, 5))
 
 
 def ocv_modes(covariance: np.ndarray, chemistry: Chemistry) -> np.ndarray:
@@ -36,16 +36,11 @@ def ocv_modes(covariance: np.ndarray, chemistry: Chemistry) -> np.ndarray:
     usual = chemistry.ocv_modes.T @ chemistry.ocv_modes
     size = usual.diagonal() ** 0.35  # or all shapes would describe the steep end
     scaled = (covariance + _LASTING_SHARE**2 * usual) / np.outer(size, size)
-    return _root(scaled, len(chemistry.ocv_modes)).T * size
+    return root_of(scaled, len(chemistry.ocv_modes)).T * size
 
 
 def _alike(places: np.ndarray) -> np.ndarray:
     return np.exp(-np.square(np.subtract.outer(places, places)) / 2)
-
-
-def _root(covariance: np.ndarray, modes: int) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(values.clip(0)))[:, -modes:]
 
 
 def resistance_scale(cell: CellModel, steps: Steps, load: torch.Tensor) -> float:

@@ -19,7 +19,8 @@ from batlight.cell.regression import between_knots, interpolation_matrix
 from batlight.cell.smooth import SOC_KNOTS, near_empty
 from batlight_plugins.soc.field import first_guess, prior
 from batlight_plugins.soc.field.scale import Capacity, Scale, doubt_volt, rescaled
-from batlight_plugins.soc.field.steps import UNKNOWN_POINTS, Steps
+from batlight_plugins.soc.field.steps import Steps
+from batlight_plugins.soc.heads.adaptive.learner import UNKNOWN_POINTS
 
 _NODE_S = 1200.0
 _MAX_ROWS = 20_000

@@ -9,15 +9,16 @@ import torch
 
 from batlight.cell import CellModel
 from batlight.data import CURRENT_FAILED, PAUSE_S, VOLTAGE_FAILED, StepSampler
+from batlight.errors import BatlightError
 from batlight.io import VOLTAGE
 from batlight_plugins.soc.heads.bms import timing
-
-UNKNOWN_POINTS = 30.0  # the deviation of an SOC that is not known
 
 # How far the count may drift, as variances in points².
 _PER_HOUR, _PER_CYCLE, _PER_SLEEP, _PER_SLEEP_HOUR = 0.005, 0.04, 0.003, 0.002
 _SPOT_SHARE = 0.3  # of a change of the current between spot values, which the count may miss
 _IDLE_C_RATE, _STEADY_C_RATE, _IDLE_S = 0.04, 0.002, 3600.0
+# No voltage stands still for so much charge in both directions, or for so long a discharge.
+_STUCK_POINTS = 10.0, 60.0
 _FULL_S = 180.0  # a full cell holds its voltage this long...
 _FULL_C_RATES = (-0.02, 0.1)  # ...at such a current
 
@@ -64,6 +65,20 @@ class Steps(NamedTuple):
     @classmethod
     def joined(cls, logs: Sequence["Steps"]) -> "Steps":
         return cls(*map(np.concatenate, zip(*logs, strict=True)))
+
+    def refuse_stuck_voltage(self) -> None:
+        """A fit would learn such a stretch, and its model would then miss that fault."""
+        run = (np.abs(np.diff(self.volt, prepend=np.inf)) > 1e-5).cumsum()
+        charged, used = (
+            np.bincount(run, (s * self.counted * self.usable).clip(0)) for s in (1, -1)
+        )
+        stuck = (np.minimum(charged, used) > _STUCK_POINTS[0]) | (used > _STUCK_POINTS[1])
+        if stuck.any():
+            first_s, last_s = self.time_s[run == stuck.argmax()][[0, -1]]
+            raise BatlightError(
+                f"The voltage is stuck from {first_s:,.0f} to {last_s:,.0f} s: it does not follow "
+                "the load. Remove those rows, and check the voltage sensor."
+            )
 
     def load(self, cell: CellModel) -> torch.Tensor:
         """As `CellModel.stack_load` gives it. The hysteresis outlasts each gap."""

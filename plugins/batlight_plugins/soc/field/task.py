@@ -10,15 +10,16 @@ from torch import Tensor
 
 from batlight.cell import CellModel
 from batlight.data import ESTIMATE, TRUSTED, Batch, DataModule, Split
-from batlight.io import CURRENT, TIME
+from batlight.io import TIME
 from batlight.training import Evaluation, Findings, Task
 from batlight_plugins.soc import cell_report, examples
 from batlight_plugins.soc.field import report, scores
 from batlight_plugins.soc.field.datamodule import BMS_SOC, FieldFiles
 from batlight_plugins.soc.field.head import FieldAdaptiveHead, FieldHead
-from batlight_plugins.soc.heads.adaptive.learner import Levels
-from batlight_plugins.soc.heads.adaptive.network import any_cell_network
+from batlight_plugins.soc.heads.adaptive.network import usual_ranges
 from batlight_plugins.soc.suites.rows import SECONDS
+
+_ODD_SOH = 120.0
 
 
 class FieldTask(Task):
@@ -48,12 +49,8 @@ class FieldTask(Task):
 
     def _widen_ranges(self, data: FieldFiles) -> None:
         """Beyond the logs, that head holds wherever the chemistry's own model does."""
-        usual = any_cell_network(data.chemistry, data.expected, Levels()).input_ranges
-        ranges = {}
-        for name, own in self.network.input_ranges.items():
-            size = data.spec.rated_capacity_ah if name == CURRENT else 1
-            ranges[name] = [min(own[0], size * usual[name][0]), max(own[1], size * usual[name][1])]
-        self.network.input_ranges = ranges
+        own, rated_ah = self.network.input_ranges, data.spec.rated_capacity_ah
+        self.network.input_ranges = dict(usual_ranges(data.chemistry, rated_ah, own))
 
     def _field_heads(self) -> list[FieldHead | FieldAdaptiveHead]:
         slots = self.network.slots.values()
@@ -104,6 +101,13 @@ class FieldTask(Task):
             facts["Warning"] = (
                 f"A trained network may be far off, as {reason}. Leave out the options of the "
                 "model, or give --model.embedding identity --model.head field_adaptive."
+            )
+        if mae > usual_mae or scale.curve_soh_percent > _ODD_SOH:
+            fault = "predicts the voltage worse than the usual cell"
+            fault = fault if mae > usual_mae else "suggests far more than the rated capacity"
+            facts["Doubt"] = (
+                f"The fit {fault}, so its SOC may be far off. Check data.series, "
+                "data.rated_capacity_ah, data.chemistry and the sensors."
             )
         if data.series > 1:
             facts["Use"] = (

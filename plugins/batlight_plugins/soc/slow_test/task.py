@@ -1,8 +1,6 @@
 """The task that gives the head `adaptive` the curve of one cell type."""
 
-from dataclasses import replace
 from functools import partial
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -12,16 +10,14 @@ from batlight.cell import CellModel
 from batlight.cell.chemistry import Chemistry
 from batlight.cell.smooth import SOC_KNOTS
 from batlight.data import DataModule
-from batlight.io import CURRENT, VOLTAGE
 from batlight.nn import Network
 from batlight.training import DirectTask, Findings
 from batlight_plugins.networks.embeddings import IdentityEmbedding
 from batlight_plugins.networks.encoders.tokenwise import IdentityEncoder
 from batlight_plugins.networks.losses import MaeLoss
 from batlight_plugins.soc.cell_report import plot_cell_model
-from batlight_plugins.soc.heads.adaptive.head import DATA_SHEET, AdaptiveHead
-from batlight_plugins.soc.heads.adaptive.learner import Levels
-from batlight_plugins.soc.heads.adaptive.network import any_cell_network
+from batlight_plugins.soc.heads.adaptive.head import AdaptiveHead
+from batlight_plugins.soc.heads.adaptive.network import usual_intervals, usual_ranges
 from batlight_plugins.soc.slow_test.curve import Curve, at_rest, shaped_like
 from batlight_plugins.soc.slow_test.datamodule import SlowTestFile
 
@@ -56,28 +52,15 @@ class SlowTestTask(DirectTask):
             grid = np.linspace(0, curve.lowest_percent, round(rows))
             volt = shaped_like(curve.chemistry, join, self._cell.ocv(join), grid)
             self.network.calibrate([*batches, data.batch_of(at_rest(grid, volt))])
-        self._ready_for_service(curve, level)
+        own, rated_ah = self.network.input_ranges, data.spec.rated_capacity_ah
+        self.network.input_ranges = dict(usual_ranges(curve.chemistry, rated_ah, own))
+        self.network.intervals = usual_intervals(level) if level else None
         return self._findings(data)
 
     @property
     def _cell(self) -> CellModel:
         assert self.network.cell is not None
         return self.network.cell
-
-    def _ready_for_service(self, curve: Curve, level: float) -> None:
-        """The ranges and the intervals are those of the chemistry's own model."""
-        name, rated_ah = curve.chemistry, self.network.spec.rated_capacity_ah
-        general = any_cell_network(name, Chemistry.named(name), Levels.tuned(name, DATA_SHEET))
-        volts = [*general.input_ranges[VOLTAGE], *self.network.input_ranges[VOLTAGE]]
-        self.network.input_ranges = {
-            **general.input_ranges,
-            VOLTAGE: [min(volts), max(volts)],
-            CURRENT: [rated_ah * c_rate for c_rate in general.input_ranges[CURRENT]],
-        }
-        if level and (usual := general.intervals):
-            wanted, given = (NormalDist().inv_cdf((1 + p) / 2) for p in (level, usual.level))
-            half_widths = [width * wanted / given for width in usual.half_widths]
-            self.network.intervals = replace(usual, level=level, half_widths=half_widths)
 
     def _findings(self, data: SlowTestFile) -> Findings:
         curve, cell, is_test = data.curve, self._cell, data.curve.points is None

@@ -1,6 +1,8 @@
 """The head `adaptive` as a whole model, with no fit."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
+from statistics import NormalDist
 
 from batlight.cell.chemistry import Chemistry
 from batlight.data import DataSpec
@@ -12,12 +14,28 @@ from batlight_plugins.soc.heads.adaptive.head import AdaptiveHead
 from batlight_plugins.soc.heads.adaptive.learner import Levels
 from batlight_plugins.soc.target import SocIntervals
 
+Ranges = Mapping[str, Sequence[float]]
 VOLT_RANGES = {"nmc": [2.5, 4.25], "lfp": [2.0, 3.65]}
+
+
+def usual_ranges(name: str, rated_ah: float, own: Ranges | None = None) -> dict[str, list[float]]:
+    """The inputs for which a chemistry's model holds, widened to `own`."""
+    ranges = {VOLTAGE: VOLT_RANGES[name], CURRENT: [-15.0 * rated_ah, 6.0 * rated_ah]}
+    ranges[SURFACE_TEMPERATURE] = [-25.0, 55.0]
+    both = {key: [*usual, *(own or {}).get(key, ())] for key, usual in ranges.items()}
+    return {key: [min(limits), max(limits)] for key, limits in both.items()}
+
+
+def usual_intervals(level: float = 0.9) -> SocIntervals:
+    """The head's spread is half of a 90 % interval."""
+    wanted, given = (NormalDist().inv_cdf((1 + share) / 2) for share in (level, 0.9))
+    basis = "other cell types"
+    return SocIntervals(level=level, basis=basis, times_s=[0.0], half_widths=[wanted / given])
 
 
 def any_cell_network(name: str, chemistry: Chemistry, levels: Levels) -> Network:
     """For a cell of 1 Ah, to which the current of any other is scaled."""
-    ranges = {VOLTAGE: VOLT_RANGES[name], CURRENT: [-15.0, 6.0], SURFACE_TEMPERATURE: [-25.0, 55.0]}
+    ranges = usual_ranges(name, 1.0)
     spec = DataSpec(
         preprocessing="steps",
         quantity="soc",
@@ -32,7 +50,5 @@ def any_cell_network(name: str, chemistry: Chemistry, levels: Levels) -> Network
     network = Network(spec, IdentityEmbedding, IdentityEncoder, head).eval()
     assert isinstance(network.head, AdaptiveHead)
     network.head.expect(chemistry, levels)
-    network.input_ranges = dict(ranges)
-    basis = "other cell types"
-    network.intervals = SocIntervals(level=0.9, basis=basis, times_s=[0.0], half_widths=[1.0])
+    network.input_ranges, network.intervals = dict(ranges), usual_intervals()
     return network
