@@ -13,9 +13,12 @@ import batlight
 from batlight.cell.chemistry import Chemistry
 from batlight.cell.regression import Series
 from batlight.cell.smooth import SOC_KNOTS, USUAL, Fitted, fit_smooth_cell
+from batlight.export.check_data import Drive
 from batlight.io import CURRENT, TIME, VOLTAGE
 from batlight_plugins.soc.heads.adaptive.curve_filter import Filter, System, one_step, run_filter
 from batlight_plugins.soc.suites import faults
+from tests.export.test_service import Firmware
+from tests.helpers import REPOSITORY
 from tests.service_logs import day, ocv, packaged_drive
 
 KNOTS = torch.tensor([-50.0, -10, 0, 5, 60])
@@ -229,6 +232,10 @@ def test_the_firmware_of_a_pack_gives_the_estimates_of_python(cli, tool):
     assert vectors["expected_soc_percent"].iloc[-1] == pytest.approx(
         log.soc_percent.iloc[-1], abs=6
     )
+    cell, block = Firmware(Path("c")), REPOSITORY / "tests/fixtures/run_3/saved_block.bin"
+    assert cell.boot(block.read_bytes())
+    (restored,) = cell.run(Drive(np.float32([[14.6, 0, 25]]), np.array([3600.0])))
+    assert restored[3] == pytest.approx(82, abs=2)  # it was saved on an aged battery
 
 
 @pytest.mark.slow
