@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batlight.cell.electrodes import volt_per_lost_lithium
 from batlight.cell.model import CellModel
 from batlight.cell.regression import Series
 from batlight.cell.smooth import (
@@ -28,6 +29,7 @@ MODES = 8  # so many shapes describe how a cell's OCV differs from the expected 
 _UNSEEN_VOLT = (0, 10, 30, 90, 100), (0.06, 0.05, 0.015, 0.015, 0.012)
 _UNSEEN = smooth_covariance(np.array(np.interp(SOC_KNOTS, *_UNSEEN_VOLT)), width_points=10)
 _MEASURED_SHARE = 0.4  # of that size, after a slow test
+_LOST_LITHIUM_POINTS = 2.0  # the deviation of what a cell has lost since its slow test
 _DISCHARGE_POINTS = 50.0  # with less, the curve after a discharge is only guessed
 _RATING_ERROR = 0.02  # of the capacity: makers rate their cells differently
 _MAX_DIFFERENCE_VOLT = 0.15  # near empty, a larger one is a shift of the curve's end
@@ -82,7 +84,8 @@ class Chemistry(NamedTuple):
     def measured(self, logs: Sequence[Series], rated_ah: float, period_s: float) -> "Chemistry":
         """For one cell type, with the curve that its logs show."""
         own = fit_smooth_cell(logs, rated_ah, period_s, self.cell).cell
-        covariance = _MEASURED_SHARE**2 * _UNSEEN
+        ageing = _LOST_LITHIUM_POINTS * volt_per_lost_lithium(SOC_KNOTS, own.ocv_volt)
+        covariance = _MEASURED_SHARE**2 * _UNSEEN + np.outer(ageing, ageing)
         if min(np.diff(log.soc_percent).clip(max=0).sum() for log in logs) > -_DISCHARGE_POINTS:
             covariance += smooth_covariance(3 * own.hysteresis_volt, width_points=30)
         return Chemistry(*own, _modes(covariance))

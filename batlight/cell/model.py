@@ -211,10 +211,11 @@ class CellModel(nn.Module):
         grid = torch.stack([table.expand(len(self.celsius_knots), -1) for table in tables], -1)
         piece, along = _locate(soc_percent, self.soc_knots)
         row, warmer = _locate(celsius, self.celsius_knots)
-        low, high = (grid[row, k].lerp(grid[row + 1, k], warmer) for k in (piece, piece + 1))
-        coefficients = low.lerp(high, along)
-        coefficients[..., 0] += self._ocv_beyond_knots(soc_percent)
-        return coefficients
+        grid, socs = grid.flatten(0, 1), len(self.soc_knots)  # C can index only the first axis
+        corner = row * socs + piece
+        low, high = (grid[k].lerp(grid[k + socs], warmer) for k in (corner, corner + 1))
+        is_ocv = torch.eye(grid.shape[1]).to(grid)[0]
+        return low.lerp(high, along) + is_ocv * self._ocv_beyond_knots(soc_percent)[..., None]
 
     def _ocv_beyond_knots(self, soc_percent: Tensor) -> Tensor:
         """What the OCV gains there. The slope is that of the outer quarter of the knots."""
@@ -255,5 +256,8 @@ class CellModel(nn.Module):
 def _locate(points: Tensor, knots: Tensor) -> tuple[Tensor, Tensor]:
     """The nearest piece between two knots, and the position in it, from 0 to 1: (..., 1)."""
     knots = knots.to(points)
-    piece = torch.bucketize(points.contiguous(), knots[1:-1])
+    if torch.compiler.is_exporting():
+        piece = (points[..., None] > knots[1:-1]).float().sum(-1).long()
+    else:
+        piece = torch.bucketize(points.contiguous(), knots[1:-1])
     return piece, ((points - knots[piece]) / knots.diff()[piece]).clamp(0, 1)[..., None]

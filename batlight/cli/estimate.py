@@ -17,6 +17,7 @@ def run(command: str, arguments: list[str]) -> None:
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="a .csv or .parquet file")
     add("--report", type=Path, metavar="OUT.html", help="write a page with plots and all notes")
     add("--curves", type=Path, metavar="OUT", help="write the model's curves, such as a forecast")
+    add("--cells", type=Path, metavar="OUT", help="for a pack, write each cell's state and finding")
     capacity_help = "the cell's rated capacity, if it differs from that in training"
     add("--capacity", type=float, metavar="AH", help=capacity_help)
     series_help = "the number of cells in series whose sum the voltage is"
@@ -30,10 +31,14 @@ def run(command: str, arguments: list[str]) -> None:
     check_destination(flags.output, paths, flags.force)
     if flags.curves:
         check_destination(flags.curves, [*paths, flags.output], flags.force)
+    if flags.cells:
+        taken = [*paths, flags.output, *filter(None, [flags.curves])]
+        check_destination(flags.cells, taken, flags.force)
     if flags.report:
         check_destination(flags.report, paths, flags.force, (".html", ".htm"))
 
     # Imported late, so that --help answers at once.
+    from batlight.inference.estimation import no_cells
     from batlight.inference.files import estimate_files, merged
     from batlight.runs.checkpoint import Checkpoint
 
@@ -42,17 +47,22 @@ def run(command: str, arguments: list[str]) -> None:
     given["reference_column"] = flags.reference
     given |= {} if flags.series is None else {"series": flags.series}
     unwanted = "file" if flags.join or len(paths) == 1 else []
-    with Spool() as estimates, Spool() as curves, merged_warnings() as warn:
+    with Spool() as estimates, Spool() as curves, Spool() as cells, merged_warnings() as warn:
         for result in estimate_files(saved, paths, options, flags.join, **given):
             warn(result.subject, result.notes)
             results += [result] if flags.report else []
             for spool, table in ((estimates, result.estimates), (curves, result.curves)):
                 if table is not None:
                     spool.append(table.drop(columns=unwanted))
+            if result.cells:
+                print(f"{result.subject}:", *result.cells.findings, sep="\n  ")
+                cells.append(result.cells.table.assign(file=result.subject).drop(columns=unwanted))
+        if flags.cells and cells.like.columns.empty:
+            raise no_cells(saved.build_network())
         if flags.curves and curves.like.columns.empty:
             raise BatlightError("This model gives no curves. Remove --curves.")
-        outputs = (flags.output, estimates, "estimates"), (flags.curves, curves, "rows")
-        for path, spool, unit in outputs:
+        outputs = [(flags.output, estimates, "estimates"), (flags.curves, curves, "rows")]
+        for path, spool, unit in [*outputs, (flags.cells, cells, "cells")]:
             if path:
                 write_table(spool, path)
                 print(f"{path}: {spool.rows:,} {unit}")

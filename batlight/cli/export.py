@@ -6,6 +6,8 @@ from typing import Any
 
 from batlight.cli.files import FileParser, read_options, warn
 
+_MAX_INPUTS = 12  # that are all named
+
 
 def run(command: str, arguments: list[str]) -> None:
     parser = FileParser(command, "Write a model as C or ONNX, checked against PyTorch.")
@@ -18,7 +20,7 @@ def run(command: str, arguments: list[str]) -> None:
     period_help = "the time between samples; it must divide the model's step"
     add("--period", type=float, metavar="S", help=period_help)
     add("--capacity", type=float, metavar="AH", help="the rated capacity, if not the model's")
-    add("--series", type=int, default=1, metavar="N", help="the number of cells in series")
+    add("--series", type=int, default=1, metavar="N", help="the number of cells of a pack")
     add("--prefix", default="batlight", help="the start of all names in the C code")
     add("--int8", action="store_true", help="store large matrices as bytes, in C")
     add("--force", action="store_true", help="replace files of the same names")
@@ -56,7 +58,9 @@ def run(command: str, arguments: list[str]) -> None:
 
 def _summary(facts: dict[str, Any], options: argparse.Namespace) -> dict[str, str]:
     check, lines = facts["check"], {"Written": str(options.output)}
-    lines["Inputs"] = ", ".join(facts["inputs"])
+    inputs, each = facts["inputs"], "the pack" if "cell_outputs" in facts else "each cell"
+    shown = inputs if len(inputs) <= _MAX_INPUTS else [*inputs[:4], "...", *inputs[-2:]]
+    lines["Inputs"] = ", ".join(shown)
     lines["Outputs"] = ", ".join(facts["outputs"])
     if "period_s" in facts:
         lines["Inputs"] += f", every {facts['period_s']:g} s"
@@ -78,9 +82,9 @@ def _summary(facts: dict[str, Any], options: argparse.Namespace) -> dict[str, st
     flash, weights = memory["flash_bytes"], memory["weight_bytes"]
     lines["Flash"] = f"{flash:,} bytes, of which {weights:,} are weights; {how}"
     lines["RAM"] = (
-        "{state_bytes:,} bytes for each cell, {stack_bytes:,} of stack, and "
-        "{static_ram_bytes:,} for libm".format(**memory)
+        "{state_bytes:,} bytes for {each}, {stack_bytes:,} of stack, and "
+        "{static_ram_bytes:,} for libm".format(each=each, **memory)
     )
     if saved_bytes := memory.get("saved_bytes"):
-        lines["Saved"] = f"{saved_bytes} bytes for each cell to save before a power loss"
+        lines["Saved"] = f"{saved_bytes} bytes for {each} to save before a power loss"
     return lines

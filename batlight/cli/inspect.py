@@ -6,7 +6,7 @@ from typing import Any
 from batlight.cli.files import FileParser, read_options
 from batlight.io.joining import by_cell
 from batlight.io.reading import Reading, read_file
-from batlight.io.table import CURRENT, CYCLE, TIME, VOLTAGE
+from batlight.io.table import CURRENT, CYCLE, TIME, VOLTAGE, cell_number
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -32,8 +32,9 @@ def _facts(reading: Reading) -> dict[str, Any]:
         "current_max": float(table[CURRENT].max()),
         "cycles": sum(t[CYCLE].nunique() for t in cells.values()) if CYCLE in table else None,
         "cells": [name for name in cells if name is not None],
+        "cell_voltages": sum(cell_number(name) is not None for name in table),
         "columns": reading.columns,
-        "other_columns": [name for name in table if name not in reading.columns],
+        "other_columns": [k for k in table if k not in reading.columns and not cell_number(k)],
         "notes": reading.notes,
     }
 
@@ -48,6 +49,9 @@ def _as_text(facts: dict[str, Any]) -> str:
         "Current": ["{current_min:.6g} to {current_max:.6g} A; positive charges".format(**facts)],
         "Cycles": [facts["cycles"] or "not numbered; they are found from the current"],
         "Cells": [", ".join(facts["cells"])],
+        "Pack": [
+            facts["cell_voltages"] and "the voltages of {cell_voltages} cells".format(**facts)
+        ],
         "Columns": [
             f"{name:<{width}}  from {column['source']!r}"
             + (f" in {column['unit']}" if column["unit"] else "")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from batlight import compat
 from batlight.data.batch import Batch, Sample
+from batlight.data.battery import Battery
 from batlight.data.charge import MAX_BRIDGED_S, MIN_GAP_S, REST_C_RATE, charge_steps, counted_ah
 from batlight.data.curve_window import CurveWindow
 from batlight.data.guard import ASSUMED_CELSIUS
@@ -22,6 +23,7 @@ from batlight.data.step_resampler import (
     GAP_CHARGE_AH,
     GAP_S,
     PAUSE_S,
+    SAMPLE,
     VOLTAGE_FAILED,
 )
 from batlight.data.steps import STEP_CHARGE_AH, StepSampler
@@ -39,12 +41,12 @@ _LAZY |= dict.fromkeys(["LabelledSample", "SampleDataModule"], "sample_datamodul
 __all__ = ["Batch", "CurveWindow", "DataSpec", "Pack", "Scaling"]
 __all__ += ["ASSUMED_CELSIUS", "STEP_CHARGE_AH", "Sample", "Sampler", "StepSampler"]
 __all__ += ["CONDITIONS", "CURRENT_FAILED", "GAP_CHARGE_AH", "GAP_S", "PAUSE_S", "VOLTAGE_FAILED"]
-__all__ += ["ESTIMATE", "SPREAD", "HeldOutErrors", "Intervals", "Target"]
+__all__ += ["ESTIMATE", "SAMPLE", "SPREAD", "HeldOutErrors", "Intervals", "Target"]
 __all__ += ["STATUS", "TRUSTED", "Cause", "Chart", "Estimates", "Firmware", "Trace"]
 __all__ += ["DataModule", "DataSummary", "Fingerprints", "LabelledSample", "SampleDataModule"]
 __all__ += ["Split", "check_disjoint", "evaluation_loader", "evenly_spaced", "training_loader"]
 __all__ += ["REST_C_RATE", "REVERSAL_SHARE", "counted_ah", "find_cycles", "find_phases"]
-__all__ += ["MAX_BRIDGED_S", "MIN_GAP_S", "HandOver", "charge_steps"]
+__all__ += ["MAX_BRIDGED_S", "MIN_GAP_S", "Battery", "HandOver", "charge_steps"]
 __all__ += compat.aliases(__name__)
 
 

@@ -23,6 +23,7 @@ CURRENT_FAILED = "current_failed"
 CONDITIONS = (GAP_S, GAP_CHARGE_AH, VOLTAGE_FAILED, CURRENT_FAILED)
 PAUSE_S = "pause_second"  # between the two samples around the step's end; 0 if it begins a stretch
 STEP_FACTS = (*CONDITIONS, PAUSE_S)  # released code unpacks CONDITIONS, so they stay four
+SAMPLE = "sample"  # for an `Extension`: the merged signals and the readings that ended the step
 
 _CURRENT = 1  # voltage and current, the first two signals, must be in every sample
 OVERLOAD = 1e12  # loggers write such numbers for a failed reading

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from batlight.data.batch import Batch, Sample
+from batlight.data.battery import pack_celsius
 from batlight.data.guard import ASSUMED_CELSIUS
 from batlight.data.sampler import Ranges, Sampler
 from batlight.data.spec import DataSpec
@@ -75,12 +76,15 @@ class StepSampler(Sampler):
         measured = found.columns[found.notna().any()]
         if SURFACE_TEMPERATURE in measured:
             return table, []
-        if AMBIENT_TEMPERATURE in measured:
+        celsius, notes = pack_celsius(table)
+        if np.isfinite(celsius).any():
+            notes.insert(0, "The temperature is the median of the pack's probes.")
+        elif AMBIENT_TEMPERATURE in measured:
             celsius = found[AMBIENT_TEMPERATURE].to_numpy()
-            note = "The surface temperature is missing, so the ambient temperature is used."
+            notes.append("The surface temperature is missing, so the ambient temperature is used.")
         else:
             celsius = np.full(len(table), ASSUMED_CELSIUS)
-            note = (
+            notes.append(
                 f"The temperature is missing, so {ASSUMED_CELSIUS:g} degC is assumed. For a colder "
                 "or warmer cell, the error can be larger than the interval."
             )
@@ -90,7 +94,7 @@ class StepSampler(Sampler):
             [others, pd.Series(celsius, table.index, name=SURFACE_TEMPERATURE)], axis=1
         )
         trained_without = ranges and set(ranges[SURFACE_TEMPERATURE]) == {ASSUMED_CELSIUS}
-        return table, [] if trained_without and (celsius == ASSUMED_CELSIUS).all() else [note]
+        return table, [] if trained_without and (celsius == ASSUMED_CELSIUS).all() else notes
 
     def factors(self, rated_capacity_ah: float | None, series: int) -> np.ndarray:
         """They turn a battery's `signals` into those of one cell of the model's size."""

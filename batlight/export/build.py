@@ -10,7 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 import torch
 
-from batlight.data import StepSampler, Target
+from batlight.data import Battery, StepSampler, Target
 from batlight.data.trust import stream_causes
 from batlight.errors import BatlightError, require_positive
 from batlight.export.c.writer import CWriter
@@ -20,6 +20,7 @@ from batlight.export.sample_status import sample_causes
 from batlight.export.step import NetworkStep, in_service
 from batlight.io.atomic import atomic_write
 from batlight.nn import Model
+from batlight.nn.extended import extended, extension_of
 from batlight.runs.checkpoint import Checkpoint
 from batlight.runs.folder import write_json
 
@@ -56,7 +57,8 @@ def export(
         overwrite: Replace files of the same names.
         allow: Classes that the checkpoint may use although they are no plugins.
         rated_capacity_ah: For a stream, the battery's, if it is not the model's.
-        series: For a stream, the number of cells in series whose sum the voltage is.
+        series: For a stream, the number of cells in series. With a cell model, the export then
+            takes the voltage of each, and gives what the pack can use.
     """
     network, output = Checkpoint.read(model).build_network(allow), Path(output)
     if format not in ("c", "onnx"):
@@ -66,6 +68,10 @@ def export(
     size = rated_capacity_ah, series
     if size != (None, 1) and not isinstance(network.spec.sampler, StepSampler):
         raise BatlightError("--capacity and --series are for the export of a model that streams.")
+    if isinstance(network.spec.sampler, StepSampler):
+        network.spec.sampler.check_size(*size)
+        battery = Battery(rated_capacity_ah=rated_capacity_ah, series=series)
+        network = extended(network, battery.fully_wired())
     if output.exists() and not output.is_dir():
         raise BatlightError(f"{output} is a file. Name a folder.")
     with tempfile.TemporaryDirectory() as name, torch.no_grad():
@@ -104,15 +110,16 @@ def _write_stream(
     require_positive(period=period_s)
     factors = steps.factors(*size)
     to_model = None if (factors == 1).all() else factors
-    resampler = TracedResampler(steps, network.input_ranges, period_s, to_model)
+    extension = extension_of(network)
+    resampler = TracedResampler(steps, network.input_ranges, period_s, to_model, extension)
     if data is None:
         drive = Drive.made_up(network, steps, period_s)
     else:
-        drive = Drive.from_table(data, steps, period_s, factors)
+        drive = Drive.from_table(data, steps, period_s, factors, resampler.names[len(factors) :])
     if in_service(network):
         drive = drive.in_service(steps.max_gap_s)
     drive = drive if to_model is None else drive.of_battery(to_model)
-    facts = {"inputs": steps.signals, "period_s": period_s, "network_period_s": steps.period_s}
+    facts = {"inputs": resampler.names, "period_s": period_s, "network_period_s": steps.period_s}
     facts |= {"rated_capacity_ah": size[0] or network.spec.rated_capacity_ah, "series": size[1]}
     if to_model is not None:
         by_name = dict(zip(steps.signals, to_model, strict=True))
@@ -138,7 +145,10 @@ def _writer(network: Model, folder: Path, format: str, prefix: str, int8: bool) 
 def _require_agreement(check: dict[str, Any], target: Target, made_up: bool) -> None:
     unit, tolerance = target.error_symbol, target.tolerance
     check |= {"tolerance": tolerance, "data": "made up" if made_up else "given", "unit": unit}
-    for key, factor in (("largest_difference", 1), ("largest_further_difference", _FURTHER_FACTOR)):
+    further = dict.fromkeys(
+        ["largest_further_difference", "largest_cell_difference"], _FURTHER_FACTOR
+    )
+    for key, factor in ({"largest_difference": 1} | further).items():
         if not check.get(key, 0) <= factor * tolerance:
             ending = ", or check it on a real file with --data." if made_up else "."
             raise BatlightError(

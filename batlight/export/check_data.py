@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from batlight.data import STATUS, Batch, StepSampler
+from batlight.data.battery import readings_in
 from batlight.data.sampler import Ranges
 from batlight.data.scaling import Scaler
 from batlight.errors import BatlightError
@@ -17,6 +18,7 @@ from batlight.export.step import FAILED_READINGS
 from batlight.inference.runner import Runner
 from batlight.io import CURRENT, TIME, VOLTAGE
 from batlight.nn import Model
+from batlight.nn.extended import extension_of
 
 SHOWN = 500  # the samples in the C example
 
@@ -67,19 +69,29 @@ class Drive:
         if model.cell is not None:  # or a check against the cell model would trust no sample
             log = pd.DataFrame(signals | {TIME: period_s * np.arange(count)})
             signals[VOLTAGE] = model.cell.simulate(log, 70)[VOLTAGE].to_numpy()
-        return cls.at_fixed_rate(np.stack(list(signals.values()), 1), period_s)
+        samples = np.stack(list(signals.values()), 1)
+        if extension := extension_of(model):
+            samples = np.hstack([samples, extension.made_up_readings(samples)])
+        return cls.at_fixed_rate(samples, period_s)
 
     @classmethod
     def from_table(
-        cls, table: pd.DataFrame, sampler: StepSampler, period_s: float, to_model: np.ndarray
+        cls,
+        table: pd.DataFrame,
+        sampler: StepSampler,
+        period_s: float,
+        to_model: np.ndarray,
+        readings: Sequence[str] = (),
     ) -> "Drive":
-        """The longest stretch of the table, at this rate, as the model's signals."""
+        """The longest stretch of the table, at this rate, as the model's signals and readings."""
         raw = sampler.raw_samples(sampler.with_temperature(table)[0]) * np.r_[1, to_model]
         steps = sampler.resample(raw, None, period_s)
         if not len(steps.means):
             raise BatlightError(f"No row of --data has a number for each of {sampler.signals}.")
-        longest = max((steps.means[span] for span in steps.stretches()), key=len)
-        return cls.at_fixed_rate(longest, period_s)
+        span = max(steps.stretches(), key=lambda span: span.stop - span.start)
+        ending = np.searchsorted(steps.completed, range(span.start, span.stop), "right")
+        samples = np.hstack([steps.means[span], readings_in(table, readings)[ending]])
+        return cls.at_fixed_rate(samples, period_s)
 
     def in_service(self, max_gap_s: float) -> "Drive":
         """A copy with uneven times, two sleeps and some failed readings among its first samples."""
@@ -94,10 +106,15 @@ class Drive:
 
     def of_battery(self, to_model: np.ndarray) -> "Drive":
         """The same drive, as the sensors of another battery read it."""
+        to_model = np.r_[to_model, np.ones(self.samples.shape[1] - len(to_model))]
         return Drive((self.samples / to_model).astype(np.float32), self.elapsed_s, to_model)
 
     def estimates(self, model: Model, columns: Sequence[str]) -> np.ndarray:
         """What a stream of the model gives: (samples, columns)."""
+        return self.results(model, columns)[0]
+
+    def results(self, model: Model, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The `estimates`, and the cells after the last sample: (their columns, cells)."""
         sampler = cast(StepSampler, model.spec.sampler)
         raw = np.column_stack([np.cumsum(self.elapsed_s), self.samples * self.to_model])
         runner = Runner(model, sampler, math.nan)
@@ -105,9 +122,10 @@ class Drive:
         rows = model.spec.target.columns(pd.DataFrame(runner.with_bounds(outputs)))
         rows[STATUS] = outputs[STATUS]
         if FAILED_READINGS in columns:
-            failed = sampler.resample(raw, model.input_ranges).failed
+            failed = sampler.resample(runner.merged(raw), model.input_ranges).failed
             rows[FAILED_READINGS] = failed.sum(1).cumsum()
-        return rows[list(columns)].to_numpy(float)
+        cells = runner.extension.per_cell(runner.state[-1]) if runner.extension else {}
+        return rows[list(columns)].to_numpy(float), np.array([v.numpy() for v in cells.values()])
 
 
 def batch_for(model: Model, table: pd.DataFrame | None) -> Batch:

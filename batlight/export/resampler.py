@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from batlight.data import StepSampler
+from batlight.data import SAMPLE, StepSampler
 from batlight.data.guard import ASSUMED_CELSIUS, MAX_HASTE, Memory, screen
 from batlight.data.sampler import Ranges
 from batlight.data.step_resampler import OVERLOAD
 from batlight.errors import BatlightError
+from batlight.nn import Extension
 
 _MARGIN = 1e-5  # of a step; it forgives a rounded clock
 
@@ -43,18 +44,26 @@ class TracedResampler(nn.Module):
     finite keeps its last value. If the network's estimate is not finite, all starts afresh.
     """
 
-    OUTPUTS = ("channels", "conditions", "initial", "begins", "due")
-
     def __init__(
         self,
         steps: StepSampler,
         ranges: Ranges,
         period_s: float,
         to_model: np.ndarray | None = None,
+        extension: Extension | None = None,
     ) -> None:
         """`to_model` are the sampler's `factors`, if the battery is not the model's cell."""
         super().__init__()
         self.to_model = None if to_model is None else torch.tensor(to_model).float()
+        self.extension = extension
+        self.outputs = (
+            "channels",
+            "conditions",
+            "initial",
+            *[SAMPLE] * bool(extension),
+            "begins",
+            "due",
+        )
         self.steps, self.guard = steps, steps.guard_for(ranges)
         self.samples_per_step = round(steps.period_s / period_s)
         if not math.isclose(self.samples_per_step * period_s, steps.period_s):
@@ -63,11 +72,12 @@ class TracedResampler(nn.Module):
             raise BatlightError(
                 f"To this model, a pause of over {steps.max_gap_s:g} s is a gap. Lower --period."
             )
-        self.period_s, self.names = float(period_s), steps.signals
+        self.period_s, self.names = float(period_s), [*steps.signals]
+        self.names += extension.readings if extension else ()
         self.step_s, self.max_gap_s = float(steps.period_s), float(steps.max_gap_s)
         self.sources = torch.from_numpy(steps.selection.argmax(0))
         self.factors = torch.from_numpy(steps.selection.max(0)).float()
-        zeroed = np.isin(self.names, steps.spec.zeroed_channels).tolist()
+        zeroed = np.isin(steps.signals, steps.spec.zeroed_channels).tolist()
         # With a guard, whether voltage and current have failed is averaged like a signal.
         self.zeroed = torch.tensor(zeroed + [False] * (2 if self.guard else 0)).float()
 
@@ -90,8 +100,12 @@ class TracedResampler(nn.Module):
     def forward(
         self, inputs: Tensor, elapsed_s: Tensor, again: Tensor, estimate: Tensor, *state: Tensor
     ) -> tuple[Tensor, ...]:
-        """`OUTPUTS`, then the next state. `estimate` is the network's last one."""
-        inputs = inputs if self.to_model is None else inputs * self.to_model
+        """Its `outputs`, then the next state. `estimate` is the network's last one."""
+        inputs, readings = inputs[: len(self.steps.signals)], inputs[len(self.steps.signals) :]
+        inputs, sample = inputs if self.to_model is None else inputs * self.to_model, []
+        if self.extension:
+            inputs = self.extension.merged(inputs, readings)
+            sample = [torch.cat([inputs, readings])]
         admitted, begins, gap = self._admit(inputs, elapsed_s, estimate, state)
         pairs = zip(state, admitted, strict=True)
         state = tuple(torch.where(again > 0, old, new) for old, new in pairs)
@@ -116,7 +130,7 @@ class TracedResampler(nn.Module):
         failed = means[-2:] if self.guard else torch.zeros(2)
         conditions = torch.cat([torch.where(begins, gap, 0.0), failed, old.pause_s])
         initial = torch.where(old.is_given > 0, old.given, torch.nan)
-        return channels, conditions, initial, begins, due, *new, *state[len(new) :]
+        return channels, conditions, initial, *sample, begins, due, *new, *state[len(new) :]
 
     def _admit(
         self, inputs: Tensor, elapsed_s: Tensor, estimate: Tensor, state: tuple[Tensor, ...]

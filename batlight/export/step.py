@@ -6,15 +6,17 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from batlight.data import ESTIMATE, SPREAD, STATUS, TRUSTED, Batch
+from batlight.data import ESTIMATE, SAMPLE, SPREAD, STATUS, TRUSTED, Batch
 from batlight.data.step_resampler import STEP_FACTS
 from batlight.data.trust import NO_ESTIMATE, hasty_status
 from batlight.export.resampler import Clock, TracedResampler
 from batlight.export.sample_status import sample_causes, sample_status
-from batlight.nn import Head, Model, State
+from batlight.nn import Extension, Head, Model, State
+from batlight.nn.extended import extension_of
 from batlight.nn.slots import tensors_of
 
 BLOCK_VERSION = 2  # of what firmware saves before a power loss
+_EXTENSION = "extension"
 _SLOTS = ("embedding", "encoder", "head")
 HALF_WIDTH = "half_width"  # the output from which the bounds follow
 FAILED_READINGS = "failed_readings"  # the column that counts what the guard has set aside
@@ -38,6 +40,7 @@ class NetworkStep(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.model, self._first = model, model.initial_state(1)
+        self.extension = extension_of(model)
         widths = model.intervals.half_widths if model.intervals and SPREAD in model.extras else []
         self._per_spread = widths[0] if len(widths) == 1 else None
         further = [name for name in model.extras if name not in (SPREAD, STATUS)]
@@ -52,7 +55,7 @@ class NetworkStep(nn.Module):
     def initial_state(self) -> dict[str, Tensor]:
         """Any values would do, as a cold start replaces them."""
         owners = [*self.model.branches, "fusion"] if self.model.branches else _SLOTS
-        parts = zip(owners, self._first, strict=True)
+        parts = zip([*owners, _EXTENSION], self._first, strict=False)
         return {
             f"{owner}_{number}": torch.zeros_like(tensor)
             for owner, part in parts
@@ -61,31 +64,50 @@ class NetworkStep(nn.Module):
 
     def saved(self, version: int) -> list[str]:
         """The parts of its state that outlast a gap, and so are in a block of this version."""
+        added = self.parts_of(_EXTENSION)
         if not self.model.outlasts_gaps:
-            return []
-        head = cast(Head, self.model.slots["head"])
-        names = [name for name in self.initial_state() if name.startswith("head_")]
+            return added
+        head, names = cast(Head, self.model.slots["head"]), self.parts_of("head")
         if version == 1:
-            return names[: len(names) - head.added_states]
-        return [name for number, name in enumerate(names) if number not in head.passing_states]
+            return names[: len(names) - head.added_states] + added
+        return [name for n, name in enumerate(names) if n not in head.passing_states] + added
+
+    def renewed(self, cold: bool) -> dict[str, Tensor]:
+        """The parts of its state that begin anew at a cold start, or else after a gap."""
+        lasting = [] if cold else self.saved(BLOCK_VERSION)
+        parts = zip(self.initial_state(), tensors_of(self._first), strict=True)
+        return {name: first for name, first in parts if name not in lasting}
+
+    def parts_of(self, owner: str = _EXTENSION) -> list[str]:
+        return [name for name in self.initial_state() if name.rpartition("_")[0] == owner]
 
     def forward(
-        self, channels: Tensor, conditions: Tensor, initial: Tensor, begins: Tensor, *state: Tensor
+        self, channels: Tensor, conditions: Tensor, initial: Tensor, *state: Tensor
     ) -> tuple[Tensor, ...]:
-        """Its outputs as a vector, then the next state."""
-        lasting, cold = self.saved(BLOCK_VERSION), begins & (conditions[:1] == 0)
-        resets = (cold if name in lasting else begins for name in self.initial_state())
-        triples = zip(resets, tensors_of(self._first), state, strict=True)
-        earlier = (torch.where(reset.reshape(()), first, kept) for reset, first, kept in triples)
+        """Its outputs as a vector, then the next state. For an extension, SAMPLE leads `state`."""
         context = dict(zip(STEP_FACTS, conditions[:, None, None], strict=True))
         context[self.model.spec.target.initial_column] = initial
+        if self.extension:
+            context[SAMPLE], state = state[0][None, None], state[1:]
         batch = Batch(inputs=channels[None, None], time_s=torch.zeros(1, 1), context=context)
-        outputs, after = self.model.advance_outputs(batch, _nested_like(self._first, earlier))
+        outputs, after = self.model.advance_outputs(batch, _nested_like(self._first, iter(state)))
         outputs[STATUS] = self.model.status(outputs, batch)
         if self._per_spread:
             outputs[HALF_WIDTH] = self._per_spread * outputs[SPREAD]
         vector = torch.cat([outputs[name].reshape(1).float() for name in self.names])
         return vector, *tensors_of(after)
+
+
+class PerCell(nn.Module):
+    """The columns of an extension's table of cells, from its state as a flat list."""
+
+    def __init__(self, extension: Extension) -> None:
+        super().__init__()
+        self.extension, self._first = extension, extension.initial_state(1)
+        self.columns = extension.per_cell(self._first)
+
+    def forward(self, *state: Tensor) -> tuple[Tensor, ...]:
+        return tuple(self.extension.per_cell(_nested_like(self._first, iter(state))).values())
 
 
 def _nested_like(state: State, tensors: Iterator[Tensor]) -> State:
@@ -123,12 +145,19 @@ class WholeStep(nn.Module):
         fixed_rate = torch.full((1,), self.resampler.period_s), torch.zeros(1)
         timing = fixed_rate if elapsed_s is None else (elapsed_s, again)
         taken = self.resampler(inputs, *timing, latest[:1], *parts[: self._latest_at])
-        *passed, due = taken[:5]
-        pairs = zip(self.network(*passed, *learned), (latest, *learned), strict=True)
+        *passed, begins, due = taken[: (count := len(self.resampler.outputs))]
+        cold, passing = begins & (passed[1][:1] == 0), self.network.renewed(cold=False)
+        earlier = (
+            torch.where((begins if name in passing else cold).reshape(()), first, kept)
+            for (name, first), kept in zip(
+                self.network.renewed(cold=True).items(), learned, strict=True
+            )
+        )
+        pairs = zip(self.network(*passed, *earlier), (latest, *learned), strict=True)
         latest, *learned = (torch.where(due, new, old) for new, old in pairs)
-        clock = Clock(*taken[5 : 5 + len(Clock._fields)])
+        clock = Clock(*taken[count : count + len(Clock._fields)])
         columns = self._columns(clock, latest, self.resampler.hasty(taken))
-        state = _joined([*taken[5:], latest, *learned])
+        state = _joined([*taken[count:], latest, *learned])
         if elapsed_s is None:
             return columns[0], state
         return *columns, state, clock.pending_s.reshape(()) > 0

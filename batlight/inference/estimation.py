@@ -12,6 +12,7 @@ from batlight.data import (
     SPREAD,
     STATUS,
     TRUSTED,
+    Battery,
     Estimates,
     Sample,
     Sampler,
@@ -19,12 +20,15 @@ from batlight.data import (
 )
 from batlight.data.sampler import key_table
 from batlight.data.trust import Distrust
+from batlight.errors import BatlightError
 from batlight.inference.runner import Runner
-from batlight.io import TIME, VOLTAGE, numeric_columns
+from batlight.io import TIME, VOLTAGE, cell_voltage, numeric_columns
 from batlight.io.table import with_names
-from batlight.nn import Model
+from batlight.nn import Cells, Model
+from batlight.nn.extended import extended, extension_of
 
-_ROWS_AT_ONCE = 2**16  # bounds the memory of the resampling
+_ROWS_AT_ONCE, _READINGS_AT_ONCE = 2**16, 2**21  # they bound the memory of the resampling
+_CURVE_PERIOD_S = 300.0  # between two rows of an extension's curves
 
 
 def takes_parts(network: Model) -> bool:
@@ -33,16 +37,57 @@ def takes_parts(network: Model) -> bool:
     return streams and type(network.spec.sampler) is StepSampler
 
 
-def as_trained(
-    sampler: Sampler, table: pd.DataFrame, rated_capacity_ah: float | None, series: int
-) -> pd.DataFrame:
-    """The table of one cell of the model's size."""
-    if series != 1:
-        volt = numeric_columns(table, [VOLTAGE])[VOLTAGE].to_numpy()
-        table = with_names(table).assign(**{VOLTAGE: volt / series})
-    if rated_capacity_ah is None:
+def for_log(network: Model, battery: Battery, table: pd.DataFrame) -> tuple[Model, Battery]:
+    """The model and the battery of a log. They are those of a pack if it has cell voltages."""
+    if isinstance(table, pd.DataFrame) and takes_parts(network):
+        pack = battery.as_logged(table)
+        if extension_of(model := extended(network, pack)):
+            return model, pack
+    return network, battery
+
+
+def estimation_of(
+    network: Model,
+    battery: Battery,
+    table: pd.DataFrame,
+    initial: float | None,
+    reference_column: str | None = None,
+) -> "Estimation":
+    """For the log that begins with this table."""
+    if takes_parts(network):
+        return StreamedEstimation(*for_log(network, battery, table), initial)
+    return Estimation(network, battery, initial, reference_column)
+
+
+def no_cells(network: Model) -> BatlightError:
+    """The error for a user who asks for cells, and gets none."""
+    if network.cell is None:
+        return BatlightError(
+            "This model has no cell model, so it cannot follow the cells of a pack. Use any-nmc, "
+            "any-lfp, or a model from my_cells_soc."
+        )
+    return BatlightError(
+        f"A table of cells needs the voltage of each cell, in the columns {cell_voltage(1)} and so "
+        "on, and a model of one cell. `batlight inspect` shows the columns of a file."
+    )
+
+
+def with_voltage(table: pd.DataFrame, battery: Battery) -> pd.DataFrame:
+    """A pack needs no voltage beside those of its cells."""
+    if not battery.cells or VOLTAGE in with_names(table):
         return table
-    return sampler.as_if_rated_alike(table, rated_capacity_ah)
+    return pd.concat([table, pd.Series(np.nan, table.index, name=VOLTAGE)], axis=1)
+
+
+def _as_trained(sampler: Sampler, table: pd.DataFrame, battery: Battery) -> pd.DataFrame:
+    """The table of one cell of the model's size."""
+    if battery.series != 1:
+        table = with_voltage(table, battery)
+        volt = numeric_columns(table, [VOLTAGE])[VOLTAGE].to_numpy()
+        table = with_names(table).assign(**{VOLTAGE: volt / battery.series})
+    if battery.rated_capacity_ah is None:
+        return table
+    return sampler.as_if_rated_alike(table, battery.rated_capacity_ah)
 
 
 class _Gaps:
@@ -77,8 +122,10 @@ class _Gaps:
 class Estimation:
     """Finds the samples of a whole table, and runs the network on them."""
 
-    def __init__(self, network: Model, initial: float | None, reference_column: str | None) -> None:
-        self._network, self._sampler = network, network.spec.sampler
+    def __init__(
+        self, network: Model, battery: Battery, initial: float | None, reference_column: str | None
+    ) -> None:
+        self._network, self._battery, self._sampler = network, battery, network.spec.sampler
         self._target, self._initial = network.spec.target, initial
         self._reference_column, self._notes = reference_column, list[str]()
         self._distrust = Distrust(network.input_ranges, network.causes, self._sampler.unit)
@@ -86,7 +133,10 @@ class Estimation:
 
     def add(self, table: pd.DataFrame) -> Estimates | None:
         """The estimates without their notes, or None if these rows complete none."""
-        if isinstance(self._sampler, StepSampler) and not self._about_voltage:
+        table = _as_trained(self._sampler, table, self._battery)
+        if isinstance(self._sampler, StepSampler) and not (
+            self._about_voltage or self._battery.cells
+        ):
             volt = numeric_columns(table, [VOLTAGE])[VOLTAGE].median()
             self._about_voltage = self._sampler.about_voltage(volt, self._network.input_ranges)
         rows, samples = self._rows(table)
@@ -104,6 +154,10 @@ class Estimation:
         notes = [*self._network.cautions, *self._notes_on_rows(), *self._distrust.notes()]
         notes += [self._about_voltage.strip()] if self._about_voltage else []
         return list(dict.fromkeys([*notes, *self._target_notes]))
+
+    def cells(self) -> Cells | None:
+        """After the rows so far. None unless the log has the voltage of each cell of a pack."""
+        return None
 
     def _notes_on_rows(self) -> Iterator[str]:
         yield from self._notes
@@ -150,11 +204,32 @@ class StreamedEstimation(Estimation):
 
     _sampler: StepSampler
 
-    def __init__(self, network: Model, initial: float | None) -> None:
-        super().__init__(network, initial, None)
+    def __init__(self, network: Model, battery: Battery, initial: float | None) -> None:
+        super().__init__(network, battery, initial, None)
         self._runner = Runner(network, self._sampler, self._target.checked_initial(initial))
         self._gaps = _Gaps(network, self._sampler)
         self._unused = np.empty((0, 1 + len(self._sampler.signals)))  # rows that gave no step
+        self._curves, self._last_period = list[pd.DataFrame](), np.nan
+
+    def add(self, table: pd.DataFrame) -> Estimates | None:
+        result, extension = super().add(table), self._runner.extension
+        if result is None or extension is None:
+            return result
+        for name in extension.numbers:
+            result.table[name] = result.table[name].replace(0, np.nan).astype("Int64")
+        curves, self._curves = pd.concat(self._curves, ignore_index=True), []
+        return result._replace(curves=curves)
+
+    def cells(self) -> Cells | None:
+        extension = self._runner.extension
+        return extension.cells(self._runner.state[-1]) if extension else None
+
+    def _keep_curves(self, time_s: np.ndarray, columns: tuple[str, ...]) -> None:
+        periods = time_s // _CURVE_PERIOD_S
+        first = np.diff(periods, prepend=self._last_period) != 0
+        rows = pd.DataFrame(self._runner.curves[first], columns=columns)
+        self._curves.append(pd.concat([pd.Series(time_s[first], name=TIME), rows], axis=1))
+        self._last_period = periods[-1]
 
     def _rows(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[Sample]]:
         sampler, runner = self._sampler, self._runner
@@ -162,13 +237,16 @@ class StreamedEstimation(Estimation):
         self._notes += notes
         parts: list[pd.DataFrame] = []
         samples = []
-        for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
-            raw = sampler.raw_samples(table.iloc[start : start + _ROWS_AT_ONCE])
+        size = min(_ROWS_AT_ONCE, _READINGS_AT_ONCE // (1 + len(runner.readings)))
+        for start in range(0, max(len(table), 1), size):
+            raw = runner.raw_samples(table.iloc[start : start + size])
             if not len((steps := runner.resample(raw)).time_s):
-                self._unused = raw
+                self._unused = runner.merged(raw)
                 continue
             self._gaps.add(steps.begins, steps.means)
-            values: dict[str, Any] = {k: v[1:] for k, v in runner.advance(steps).items()}
+            values: dict[str, Any] = {k: v[1:] for k, v in runner.advance(steps, raw).items()}
+            if runner.extension:
+                self._keep_curves(steps.time_s, runner.extension.curves)
             hasty = np.bincount(steps.completed, steps.hasty)[1:] > 0  # in or after each step
             values[STATUS] = runner.with_haste(values[STATUS], hasty)
             further = {name: values[name] for name in (SPREAD, STATUS) if name in values}
@@ -184,3 +262,5 @@ class StreamedEstimation(Estimation):
         yield from self._notes
         yield from sampler.notes_on(self._runner.skipped, self._runner.failed)
         yield from self._gaps.notes()
+        if extension := self._runner.extension:
+            yield from extension.notes(self._runner.state[-1])

@@ -9,11 +9,11 @@ import pandas as pd
 
 from batlight import compat
 from batlight.cell import CellModel
-from batlight.data import Estimates
+from batlight.data import Battery, Estimates
 from batlight.errors import BatlightError
-from batlight.inference.estimation import Estimation, StreamedEstimation, as_trained, takes_parts
+from batlight.inference.estimation import estimation_of, no_cells
 from batlight.inference.stream import Stream
-from batlight.nn import Model
+from batlight.nn import Cells, Model
 from batlight.runs.checkpoint import Checkpoint
 
 
@@ -41,7 +41,8 @@ class Estimator:
         """Estimate from one cell's BDF table, with bounds if the model has intervals.
 
         The column `trusted` says whether to trust each estimate. Warnings give the cause where it
-        is false, and name what was left out.
+        is false, and name what was left out. If the table has the voltages of a pack's cells, the
+        estimates are what the pack can use.
 
         Args:
             table: As `batlight.read` gives it.
@@ -106,16 +107,41 @@ class Estimator:
         series: int = 1,
     ) -> Estimates:
         """The `table` and the `notes` of `estimate`, and the `curves` if the model gives any."""
+        return self._run(table, initial, rated_capacity_ah, reference_column, series)[0]
+
+    def estimate_cells(
+        self,
+        table: pd.DataFrame,
+        *,
+        initial: float | None = None,
+        rated_capacity_ah: float | None = None,
+        series: int = 1,
+    ) -> pd.DataFrame:
+        """A row for each cell of a pack, at the end of its log: its state, and its `finding`.
+
+        The arguments and the warnings are those of `estimate`.
+        """
+        estimates, cells = self._run(table, initial, rated_capacity_ah, None, series)
+        if cells is None:
+            raise no_cells(self.network)
+        for note in estimates.notes:
+            warnings.warn(note, stacklevel=2)
+        return cells.table
+
+    def _run(
+        self,
+        table: pd.DataFrame,
+        initial: float | None = None,
+        rated_capacity_ah: float | None = None,
+        reference_column: str | None = None,
+        series: int = 1,
+    ) -> tuple[Estimates, Cells | None]:
         self.check(initial, rated_capacity_ah, reference_column, series)
-        estimation = (
-            StreamedEstimation(self.network, initial)
-            if takes_parts(self.network)
-            else Estimation(self.network, initial, reference_column)
-        )
-        result = estimation.add(as_trained(self.sampler, table, rated_capacity_ah, series))
-        notes = estimation.notes()
+        battery = Battery(rated_capacity_ah=rated_capacity_ah, series=series)
+        estimation = estimation_of(self.network, battery, table, initial, reference_column)
+        result, notes = estimation.add(table), estimation.notes()
         assert result is not None
-        return result._replace(notes=notes)
+        return result._replace(notes=notes), estimation.cells()
 
 
 def load(model: str | Path, *, allow: Iterable[type] = ()) -> Estimator:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from batlight.data import Sampler
+from batlight.data import Battery, Sampler
 from batlight.errors import BatlightError, NoLogError
-from batlight.inference.estimation import StreamedEstimation, as_trained, takes_parts
+from batlight.inference.estimation import Estimation, estimation_of, takes_parts
 from batlight.inference.estimator import Estimator
 from batlight.io import (
     Reading,
@@ -28,6 +28,7 @@ from batlight.io.options import READ_AS_TRAINED
 from batlight.io.reading import existing_file, read_in_parts
 from batlight.io.spool import Spool
 from batlight.io.table import CELL, VOLTAGE
+from batlight.nn import Cells
 from batlight.runs.checkpoint import Checkpoint
 
 _NO_ESTIMATES = "No estimates."
@@ -38,6 +39,7 @@ class Result(NamedTuple):
     notes: list[str]
     estimates: pd.DataFrame | None = None  # with the columns `file` and, if it is named, `cell`
     curves: pd.DataFrame | None = None  # with the same two
+    cells: Cells | None = None  # of a pack; it comes with the first result of its log
 
 
 def read_as_trained(
@@ -113,7 +115,8 @@ class _Job:
         self.saved, self.options, self.given = saved, options, given
         self.estimator = Estimator(saved.build_network())
         self.estimator.check(**given)
-        self.size = given.get("rated_capacity_ah"), given.get("series", 1)
+        size = {key: given[key] for key in ("rated_capacity_ah", "series") if key in given}
+        self.battery = Battery(**size)
 
     def each(self, paths: Sequence[Path]) -> Iterator[Result | _Failure]:
         for path in progress(list(map(existing_file, paths)), "Estimating", "files"):
@@ -144,7 +147,12 @@ class _Job:
             yield self._cell(join_tables(tables), "the joined files", cell, next(iter(tables)))
 
     def _read(self, path: Path) -> Reading:
-        return read_as_trained(path, self.options, self.saved, self.estimator.sampler, self.size[0])
+        sampler, rated_ah = self.estimator.sampler, self.battery.rated_capacity_ah
+        return read_as_trained(path, self.options, self.saved, sampler, rated_ah)
+
+    def _estimation(self, table: pd.DataFrame) -> Estimation:
+        guess, reference = (self.given.get(key) for key in ("initial", "reference_column"))
+        return estimation_of(self.estimator.network, self.battery, table, guess, reference)
 
     def _file(self, path: Path) -> Iterator[Result | _Failure]:
         if not takes_parts(self.estimator.network):
@@ -174,33 +182,40 @@ class _Job:
     ) -> Result | _Failure:
         subject = _subject(file, cell)
         try:
-            estimates, notes, curves = self.estimator.estimates(table, **self.given)
+            found = (estimation := self._estimation(table)).add(table)
+            notes = estimation.notes()
         except BatlightError as error:
             return _unestimated(subject, error)
+        assert found is not None
+        estimates, _, curves = found
         if cell is None and CELL in estimates:  # the model names its rows by their cell
             cell = bare_name(Path(first_file).name)
         names = _names(file, cell)
         curves = None if curves is None else curves.assign(**names)
-        return Result(subject, notes, estimates.assign(**names), curves)
+        return Result(subject, notes, estimates.assign(**names), curves, estimation.cells())
 
     def _in_parts(self, file: str, parts: Iterator[Reading]) -> Iterator[Result | _Failure]:
         """It gives nothing before the file's end, as a late part may show a need for the whole."""
-        estimation = StreamedEstimation(self.estimator.network, self.given.get("initial"))
-        sampler, notes, cell = self.estimator.sampler, list[str](), None
+        estimation, notes, cell, curves = None, list[str](), None, []
         with Spool() as spool:
             for part in parts:
                 notes += part.notes
                 for cell, table in by_cell(part.table).items():
-                    if found := estimation.add(as_trained(sampler, table, *self.size)):
+                    estimation = estimation or self._estimation(table)
+                    if found := estimation.add(table):
                         spool.append(found.table.assign(**_names(file, cell)))
+                        curves += [] if found.curves is None else [found.curves]
             yield Result(file, notes)
+            assert estimation is not None
             try:
                 notes = estimation.notes()
             except BatlightError as error:
                 yield _unestimated(_subject(file, cell), error)
+            whole = pd.concat(curves).assign(**_names(file, cell)) if curves else None
+            cells = estimation.cells()
             for estimates in spool:
-                yield Result(_subject(file, cell), notes, estimates)
-                notes = []
+                yield Result(_subject(file, cell), notes, estimates, whole, cells)
+                notes, whole, cells = [], None, None
 
 
 def _subject(file: str, cell: str | None) -> str:

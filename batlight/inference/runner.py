@@ -6,12 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
-from batlight.data import ESTIMATE, STATUS, TRUSTED, StepSampler
+from batlight.data import ESTIMATE, SAMPLE, STATUS, TRUSTED, StepSampler
+from batlight.data.battery import readings_in
 from batlight.data.step_resampler import Steps
 from batlight.data.trust import NO_ESTIMATE, hasty_status
 from batlight.nn import Model
+from batlight.nn.extended import extension_of
 
 # The bounds depend on these two, which are kept beside the network's outputs.
 ELAPSED_S = "elapsed"  # the time since the start or the last gap
@@ -35,11 +38,19 @@ class Runner:
         self.at_last_step = {ESTIMATE: 0.0, **extras, STATUS: 0.0, ELAPSED_S: 0.0, FIRST: 0.0}
         self.skipped: Counter[str] = Counter()
         self.failed: Counter[str] = Counter()
+        self.extension = extension_of(network)
+        self.readings = self.extension.readings if self.extension else ()
+        self.curves = np.empty((0, 0))  # the extension's, in the latest steps
+
+    def raw_samples(self, table: pd.DataFrame) -> np.ndarray:
+        """The sampler's, and then the extension's readings."""
+        raw = self._sampler.raw_samples(table)
+        return np.hstack([raw, readings_in(table, self.readings)]) if self.readings else raw
 
     def at_samples(self, raw: np.ndarray) -> dict[str, np.ndarray]:
         """The outputs after each of these samples."""
         steps = self.resample(raw)
-        values = self._sampler.at_samples(steps, self.advance(steps))
+        values = self._sampler.at_samples(steps, self.advance(steps, raw))
         values[STATUS] = self.with_haste(values[STATUS], steps.hasty)
         return values | {STATUS: status_of(values)}
 
@@ -47,14 +58,21 @@ class Runner:
         """A wrong clock must show between the steps, as those are then hours apart."""
         return np.where(hasty & (self._hasty_status > 0), self._hasty_status, status)
 
+    def merged(self, raw: np.ndarray) -> np.ndarray:
+        """The samples that the resampler takes."""
+        if not self.extension:
+            return raw
+        parts = torch.tensor(raw[:, 1:]).tensor_split([len(self._sampler.signals)], 1)
+        return np.hstack([raw[:, :1], self.extension.merged(*parts).numpy()])
+
     def resample(self, raw: np.ndarray) -> Steps:
-        steps = self.resampler.push(raw)
+        steps = self.resampler.push(self.merged(raw))
         self.skipped.update(steps.skipped())
         self.failed.update(steps.failed_readings())
         return steps
 
-    def advance(self, steps: Steps) -> dict[str, np.ndarray]:
-        """The outputs before these steps, and after each."""
+    def advance(self, steps: Steps, raw: np.ndarray) -> dict[str, np.ndarray]:
+        """The outputs before these steps, and after each. `raw` are the samples that gave them."""
         before = self.at_last_step
         if not (count := len(steps.time_s)):
             return {name: np.array([value]) for name, value in before.items()}
@@ -64,7 +82,14 @@ class Runner:
         means, conditions = steps.means[None], steps.conditions[None]
         batch = self._sampler.batch_of_means(means, self.initial, conditions=conditions)
         batch.time_s[0] = torch.from_numpy(numbers * self._sampler.period_s)
+        if self.extension:
+            ending = np.searchsorted(steps.completed, np.arange(count), "right")
+            readings = raw[ending, 1 + len(self._sampler.signals) :]
+            sample = np.hstack([self.merged(raw[ending])[:, 1:], readings])
+            batch.context[SAMPLE] = torch.from_numpy(sample[None]).float()
         outputs, self.state = self._network.follow(batch, self.state)
+        if "curves" in outputs:
+            self.curves = outputs.pop("curves")[0].numpy()
         if (self.steps and steps.begins[0]) or steps.begins[1:].any():
             self.initial = math.nan  # the guess was for the time before the gap
         self.steps = int(numbers[-1]) + 1

@@ -5,20 +5,23 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from batlight import compat
-from batlight.data import ASSUMED_CELSIUS, ESTIMATE, STATUS, StepSampler
+from batlight.data import ASSUMED_CELSIUS, ESTIMATE, STATUS, Battery, StepSampler
 from batlight.data.step_resampler import USED
 from batlight.data.trust import NO_SAMPLE, causes_in, without_flags
 from batlight.errors import BatlightError
 from batlight.inference import stream_state
+from batlight.inference.estimation import for_log, no_cells, with_voltage
 from batlight.inference.runner import ELAPSED_S, FIRST, Runner, status_of
 from batlight.io.table import AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE, TIME, numeric_columns
 from batlight.nn import Model
+from batlight.nn.extended import extended
 from batlight.nn.slots import tensors_of
 
 
@@ -30,6 +33,8 @@ class Stream:
     afresh, unless the model takes the gap for a rest. A sample that is out of order, or lacks time,
     voltage or current, is left out and gets the latest estimate; NaN if there is none, or if that
     is older than `max_gap_s`. A model with a guard replaces a missing or failed reading instead.
+
+    If the first sample has the voltages of a pack's cells, the stream is one of that pack.
 
     Attributes:
         columns: What a sample must hold, by BDF name.
@@ -54,46 +59,65 @@ class Stream:
                     f"This model cannot stream, as its {key} {network.slot_name(key)!r} does not. "
                     "Use estimate()."
                 )
-        self._network, self._sampler, self._target = network, sampler, network.spec.target
+        self._base, self._sampler, self._target = network, sampler, network.spec.target
         self.columns = (TIME, *sampler.signals)
-        self._to_model = np.r_[1, sampler.factors(rated_capacity_ah, series)]
+        self._given = Battery(rated_capacity_ah=rated_capacity_ah, series=series)
         self._stands_in = False  # whether another value has replaced a missing temperature
         self.reset(initial)
 
     @compat.with_initial_alias
     def reset(self, initial: float | None = None) -> None:
         """Forget all samples. `initial` is a guess at the value of the next one."""
-        self._runner = Runner(self._network, self._sampler, self._target.checked_initial(initial))
+        self._begin(self._base, self._given, self._target.checked_initial(initial))
+        self._knows_battery = False
+
+    def _begin(self, network: Model, battery: Battery, initial: float) -> None:
+        factors = self._sampler.factors(battery.rated_capacity_ah, battery.series)
+        self._network, self._battery, self._knows_battery = network, battery, True
+        self._runner = Runner(network, self._sampler, initial)
+        self._to_model = np.r_[1, factors, np.ones(len(self._runner.readings))]
         self.skipped, self.failed = self._runner.skipped, self._runner.failed
         self._at_last_sample = math.nan
 
     def step(self, sample: Mapping[str, Any]) -> float:
         """The estimate after one more sample. None counts as NaN."""
+        if not self._knows_battery and hasattr(sample, "keys"):
+            self._meet(pd.DataFrame([dict(sample)]))
         try:
-            row = np.array([[sample[name] for name in self.columns]], np.float64)
+            names = (*self.columns, *self._runner.readings)
+            row = np.array([[sample[name] for name in names]], np.float64)
         except (IndexError, KeyError, TypeError, ValueError):
             row = self._unusual_row(sample)
         if row.ndim != 2:
             raise BatlightError("step() takes one sample. Give several to update(), as a table.")
-        steps = self._runner.resampler.push(row * self._to_model)
+        steps = self._runner.resampler.push(self._runner.merged(row := row * self._to_model))
         if self._sampler.guard:
             self.failed.update(steps.failed_readings())
         if steps.fate[0] != USED:
             self.skipped.update(steps.skipped())
         elif len(steps.time_s):
-            self._runner.advance(steps)
+            self._runner.advance(steps, row)
         estimate = self._sampler.carry_forward(
             self._runner.at_last_step[ESTIMATE], steps.charge_ah[0]
         )
         self._at_last_sample = float(estimate)
         return self._at_last_sample
 
+    def _meet(self, table: pd.DataFrame) -> None:
+        """The first samples show whether the battery is a pack."""
+        if not self._knows_battery and len(table):
+            network, battery = for_log(self._base, self._given, table)
+            if battery.cells:
+                self._begin(network, battery, self._runner.initial)
+            self._knows_battery = True
+
     def _unusual_row(self, sample: Any) -> np.ndarray:
         """Read a sample that has BDF's labels or pandas' NA, or say what is wrong with it."""
         if not hasattr(sample, "keys"):
             raise BatlightError(f"A sample is a mapping with the keys {', '.join(self.columns)}.")
         with suppress(KeyError, TypeError, ValueError):  # pandas is slow for each sample
-            if self._stands_in and set(sample) <= {*self.columns, AMBIENT_TEMPERATURE}:
+            plain = set(sample) <= {*self.columns, AMBIENT_TEMPERATURE} and not self._battery.cells
+            if self._stands_in and plain:
                 stand_in = {SURFACE_TEMPERATURE: sample.get(AMBIENT_TEMPERATURE, ASSUMED_CELSIUS)}
                 return np.array([[(stand_in | dict(sample))[k] for k in self.columns]], np.float64)
         return self._raw_samples(pd.DataFrame([dict(sample)]))
@@ -106,7 +130,7 @@ class Stream:
                 self._stands_in = True
                 for note in notes:
                     warnings.warn(note, stacklevel=1)
-        return self._sampler.raw_samples(table)
+        return self._runner.raw_samples(with_voltage(table, self._battery))
 
     def update(self, table: pd.DataFrame) -> np.ndarray:
         """The estimate after each row of a BDF table: what `step` gives, but faster."""
@@ -114,9 +138,11 @@ class Stream:
 
     def estimate(self, table: pd.DataFrame) -> pd.DataFrame:
         """Like `update`, with the bounds, any further columns, and `trusted`."""
-        return self._target.columns(pd.DataFrame(self._runner.with_bounds(self._update(table))))
+        values = self._update(table)
+        return self._target.columns(pd.DataFrame(self._runner.with_bounds(values)))
 
     def _update(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
+        self._meet(table)
         values = self._runner.at_samples(self._raw_samples(table) * self._to_model)
         if len(table):
             self._at_last_sample = float(values[ESTIMATE][-1])
@@ -147,11 +173,19 @@ class Stream:
             return dict([NO_SAMPLE])
         return dict(without_flags(causes_in(int(status_of(self._now)), self._network.causes)))
 
+    @property
+    def cells(self) -> pd.DataFrame:
+        """For a pack, a row for each cell, as `Estimator.estimate_cells` gives them."""
+        extension = self._runner.extension
+        if not (cells := extension and extension.cells(self._runner.state[-1])):
+            raise no_cells(self._base)
+        return cells.table
+
     def state_dict(self) -> dict[str, Any]:
         """All that the stream remembers, as plain data of a fixed size that JSON can hold."""
         runner, last = self._runner, self._runner.at_last_step
         further = (*self._network.extras, STATUS)
-        state = {
+        state: dict[str, Any] = {
             "model": self._network.fingerprint(),
             "factors": self._to_model[1:3].tolist(),
             "resampler": runner.resampler.state.tolist(),
@@ -165,6 +199,9 @@ class Stream:
             "skipped": dict(self.skipped),
             "failed": dict(self.failed),
         }
+        if (battery := self._battery).cells:
+            state["pack"] = {"series": battery.series, "cells": list(battery.cells)}
+            state["pack"]["balancing"] = list(battery.balancing)
         return stream_state.sealed(state)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -177,7 +214,7 @@ class Stream:
             restored = copy.copy(self)
             restored._restore(state)
             stream_state.require_intact(state)
-            if state["version"] > 1 and not np.allclose(state["factors"], self._to_model[1:3]):
+            if state["version"] > 1 and not np.allclose(state["factors"], restored._to_model[1:3]):
                 raise BatlightError(
                     "This stream state is from a stream with another rated_capacity_ah or series. "
                     "Give the same ones, or start a new stream."
@@ -190,6 +227,12 @@ class Stream:
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         self.reset(state[self._target.initial_column])
+        self._knows_battery = any(state["resampler"])
+        if pack := state.get("pack"):
+            series = self._given.series if self._given.series > 1 else int(pack["series"])
+            columns = {key: tuple(pack[key]) for key in ("cells", "balancing")}
+            battery = replace(self._given, series=series, **columns)  # type: ignore[arg-type]
+            self._begin(extended(self._base, battery), battery, self._runner.initial)
         runner = self._runner
         saved_tensors = tensors_of if state["version"] > 1 else self._network.released_tensors
         resampler = state["resampler"]

@@ -23,10 +23,13 @@ from batlight.io.table import (
     AMBIENT_TEMPERATURE,
     CURRENT,
     CYCLE,
+    EXTREME_VOLTAGES,
     SURFACE_TEMPERATURE,
     TIME,
     UNIX_TIME,
     VOLTAGE,
+    cell_number,
+    cell_voltage,
     numeric_columns,
 )
 
@@ -35,4 +38,5 @@ __all__ += ["AMBIENT_TEMPERATURE", "SHEET", "Wanted", "progress", "read_columns"
 __all__ += ["ReadOptions", "Reader", "Reading", "numeric_columns", "read_file", "read_table"]
 __all__ += ["bare_name", "by_cell", "in_order", "join_tables", "natural_key", "open_text"]
 __all__ += ["ArrayStore", "CachedReader", "cached_table", "files_signature"]
+__all__ += ["EXTREME_VOLTAGES", "cell_number", "cell_voltage"]
 __all__ += ["DatasetSource", "PublicDataset", "RemoteFile"]

@@ -1,5 +1,6 @@
 """The cell table: one cell's samples in the names, units and sign of the Battery Data Format."""
 
+import re
 from collections.abc import Iterable
 
 import pandas as pd
@@ -14,6 +15,8 @@ CYCLE = "cycle_count"
 SURFACE_TEMPERATURE = "surface_temperature_celsius"
 AMBIENT_TEMPERATURE = "ambient_temperature_celsius"
 CELL = "cell"  # in a file that holds several
+# In the log of a pack, beside or in place of each `cell_voltage`.
+EXTREME_VOLTAGES = ("min_cell_voltage_volt", "max_cell_voltage_volt")
 
 NAME_BY_LABEL = {
     "Test Time / s": TIME,
@@ -24,6 +27,17 @@ NAME_BY_LABEL = {
     "Surface Temperature / degC": SURFACE_TEMPERATURE,
     "Ambient Temperature / degC": AMBIENT_TEMPERATURE,
 }
+
+
+def cell_voltage(number: int) -> str:
+    """The column with the voltage of one cell of a pack. The first cell has the number 1."""
+    return f"cell_{number:02}_voltage_volt"
+
+
+def cell_number(column: object) -> int | None:
+    """The reverse of `cell_voltage`. None for another column."""
+    found = re.fullmatch(r"cell_(\d+)_voltage_volt", str(column))
+    return int(found[1]) if found else None
 
 
 def with_names(table: pd.DataFrame) -> pd.DataFrame:

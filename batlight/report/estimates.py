@@ -1,7 +1,8 @@
 """The page on what `batlight estimate` made of some files."""
 
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ from batlight.report.blocks import Article, Banner, Picture, Section, Table
 from batlight.report.notes import note_tables
 
 _MAX_PLOTS = 24  # more would make the page too large to send
+_MAX_PACKS = 4
+_NO_SAFETY = "This is no safety system. A cell can fail with no warning in its log."
 _MAX_NAMES = 4  # in the banner
 _NOT_TRUSTED = "not trusted"
 
 
 def article(name: str, model: Model, results: Sequence[Any], given: Mapping[str, Any]) -> Article:
-    """Each result has a `subject`, its `notes`, a table of `estimates` or None, and `curves`."""
+    """Each result has a `subject` and `notes`, and may have `estimates`, `curves` and `cells`."""
     target, intervals, (source, named) = model.spec.target, model.intervals, _named(results)
     scored = [(subject, r) for subject, r in named if r.estimates is not None]
     scored.sort(key=lambda pair: target.rank(pair[1].estimates))
@@ -49,7 +52,7 @@ def article(name: str, model: Model, results: Sequence[Any], given: Mapping[str,
     remarks = Section("Notes on the data", nothing, tables=notes)
     sections = [remarks, *sections] if banner else [*sections, remarks]
     facts.append((remarks.title, str(len(notes[0].rows) if notes else 0)))
-    sections.append(_about(model, given))
+    sections = [*_findings(scored), *sections, *_cells(scored), _about(model, given)]
     return Article(f"{target.label} estimates", lead + band, facts, sections, banner)
 
 
@@ -101,6 +104,25 @@ def _plots(scored: Sequence[tuple[str, Any]], target: Target, level: str) -> Sec
     legend |= ({level: plots.INTERVAL_COLOUR} if level else {}) | marks
     text = [f"The plots show the first {_MAX_PLOTS} of {len(scored)}."] * (len(scored) > _MAX_PLOTS)
     return Section(target.label, text, list(legend.items()), pictures)
+
+
+def _findings(scored: Sequence[tuple[str, Any]]) -> list[Section]:
+    packs = [(subject, r.cells) for subject, r in scored if r.cells]
+    lines = [f"{name}: " * (len(packs) > 1) + text for name, c in packs for text in c.findings]
+    return [Section("Findings", [*lines, _NO_SAFETY])] if packs else []
+
+
+def _cells(scored: Sequence[tuple[str, Any]]) -> Iterator[Section]:
+    for subject, result in [pair for pair in scored if pair[1].cells][:_MAX_PACKS]:
+        figures, table = result.cells.figures(result.curves), result.cells.table
+        shown = [name for name in table if not re.search("_(lower|upper)_", name)]
+        rows = table[shown].map(lambda v: f"{v:z.4g}" if isinstance(v, float) else str(v))
+        headings = [name.replace("_", " ") for name in shown]
+        yield Section(
+            f"The cells of {subject}",
+            pictures=[Picture.from_figure(k, figure, wide=True) for k, figure in figures.items()],
+            tables=[Table(headings, rows.to_numpy().tolist(), folded="Every cell")],
+        )
 
 
 def _about(model: Model, given: Mapping[str, Any]) -> Section:

@@ -18,7 +18,7 @@ from batlight.export.c.values import Stored, Value
 from batlight.export.tracing import Origin, quietly
 
 # Up to this size, each line of Python gets its own statement. Larger values are not kept apart.
-_MAX_NAMED_SIZE = 512
+_MAX_NAMED_SIZE = 64
 _READABLE_AS_THEY_ARE = (
     torch.ops.aten.addcmul.default,
     torch.ops.aten.addcdiv.default,

@@ -70,6 +70,9 @@ static void multiply(float *result, const float *matrix, const float *vector, in
 /* An index as Python takes it, but never outside of the table. */
 static inline int position(float index, int size)
 {
+    if (index >= 0.0f && index < (float)size) {
+        return (int)index;
+    }
     const float wrapped = index < 0.0f ? index + (float)size : index;
     return wrapped >= (float)size ? size - 1 : wrapped > 0.0f ? (int)wrapped : 0;
 }

@@ -201,7 +201,7 @@ class Operators:
         else:
             matrix = self._body.store(self.value(right, False))
             columns = matrix.seen_as(matrix.layout.mT)
-        if isinstance(right, Known) and _is_array(columns) and _is_array(rows, vector=True):
+        if _is_array(columns) and _is_array(rows, vector=True):
             product = self._body.new(tuple(self._result.shape), False)
             operands = (f"&{v.at(['0'] * len(v.shape))}" for v in (columns, rows))
             sizes = map(str, columns.shape)

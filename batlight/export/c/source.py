@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from batlight.errors import BatlightError
+from batlight.export.c.body import Body
 from batlight.export.c.constants import Constants
 from batlight.export.c.function import translate
 from batlight.export.c.values import Stored, comment, identifier, literal
@@ -18,7 +19,7 @@ from batlight.nn import Model
 
 _HERE = Path(__file__).parent
 _RESERVED = ("_INPUTS", "_PERIOD_S", "_CALLS_PER_RUN", "_MODEL_H", "_MAX_GAP_S", "_SAVED_BYTES")
-_ARRAYS = ("inputs", "channels", "conditions", "latest")  # also if they hold one number
+_ARRAYS = ("inputs", "channels", "conditions", "sample", "latest")  # also if they hold one number
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(_HERE),
     trim_blocks=True,
@@ -65,9 +66,23 @@ class Translator:
         self.scratch_bytes = max(self.scratch_bytes, body.scratch_bytes)
         mentioned = _names_in(lines)
         lines[:0] = [f"(void){key};" for key in inputs if key not in mentioned]
-        parameters = [f"{self._prefix}_state *state"] if read_state or written_state else []
+        state = f"{'' if written_state else 'const '}{self._prefix}_state *state"
+        parameters = [state] if read_state or written_state else []
         parameters += [f"const float *{v.name}" if v.is_array else f"float {v.name}" for v in given]
         parameters += [f"float *{key}" for key in outputs]
+        self._define(name, parameters, lines)
+
+    def add_assignments(self, name: str, values: Mapping[str, Tensor]) -> None:
+        """A function that sets these parts of the state."""
+        body = Body()
+        for (key, tensor), place in zip(values.items(), in_state(values).values(), strict=True):
+            if tensor.any():
+                body.assign(place, self._constants.value(tensor.detach(), place.wide, key))
+            else:
+                body.call(place, f"memset(&{place.name}, 0, sizeof {place.name});")
+        self._define(name, [f"{self._prefix}_state *state"], body.lines() or ["(void)state;"])
+
+    def _define(self, name: str, parameters: Sequence[str], lines: Sequence[str]) -> None:
         indented = "\n".join(f"    {line}".rstrip() for line in lines)
         self._functions.append(f"static void {name}({', '.join(parameters)})\n{{\n{indented}\n}}")
 

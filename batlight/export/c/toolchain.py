@@ -58,6 +58,13 @@ def run_on_host(
 
     A stream has a result after each row. Another model has one after each of the rows `ends`.
     """
+    return run_with_cells(folder, prefix, drive, flags, ends)[:2]
+
+
+def run_with_cells(
+    folder: Path, prefix: str, drive: Drive, flags: Sequence[str] = (), ends: Any = None
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """`run_on_host`, and for a pack the numbers of its cells at the end."""
     due = np.zeros(len(drive.samples), bool)
     due[slice(None) if ends is None else ends] = True
     rows = np.column_stack([due, drive.elapsed_s, drive.samples])
@@ -68,7 +75,8 @@ def run_on_host(
         _run([*host_compiler(), *C99, *flags, *sources, "-lm", "-o", "filter"], work)
         _run([Path(work, "filter"), "in", "out"], work)
         written = np.fromfile(Path(work, "out"), np.float32)
-    return written[1:].reshape(due.sum(), -1), int(written[0])
+    results, cells = np.split(written[2:], [len(written) - 2 - int(written[1])])
+    return results.reshape(due.sum(), -1), int(written[0]), cells
 
 
 def memory(folder: Path, prefix: str, source: Translator, state_bytes: int) -> dict[str, Any]:

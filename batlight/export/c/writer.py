@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from batlight.data import Firmware
+from batlight.data import Cause, Firmware
 from batlight.data.guard import MAX_HASTE
 from batlight.data.trust import hasty_status, stream_causes
 from batlight.export.c import toolchain
@@ -21,10 +21,10 @@ from batlight.export.c.values import Stored
 from batlight.export.check_data import SHOWN, Drive, compare
 from batlight.export.resampler import TracedResampler
 from batlight.export.sample_status import sample_causes
-from batlight.export.step import BLOCK_VERSION, NetworkStep, OneSample, in_service
+from batlight.export.step import BLOCK_VERSION, NetworkStep, OneSample, PerCell, in_service
 from batlight.io import TIME
 from batlight.io.writing import write_table
-from batlight.nn import Model
+from batlight.nn import FINDING, Model
 
 _SAVED_FRAME_BYTES = 12  # version, model and checksum
 
@@ -41,6 +41,12 @@ class _Block(NamedTuple):
         sizes = {name: state[name].size_bytes for name in parts}
         about = f"{identity} {list(sizes.items())}"
         return cls(parts, _SAVED_FRAME_BYTES + sum(sizes.values()), zlib.crc32(about.encode()))
+
+
+class _Pack(NamedTuple):
+    cells: int
+    columns: list[str]  # FINDING is the last
+    findings: dict[str, Cause]  # by the name of each one's bit
 
 
 class _ResultsAsVector(nn.Module):
@@ -66,14 +72,15 @@ class CWriter:
     def write_stream(self, resampler: TracedResampler, drive: Drive) -> dict[str, Any]:
         model, network = self.model, NetworkStep(self.model)
         state = self._translate_stream(resampler, network)
-        versions = range(1, BLOCK_VERSION + 1) if model.outlasts_gaps else []
+        versions = range(1, BLOCK_VERSION + 1) if network.saved(BLOCK_VERSION) else []
         battery = "" if resampler.to_model is None else f" {resampler.to_model.tolist()}"
         identity = model.fingerprint() + battery
         blocks = [
             _Block.of(identity, resampler.lasting + network.saved(n), state) for n in versions
         ]
         saved_bytes = max((block.size for block in blocks), default=0)
-        expected = drive.estimates(model, network.columns)
+        expected, cells = drive.results(model, network.columns)
+        pack = self._translate_cells(network) if cells.size else None
         clipping = ["at_least", "at_most"] if model.spec.target.limits else []
         self._write_sources(
             "stream",
@@ -85,6 +92,8 @@ class CWriter:
             resampler=resampler,
             outputs=network.names,
             fields=state,
+            pack=pack,
+            starts_at_zero=not any(first.any() for first in network.renewed(cold=True).values()),
             saved=blocks,
             saved_bytes=saved_bytes,
             samples=drive.samples[:SHOWN].tolist(),
@@ -96,25 +105,42 @@ class CWriter:
             vectors["elapsed_s"] = drive.elapsed_s
         original = drive.estimates(self.original, network.columns)[:, 0] if self.int8 else None
         wanted = pd.DataFrame(expected, columns=network.columns)
-        facts = self._check(drive, None, vectors, wanted, network.further, original)
+        facts = self._check(drive, None, vectors, wanted, network.further, original, cells)
+        facts |= (
+            {"cell_outputs": pack.columns, "finding_bits": dict(pack.findings.values())}
+            if pack
+            else {}
+        )
         facts["memory"] |= {"saved_bytes": saved_bytes} if blocks else {}
         return facts
 
     def _translate_stream(
         self, resampler: TracedResampler, network: NetworkStep
     ) -> dict[str, Stored]:
-        """Add the two functions of a stream, and give the fields of their state."""
+        """Add the functions of a stream, and give the fields of their state."""
         sampling, learned = resampler.initial_state(), network.initial_state()
         learned = dict(zip(unique_names(learned, sampling), learned.values(), strict=True))
         latest = {"latest": torch.zeros(len(network.names))}
         given = {"inputs": torch.zeros(len(resampler.names))}
         given |= {name: torch.zeros(1) for name in ("elapsed_s", "again", "estimate")}
         outputs = resampler(*given.values(), *sampling.values())
-        taken = dict(zip(resampler.OUTPUTS, outputs, strict=False))
-        passed = {name: taken[name] for name in resampler.OUTPUTS[:-1]}
+        taken = dict(zip(resampler.outputs, outputs, strict=False))
+        passed = {name: taken[name] for name in resampler.outputs[:-2]}
         self.translator.add_function("take_sample", resampler, given, sampling, taken, sampling)
         self.translator.add_function("run_network", network, passed, learned, {}, latest | learned)
+        names = dict(zip(network.initial_state(), learned, strict=True))
+        for function, cold in (("start_cold", True), ("start_after_gap", False)):
+            values = {names[name]: first for name, first in network.renewed(cold).items()}
+            self.translator.add_assignments(function, values)
         return in_state(sampling | latest | learned)
+
+    def _translate_cells(self, network: NetworkStep) -> _Pack:
+        assert network.extension is not None
+        module, state = PerCell(network.extension), network.initial_state()
+        read = {name: state[name] for name in network.parts_of()}
+        self.translator.add_function("find_cells", module, {}, read, module.columns, {})
+        findings = {f"{self.prefix}_{k.name}".upper(): k for k in network.extension.findings}
+        return _Pack(len(module.columns[FINDING]), list(module.columns), findings)
 
     def write_samples(self, firmware: Firmware, data: pd.DataFrame | None) -> dict[str, Any]:
         """C reads the whole log, and is compared with Python at the last row of each sample."""
@@ -172,11 +198,15 @@ class CWriter:
         wanted: pd.DataFrame,
         further: int,
         original: np.ndarray | None,
+        cells: np.ndarray | None = None,
     ) -> dict[str, Any]:
         """Write the test vectors, and run C on them. `original` is the estimate before rounding."""
         write_table(vectors.join(wanted.add_prefix("expected_")), self.folder / "test_vectors.csv")
-        actual, state_bytes = toolchain.run_on_host(self.folder, self.prefix, drive, ends=ends)
+        ran = toolchain.run_with_cells(self.folder, self.prefix, drive, ends=ends)
+        actual, state_bytes, own_cells = ran
         check = compare(actual, wanted.to_numpy(), further)
+        if cells is not None and cells.size:
+            check["largest_cell_difference"] = compare(own_cells, cells, 0)["largest_difference"]
         if original is not None:
             shifts = np.abs(wanted.to_numpy()[:, 0] - original)
             check["int8_mean_shift"] = float(shifts.mean())

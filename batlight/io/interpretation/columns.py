@@ -10,6 +10,7 @@ import pyarrow as pa
 from batlight.errors import BatlightError, shortlist
 from batlight.io.column_names import Match, candidate_columns, match_roles, unit_in
 from batlight.io.formats.raw import RawColumn, RawTable, decimal_marks
+from batlight.io.interpretation.pack_columns import CellVoltages
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.numbers import is_missing, parse_number, parse_numbers
 from batlight.io.parsing.times import is_date
@@ -48,14 +49,14 @@ class Source:
 
 
 def assign_roles(
-    raw: RawTable, reader: Reader, options: ReadOptions, notes: list[str]
+    raw: RawTable, cells: CellVoltages, reader: Reader, options: ReadOptions, notes: list[str]
 ) -> dict[str, Source]:
     labels = raw.labels
     matches = match_roles(labels, reader.names, options.columns)
     for role in ("voltage", "current", "time"):
         if not matches.keys() & (CLOCKS if role == "time" else {role}):
-            matches[role] = _only_candidate(raw, role, matches)
-            notes.append(f"Took {labels[matches[role].column]!r} for the {role}.")
+            matches[role] = _only_candidate(raw, role, matches, cells)
+            notes.append(f"Took {raw.labels[matches[role].column]!r} for the {role}.")
     if "time" not in matches and "time" not in options.columns and "step_time" in matches:
         taken = {match.column for match in matches.values()}
         totals = [k for k, name in enumerate(labels) if _TOTAL_TIME.search(name) and k not in taken]
@@ -81,10 +82,17 @@ def assign_roles(
     return sources
 
 
-def _only_candidate(raw: RawTable, role: str, matches: Mapping[str, Match]) -> Match:
+def _only_candidate(
+    raw: RawTable, role: str, matches: Mapping[str, Match], cells: CellVoltages
+) -> Match:
     labels, taken = raw.labels, {match.column for match in matches.values()}
     by_unit = [k for k, column in enumerate(raw.columns) if parse_unit(role, column.unit_text)]
     found = [k for k in candidate_columns(labels, role) or by_unit if k not in taken]
+    if role == "voltage" and (cells.each or cells.extremes):
+        found = [k for k in found if labels[k] not in {column.label for column in cells.columns}]
+        if cells.each and not found:
+            raw.columns.append(cells.as_pack_voltage())
+            return Match(len(labels), None)
     if role == "time" and not found:
         found = [k for k, column in enumerate(raw.columns) if Source(column, None).holds_dates()]
     if len(found) == 1:

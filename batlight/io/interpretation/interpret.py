@@ -13,12 +13,13 @@ from batlight.io.formats.raw import RawColumn, RawTable
 from batlight.io.interpretation.clocks import read_clocks, step_seconds
 from batlight.io.interpretation.columns import Source, assign_roles, numbers_of
 from batlight.io.interpretation.order import order_rows
+from batlight.io.interpretation.pack_columns import CellVoltages
 from batlight.io.interpretation.rows import Rows, data_rows
 from batlight.io.interpretation.units import SIGNALS, convert_units
 from batlight.io.options import ReadOptions
 from batlight.io.reader import Reader
 from batlight.io.roles import NAME_BY_ROLE, QUANTITIES
-from batlight.io.table import CYCLE, NAME_BY_LABEL
+from batlight.io.table import CYCLE, NAME_BY_LABEL, cell_number
 
 _MAX_CODES = 20
 
@@ -34,7 +35,8 @@ def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[s
     """The cell table. Adds to `notes` what it did."""
     notes += raw.notes
     _amend(raw, reader, notes)
-    sources = assign_roles(raw, reader, options, notes)
+    cells = CellVoltages.of(raw)
+    sources = assign_roles(raw, cells, reader, options, notes)
     _restore_text_columns(raw, sources)
     clocks = read_clocks(sources, options, notes)
     values = {"time": clocks.times} | ({} if clocks.date_s is None else {"date": clocks.date_s})
@@ -71,7 +73,7 @@ def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[s
         values["step_time"] = rows.of(step_seconds(sources["step_time"], time, options))
     sources = {role: source for role, source in sources.items() if role in values} | {"time": time}
     keeps_sign = values["current"] is as_written
-    return Interpreted(_assemble(rows, sources), sources, rows.origins, keeps_sign)
+    return Interpreted(_assemble(rows, sources, cells), sources, rows.origins, keeps_sign)
 
 
 def _amend(raw: RawTable, reader: Reader, notes: list[str]) -> None:
@@ -105,7 +107,7 @@ def _is_empty(column: RawColumn, row: int) -> bool:
     return isinstance(column.values, np.ndarray) and bool(np.isnan(column.values[row]))
 
 
-def _assemble(rows: Rows, sources: dict[str, Source]) -> pd.DataFrame:
+def _assemble(rows: Rows, sources: dict[str, Source], cells: CellVoltages) -> pd.DataFrame:
     columns = {name: rows.values[role] for role, name in NAME_BY_ROLE.items() if role in sources}
     for number, column in enumerate(rows.raw.columns, 1):
         if not any(column is source.column for source in sources.values()):
@@ -114,4 +116,7 @@ def _assemble(rows: Rows, sources: dict[str, Source]) -> pd.DataFrame:
             if not unnamed or series.replace("", None).notna().any():
                 taken = name in columns or NAME_BY_LABEL.get(name, name) == CYCLE
                 columns[f"{name} (column {number})" if taken else name] = series
+    if not any(map(cell_number, columns)):  # the file's own names stay, as a recipe may use them
+        added = cells.beside(rows.values["voltage"]).items()
+        columns |= {name: rows.of(volt) for name, volt in added if name not in columns}
     return pd.DataFrame(columns, copy=False)

@@ -71,18 +71,18 @@ def one_step(system: System, before: Filter, knots: Tensor) -> Filter:
     mean, covariance, misfit = before
     identity, transition, curves = torch.eye(len(mean)), system.transition, system.curves
     first, others = identity[0], 1 - identity[0]
-    coupled = (covariance * system.coupling).sum(1)
+    coupled = _times(covariance, system.coupling)
     edge = transition * coupled + first * ((system.coupling * coupled).sum() / 2)
     mean = transition * mean + first * ((system.coupling * mean).sum() + system.drive)
-    covariance = (
-        covariance * (transition[:, None] * transition) + identity * system.process_variance
-    )
-    covariance = covariance + (first[:, None] * edge + edge[:, None] * first)
+    top = transition * covariance[0] + edge + first * (edge[0] + system.process_variance[0])
+    inner = covariance[1:, 1:] * (transition[1:, None] * transition[1:])
+    inner = inner + identity[1:, 1:] * system.process_variance[1:]
+    covariance = torch.cat([top[None], torch.cat([top[1:, None], inner], 1)])
 
     expected = ((others * mean + first)[:, None] * curves).sum(0)
-    observation = others * (curves * _weights(mean[0], knots)).sum(1)
+    observation = others * _read(curves.T, mean[0], knots)
     noise = misfit.exp() * (observation * system.noise).square().sum() + system.measured_variance
-    cross, variance = (covariance * observation).sum(1), covariance[0, 0]
+    cross, variance = _times(covariance, observation), covariance[0, 0]
     shift = cross[0] / variance  # what the other states add to the slope, as they go with the first
     unexplained = noise + ((cross * observation).sum() - shift * cross[0]).abs()
 
@@ -103,10 +103,10 @@ def one_step(system: System, before: Filter, knots: Tensor) -> Filter:
 
     centre, reach = mean[0] + move, (2 * scatter + _MIN_REACH**2).sqrt()
     low, high = torch.maximum(centre - reach, knots[0]), torch.minimum(centre + reach, knots[-1])
-    under, at, over = ((expected * _weights(x, knots)).sum() for x in (low, centre, high))
+    under, at, over = (_read(expected, x, knots) for x in (low, centre, high))
     slope = ((over - under) / (high - low)).clamp(min=0)
-    observation = others * (curves * _weights(centre, knots)).sum(1) + first * slope
-    innovation, cross = system.measured - at + slope * move, (covariance * observation).sum(1)
+    observation = others * _read(curves.T, centre, knots) + first * slope
+    innovation, cross = system.measured - at + slope * move, _times(covariance, observation)
     spread = (cross * observation).sum().abs() + noise + ((over + under) / 2 - at).square()
     jump = torch.where(
         innovation.square() > _JUMP_DEVIATIONS**2 * spread, system.jump_variance, 0.0
@@ -115,14 +115,22 @@ def one_step(system: System, before: Filter, knots: Tensor) -> Filter:
     misfit = (misfit + _MISFIT_RATE * (surprise - 1)).relu().clamp(max=_MAX_MISFIT)
     spread = torch.maximum(spread, innovation.square() / _OUTLIER_DEVIATIONS**2)
     inverse = torch.where(jump > 0, 0.0, 1 / spread)
-    covariance = covariance - (cross[:, None] * cross) * inverse + (first[:, None] * first) * jump
+    # Either the measurement takes from the covariance, or the jump adds to it.
+    root = torch.where(jump > 0, first * jump.sqrt(), cross * inverse.sqrt())
+    covariance = covariance + (torch.where(jump > 0, 1.0, -1.0) * root)[:, None] * root
     return Filter(mean + cross * (inverse * innovation), covariance, misfit)
 
 
-def _weights(point: Tensor, knots: Tensor) -> Tensor:
-    """Of each knot, in a linear interpolation."""
-    passed = ((point - knots[:-1]) / (knots[1:] - knots[:-1])).clamp(0, 1)
-    return torch.cat([passed.new_ones(1), passed]) - torch.cat([passed, passed.new_zeros(1)])
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """In the form for which C has a fast loop."""
+    return (vector[None] @ matrix.T)[0]
+
+
+def _read(values: Tensor, point: Tensor, knots: Tensor) -> Tensor:
+    """A linear interpolation. `values` has the knots on its first axis."""
+    piece = (point > knots[1:-1]).float().sum(0, True).long()
+    along = ((point - knots[piece]) / knots.diff()[piece]).clamp(0, 1)
+    return values[piece][0].lerp(values[piece + 1][0], along[0])
 
 
 _compiled: Any = numba.njit(

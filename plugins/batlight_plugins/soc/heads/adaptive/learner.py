@@ -140,7 +140,7 @@ def curves_of(
         unknown[-1] * (hysteresis + 0.005),
         steady * rough * cell.load_size(load),
     ]
-    return torch.cat([torch.stack(curves, -2), ocv_modes.expand(*c_rate.shape, -1, -1)], -2)
+    return torch.stack([*curves, *(mode.expand_as(drop) for mode in ocv_modes)], -2)
 
 
 def _deviations(levels: Levels) -> Tensor:

@@ -1,0 +1,82 @@
+"""The battery in use, where it differs from the cell that a model was made for."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from batlight.io.table import EXTREME_VOLTAGES, VOLTAGE, cell_number, cell_voltage, numeric_columns
+
+BALANCING = "balancing"  # a column that is not zero while the BMS balances any cell
+
+_BALANCING = re.compile(r"(?i)(?!.*(volt|thresh|start|delta|diff|enable|switch)).*(?<!im)balanc")
+_ON = ("on", "true", "yes", "active")
+_PROBE = re.compile(r"((probe|cell)_\d+|max|min)_temperature_celsius")
+_LIVE_CELSIUS = (-40.0, 125.0)  # a dead probe reads an end of its range, or more
+_MAX_CELL_VOLT = 5.0
+_MIN_SERIES = 1.5  # a pack's voltage is at least so many times a cell's
+
+
+@dataclass(frozen=True, kw_only=True)
+class Battery:
+    """What the user and the log say of it.
+
+    Attributes:
+        rated_capacity_ah: None if it is the model's.
+        series: The number of cells whose sum the voltage is.
+        cells: The columns with the voltage of each cell, or of the lowest and the highest one.
+        balancing: The columns that say when cells are balanced.
+    """
+
+    rated_capacity_ah: float | None = None
+    series: int = 1
+    cells: tuple[str, ...] = ()
+    balancing: tuple[str, ...] = ()
+
+    def as_logged(self, table: pd.DataFrame) -> "Battery":
+        """With the cells that the table has, unless its own voltage is that of a single cell."""
+        numbers = {name: number for name in table if (number := cell_number(name))}
+        cells = tuple(sorted(numbers, key=numbers.__getitem__))
+        if len(cells) < 2:
+            cells = EXTREME_VOLTAGES if set(EXTREME_VOLTAGES) <= set(table) else ()
+        if not cells:
+            return self
+        volts = readings_in(table, cells)
+        usual = pd.Series(volts[(volts > 0) & (volts < _MAX_CELL_VOLT)]).median()
+        whole = numeric_columns(table, [], [VOLTAGE]).stack()
+        ratio = whole[whole > 0].median() / usual  # NaN if the table cannot tell
+        if ratio < _MIN_SERIES:
+            return self
+        counted = round(ratio) if cells == EXTREME_VOLTAGES and ratio > 0 else len(cells)
+        flags = tuple(name for name in table if _BALANCING.match(str(name)))
+        series = self.series if self.series > 1 else counted
+        return replace(self, series=series, cells=cells, balancing=flags)
+
+    def fully_wired(self) -> "Battery":
+        """With a sensor on each of its cells in series."""
+        cells = tuple(map(cell_voltage, range(1, self.series + 1)))
+        return replace(self, cells=cells, balancing=(BALANCING,)) if self.series > 1 else self
+
+
+def readings_in(table: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
+    """(rows, columns). A word such as "on" is 1. Other text and a missing column are NaN."""
+    found = table.loc[:, ~table.columns.duplicated()].reindex(columns=list(columns))
+    for name in found.select_dtypes(exclude=["number", "bool"]):
+        on = found[name].astype("str").str.strip().str.lower().isin(_ON)
+        found[name] = pd.to_numeric(found[name].mask(on, "1"), errors="coerce")
+    return found.to_numpy(float, na_value=np.nan)
+
+
+def pack_celsius(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """The median of a pack's live probes in each row, or NaN, and a note on the dead ones."""
+    names = [name for name in table if _PROBE.fullmatch(str(name))]
+    names = [name for name in names if not name.startswith(("max", "min"))] or names
+    celsius = pd.DataFrame(readings_in(table, names), columns=names)
+    dead = (celsius <= _LIVE_CELSIUS[0]) | (celsius >= _LIVE_CELSIUS[1])
+    note = (
+        f"Temperatures of {_LIVE_CELSIUS[0]:g} degC or less, or of {_LIVE_CELSIUS[1]:g} or more, "
+        "are from dead probes. They were set aside."
+    )
+    return celsius.mask(dead).median(axis=1).to_numpy(float), [note] if dead.any(axis=None) else []

@@ -1,0 +1,181 @@
+"""A Kalman filter for how each cell of a pack differs from the mean cell.
+
+All cells feel the same load, so they share one covariance and one gain. A cell then costs only its
+own states. `one_step` defines how they are updated, and serves the exports. `_in_order` does the
+same in loops, for many steps.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+# The states. The first four are in points or percent, and LEAK is for each day.
+SOC, LOSS, LITHIUM, LEAK, OFFSET, BIAS, JOINT, DROP, SLOW = range(STATES := 9)
+CURVE_START, CURVE_POINTS = -10.0, 121  # the electrodes' curves have a value for each point of SOC
+
+_STUCK_VOLT, _MAX_MOVE_VOLT = 0.03, 0.005  # so far the pack must move, in steps of at most this
+_STRAY_VOLT, _STRAY_SHARE = 0.02, 0.3  # the share is of the cell's difference in OCV
+_CATCH_UP = 0.02  # of a stray innovation, which each step takes for a change of the SOC
+_STRAY_RATE = 0.02
+_MAX_SURPRISE = 25.0
+_MIN_SLOPE = 0.002  # in V per point
+
+
+class Shared(NamedTuple):
+    """What each step gives to all cells. Each field is (batch, length, ...)."""
+
+    volt: Tensor  # (cells,): the readings; 0 where one is impossible
+    observation: (
+        Tensor  # (STATES,): what a unit of each adds, the first three act through the curves
+    )
+    gain: Tensor  # (STATES,)
+    days: Tensor  # these are numbers
+    bias_kept: Tensor
+    lever: Tensor  # the SOC's difference for each percent of LOSS
+    places: Tensor  # (2,): where the mean cell is on the curves of its cathode and its anode
+    slides: Tensor  # (2,): how far a point of LITHIUM moves those places
+    ocv: Tensor  # the mean cell's
+    beside: Tensor  # what its voltage has beside that
+    slope: Tensor  # that the gain assumes
+    variance: Tensor  # of the innovation
+    moved: Tensor  # the change of the mean voltage
+    rate: Tensor  # at which `unseen` and `misfit` forget; 0 if no cell has a reading
+
+
+class Differences(NamedTuple):
+    """Each field is (batch, length, cells), and starts at zero."""
+
+    mean: Tensor  # it has the axis of the STATES before that of the cells
+    volt: Tensor  # the last reading
+    unmoved: Tensor  # how far the pack has moved while the reading stood still
+    unseen: Tensor  # the recent share of impossible and stuck readings
+    stray: Tensor  # the share of the last minutes in which it was far from the expected one
+    misfit: Tensor  # the recent mean square of the innovation, over its variance
+
+
+class Common(NamedTuple):
+    """What the cells share. Each field is (batch, length, ...), and starts at zero."""
+
+    covariance: Tensor
+    hours: Tensor  # with readings of the cells
+    days: Tensor  # since the first step
+    balanced_h: Tensor
+    failed: Tensor  # the number of impossible readings
+    doubt: Tensor  # the recent mean of the half width of the mean cell's SOC
+    soc: Tensor  # of the mean cell: the model's, or the voltage's if the model is not trusted
+    volt: Tensor  # these three are those of the last sample
+    c_rate: Tensor
+    balancing: Tensor
+
+
+def on_curve(curve: Tensor, soc: Tensor) -> tuple[Tensor, Tensor]:
+    """An electrode's potential and its slope."""
+    place = (soc - CURVE_START).clamp(0, CURVE_POINTS - 1.001)
+    row, slopes = place.long(), curve.diff()
+    starts = curve[:-1] - slopes * torch.arange(CURVE_POINTS - 1)
+    return starts[row] + place * slopes[row], slopes[row]
+
+
+def follow(shared: Shared, before: Differences, curves: Tensor) -> Differences:
+    """The cells after each step."""
+    if torch.compiler.is_exporting():
+        only, state = ([field[0, 0] for field in fields] for fields in (shared, before))
+        after = one_step(Shared(*only), Differences(*state), curves)
+        return Differences(*(part[None, None] for part in after))
+    steps = shared.days.shape[1]
+    results = [part.new_empty(len(part), steps, *part.shape[2:]) for part in before]
+    for pack in range(len(shared.days)):
+        given = tuple(field[pack].float().contiguous().numpy() for field in shared)
+        carried = tuple(part[pack, 0].double().numpy().copy() for part in before)
+        _in_order(given, curves.numpy(), carried, tuple(part[pack].numpy() for part in results))
+    return Differences(*results)
+
+
+def one_step(step: Shared, old: Differences, curves: Tensor) -> Differences:
+    """Without the axes of batch and length."""
+    rows = list(old.mean.unbind())
+    rows[SOC] = rows[SOC] - step.days * rows[LEAK]
+    rows[BIAS] = step.bias_kept * rows[BIAS]
+    further = torch.where(old.unmoved.abs() > _STUCK_VOLT, 0.0, _limited(step.moved))
+    unmoved = torch.where(step.volt == old.volt, old.unmoved + further, 0.0)
+    seen = ((step.volt > 0) & (unmoved.abs() <= _STUCK_VOLT)).float()
+    apart = rows[SOC] + step.lever * rows[LOSS]
+    cathode, anode = (
+        on_curve(curve, place + apart + slide * rows[LITHIUM])
+        for curve, place, slide in zip(curves, step.places, step.slides, strict=True)
+    )
+    ocv, slope = cathode[0] - anode[0], cathode[1] - anode[1]
+    left = step.volt - sum((step.observation[k] * rows[k] for k in range(OFFSET, STATES)), ocv)
+    innovation = seen * (left - step.beside)
+    limit = _STRAY_VOLT + 4 * step.variance.sqrt() + _STRAY_SHARE * (ocv - step.ocv).abs()
+    taken = torch.minimum(torch.maximum(innovation, -limit), limit)
+    excess, slope = innovation - taken, slope.clamp(min=_MIN_SLOPE)
+    # On a steeper part of the curve than the mean cell's, the shared gain would be too high.
+    scaled = taken * (step.slope.clamp(min=_MIN_SLOPE) / slope).clamp(max=1)
+    rows[SOC] = rows[SOC] + _CATCH_UP * excess / slope
+    surprise = (innovation.square() / step.variance).clamp(max=_MAX_SURPRISE)
+    return Differences(
+        mean=torch.stack([row + gain * scaled for row, gain in zip(rows, step.gain, strict=True)]),
+        volt=step.volt,
+        unmoved=unmoved,
+        unseen=old.unseen + step.rate * (1 - seen - old.unseen),
+        stray=old.stray + _STRAY_RATE * ((excess != 0).float() - old.stray),
+        misfit=old.misfit + step.rate * seen * (surprise - old.misfit),
+    )
+
+
+def _limited(moved: Tensor) -> Tensor:
+    return moved.clamp(-_MAX_MOVE_VOLT, _MAX_MOVE_VOLT)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _in_order(shared: Any, curves: Any, state: Any, results: Any) -> None:
+    volts, observations, gains, days, kept, levers, places, slides = shared[:8]
+    ocvs, besides, slopes, variances, moves, rates = shared[8:]
+    mean, last, unmoved, unseen, stray, misfit = state
+    count = len(last)
+    seen, left, apart, own_slope = np.empty((4, count))
+    for t in range(len(days)):
+        moved = min(max(moves[t], -_MAX_MOVE_VOLT), _MAX_MOVE_VOLT)
+        for i in range(count):
+            mean[SOC, i] -= days[t] * mean[LEAK, i]
+            mean[BIAS, i] *= kept[t]
+            if volts[t, i] != last[i]:
+                unmoved[i] = 0
+            elif abs(unmoved[i]) <= _STUCK_VOLT:
+                unmoved[i] += moved
+            last[i] = volts[t, i]
+            seen[i] = last[i] > 0 and abs(unmoved[i]) <= _STUCK_VOLT
+            soc, ocv, slope = mean[SOC, i] + levers[t] * mean[LOSS, i], 0.0, 0.0
+            for side, sign in enumerate((1, -1)):
+                place = places[t, side] + soc + slides[t, side] * mean[LITHIUM, i]
+                place = min(max(place - CURVE_START, 0.0), CURVE_POINTS - 1.001)
+                row = int(place) if place > 0 else 0
+                rise = curves[side, row + 1] - curves[side, row]
+                ocv += sign * (curves[side, row] + (place - row) * rise)
+                slope += sign * rise
+            left[i], apart[i], own_slope[i] = (
+                last[i] - ocv,
+                abs(ocv - ocvs[t]),
+                max(slope, _MIN_SLOPE),
+            )
+            for k in range(OFFSET, STATES):
+                left[i] -= observations[t, k] * mean[k, i]
+        least = _STRAY_VOLT + 4 * np.sqrt(variances[t])
+        for i in range(count):
+            innovation, limit = seen[i] * (left[i] - besides[t]), least + _STRAY_SHARE * apart[i]
+            taken = min(max(innovation, -limit), limit)
+            scaled = taken * min(max(slopes[t], _MIN_SLOPE) / own_slope[i], 1.0)
+            mean[SOC, i] += _CATCH_UP * (innovation - taken) / own_slope[i]
+            for k in range(STATES):
+                mean[k, i] += gains[t, k] * scaled
+                results[0][t, k, i] = mean[k, i]
+            surprise = min(innovation**2 / variances[t], _MAX_SURPRISE)
+            unseen[i] += rates[t] * (1 - seen[i] - unseen[i])
+            stray[i] += _STRAY_RATE * ((innovation != taken) - stray[i])
+            misfit[i] += rates[t] * seen[i] * (surprise - misfit[i])
+            results[1][t, i], results[2][t, i] = last[i], unmoved[i]
+            results[3][t, i], results[4][t, i], results[5][t, i] = unseen[i], stray[i], misfit[i]
