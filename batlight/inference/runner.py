@@ -13,7 +13,7 @@ from batlight.data import ESTIMATE, SAMPLE, STATUS, TRUSTED, StepSampler
 from batlight.data.battery import readings_in
 from batlight.data.step_resampler import Steps
 from batlight.data.trust import NO_ESTIMATE, hasty_status
-from batlight.nn import Model
+from batlight.nn import CURVES, Model
 from batlight.nn.extended import extension_of
 
 # The bounds depend on these two, which are kept beside the network's outputs.
@@ -88,8 +88,8 @@ class Runner:
             sample = np.hstack([self.merged(raw[ending])[:, 1:], readings])
             batch.context[SAMPLE] = torch.from_numpy(sample[None]).float()
         outputs, self.state = self._network.follow(batch, self.state)
-        if "curves" in outputs:
-            self.curves = outputs.pop("curves")[0].numpy()
+        if CURVES in outputs:
+            self.curves = outputs.pop(CURVES)[0].numpy()
         if (self.steps and steps.begins[0]) or steps.begins[1:].any():
             self.initial = math.nan  # the guess was for the time before the gap
         self.steps = int(numbers[-1]) + 1

@@ -1,6 +1,6 @@
 """The Mamba layer, the slots that plugins fill, and the network that wires them."""
 
-from batlight.nn.extended import FINDING, Cells, Extension
+from batlight.nn.extended import CURVES, FINDING, Cells, Extension
 from batlight.nn.fused import FusedNetwork
 from batlight.nn.mamba import BidirectionalMamba, Mamba
 from batlight.nn.model import Model
@@ -24,4 +24,4 @@ from batlight.nn.slots import (
 __all__ = ["BidirectionalMamba", "Mamba", "PreNormResidual", "Stack"]
 __all__ += ["Embedding", "Encoder", "Fusion", "Head", "Loss", "Spatial"]
 __all__ += ["Layout", "Outputs", "RecurrentEncoder", "RecurrentHead", "State", "Stepper"]
-__all__ += ["FINDING", "Cells", "Extension", "FusedNetwork", "Model", "Network"]
+__all__ += ["CURVES", "FINDING", "Cells", "Extension", "FusedNetwork", "Model", "Network"]

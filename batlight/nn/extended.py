@@ -15,6 +15,7 @@ from batlight.data.trust import GENERAL_CAUSES
 from batlight.nn.model import Model
 from batlight.nn.slots import Outputs, Slot, State
 
+CURVES = "curves"  # an output for each cell: (batch, length, cells)
 FINDING = "finding"  # a column of the cells; as a tensor, it has a bit for each of `findings`
 
 
@@ -35,7 +36,7 @@ class Extension(nn.Module, ABC):
     readings: tuple[str, ...] = ()  # the columns that it reads beside the model's; NaN if missing
     extras: tuple[str, ...] = ()  # its further outputs
     numbers: tuple[str, ...] = ()  # those of them that number a cell; 0 stands for none
-    curves: tuple[str, ...] = ()  # the columns of its output `curves`: (batch, length, columns)
+    curves: tuple[str, ...] = ()  # the columns of its output CURVES
     causes: tuple[Cause, ...] = ()  # the bits of its output STATUS
     findings: tuple[Cause, ...] = ()
 

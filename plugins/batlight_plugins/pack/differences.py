@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# The states. The first four are in points or percent, and LEAK is for each day.
-SOC, LOSS, LITHIUM, LEAK, OFFSET, BIAS, JOINT, DROP, SLOW = range(STATES := 9)
+# The states; `noise.Levels` describes them. The first four are in points or percent.
+SOC, LOSS, LITHIUM, LEAK, OFFSET, JOINT, DROP, SLOW = range(STATES := 8)
 CURVE_START, CURVE_POINTS = -10.0, 121  # the electrodes' curves have a value for each point of SOC
 
 _STUCK_VOLT, _MAX_MOVE_VOLT = 0.03, 0.005  # so far the pack must move, in steps of at most this
@@ -33,7 +33,6 @@ class Shared(NamedTuple):
     )
     gain: Tensor  # (STATES,)
     days: Tensor  # these are numbers
-    bias_kept: Tensor
     lever: Tensor  # the SOC's difference for each percent of LOSS
     places: Tensor  # (2,): where the mean cell is on the curves of its cathode and its anode
     slides: Tensor  # (2,): how far a point of LITHIUM moves those places
@@ -56,19 +55,18 @@ class Differences(NamedTuple):
     misfit: Tensor  # the recent mean square of the innovation, over its variance
 
 
-class Common(NamedTuple):
-    """What the cells share. Each field is (batch, length, ...), and starts at zero."""
+def lever(soc: Any) -> Any:
+    """How far a cell's SOC differs for each percent of capacity that it lacks."""
+    return (soc - 50) / 100
 
-    covariance: Tensor
-    hours: Tensor  # with readings of the cells
-    days: Tensor  # since the first step
-    balanced_h: Tensor
-    failed: Tensor  # the number of impossible readings
-    doubt: Tensor  # the recent mean of the half width of the mean cell's SOC
-    soc: Tensor  # of the mean cell: the model's, or the voltage's if the model is not trusted
-    volt: Tensor  # these three are those of the last sample
-    c_rate: Tensor
-    balancing: Tensor
+
+def centre(values: Tensor, weights: Tensor, scale: float) -> Tensor:
+    """A mean along the last axis that ignores outliers. A median would cost too much in C."""
+    middle = (weights * values).sum(-1, True) / weights.sum(-1, True).clamp(min=1e-6)
+    for _ in range(2):
+        near = weights / (scale**2 + (values - middle).square())
+        middle = (near * values).sum(-1, True) / near.sum(-1, True).clamp(min=1e-6)
+    return middle
 
 
 def on_curve(curve: Tensor, soc: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +96,6 @@ def one_step(step: Shared, old: Differences, curves: Tensor) -> Differences:
     """Without the axes of batch and length."""
     rows = list(old.mean.unbind())
     rows[SOC] = rows[SOC] - step.days * rows[LEAK]
-    rows[BIAS] = step.bias_kept * rows[BIAS]
     further = torch.where(old.unmoved.abs() > _STUCK_VOLT, 0.0, _limited(step.moved))
     unmoved = torch.where(step.volt == old.volt, old.unmoved + further, 0.0)
     seen = ((step.volt > 0) & (unmoved.abs() <= _STUCK_VOLT)).float()
@@ -133,8 +130,8 @@ def _limited(moved: Tensor) -> Tensor:
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _in_order(shared: Any, curves: Any, state: Any, results: Any) -> None:
-    volts, observations, gains, days, kept, levers, places, slides = shared[:8]
-    ocvs, besides, slopes, variances, moves, rates = shared[8:]
+    volts, observations, gains, days, levers, places, slides = shared[:7]
+    ocvs, besides, slopes, variances, moves, rates = shared[7:]
     mean, last, unmoved, unseen, stray, misfit = state
     count = len(last)
     seen, left, apart, own_slope = np.empty((4, count))
@@ -142,7 +139,6 @@ def _in_order(shared: Any, curves: Any, state: Any, results: Any) -> None:
         moved = min(max(moves[t], -_MAX_MOVE_VOLT), _MAX_MOVE_VOLT)
         for i in range(count):
             mean[SOC, i] -= days[t] * mean[LEAK, i]
-            mean[BIAS, i] *= kept[t]
             if volts[t, i] != last[i]:
                 unmoved[i] = 0
             elif abs(unmoved[i]) <= _STUCK_VOLT:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from batlight_plugins.pack.differences import BIAS, LEAK, LITHIUM, LOSS, SOC, STATES
+from batlight_plugins.pack.differences import LEAK, LITHIUM, LOSS, SOC, STATES
 from batlight_plugins.soc.heads.bms.linear_filter import System
 
 
@@ -14,26 +14,27 @@ class Levels(NamedTuple):
 
     # Of the states before the first step, in their order.
     soc: float = 4.0  # at an SOC of 50 %
-    loss: float = 3.0  # of capacity
+    loss: float = 4.0  # of capacity
     lithium: float = 1.0  # lost lithium, beyond its usual share of the loss
-    leak: float = 0.2
+    leak: float = 0.2  # in a day
     offset: float = 0.001  # of the voltage sensor, in V
-    bias: float = 0.0015  # an error of the OCV's difference that changes with the SOC, in V
     joint: float = 0.05  # a resistance that the temperature does not change, in V at 1C
     drop: float = 0.1  # a share of the mean cell's whole drop
     slow: float = 0.01  # the slowest RC pair, in V at 1C
     lithium_share: float = 0.5  # the usual share
-    # How quickly the states change: the first three in a day, the next in a cycle.
+    # How quickly the states change.
     soc_per_day: float = 0.03
     leak_per_day: float = 0.008
     ageing_per_day: float = 0.01  # of each state's level above
-    bias_per_doubt: float = 0.02  # what it gains, in points, by the square of the SOC's half width
-    bias_points: float = 8.0  # the charge in which the bias changes
     balanced_per_hour: float = 2.0  # of the SOC, while cells are balanced
     # The noise of a reading, in V.
     rest_noise: float = 0.002
     load_noise: float = 0.03  # at 1C
     change_noise: float = 0.02  # if the current has just changed by 1C
+    # The curve's slope is as unsure as the SOC. That counts as noise: as a slow state of the
+    # filter, it would shrink every difference.
+    noise_per_doubt: float = 0.6  # in points, for each point of the SOC's half width
+    doubted_noise: float = 3.0  # a factor on that, while the model does not trust its SOC
     surface_points: float = 6.0  # by which a steady 1C shifts the place on the OCV curve
 
 
@@ -47,23 +48,18 @@ def prior() -> Tensor:
     return root @ root.T
 
 
-def system_of(
-    observation: Tensor, noise: Tensor, days: Tensor, points: Tensor, balanced_h: Tensor
-) -> System:
-    """For the shared covariance. `points` is how far the SOC has moved in each step."""
+def system_of(observation: Tensor, variance: Tensor, days: Tensor, balanced_h: Tensor) -> System:
+    """For the shared covariance."""
     unit, zeros = torch.eye(STATES), torch.zeros_like(observation)
-    kept = torch.exp(-points / LEVELS.bias_points)[..., None]
-    ageing = (1 - unit[SOC] - unit[LEAK] - unit[BIAS]) * torch.tensor(LEVELS[:STATES])
-    per_day = LEVELS.soc_per_day * unit[SOC] + LEVELS.leak_per_day * unit[LEAK]
-    per_day = per_day + LEVELS.ageing_per_day * ageing
+    per_day = LEVELS.ageing_per_day * torch.tensor(LEVELS[:STATES]) * (1 - unit[SOC] - unit[LEAK])
+    per_day = per_day + LEVELS.soc_per_day * unit[SOC] + LEVELS.leak_per_day * unit[LEAK]
+    balanced = unit[SOC] * LEVELS.balanced_per_hour**2 * balanced_h[..., None]
     return System(
-        transition=1 + unit[BIAS] * (kept - 1),
+        transition=torch.ones_like(zeros),
         coupling=-unit[LEAK] * days[..., None],
         drive=zeros,
-        process_variance=per_day.square() * days[..., None]
-        + unit[BIAS] * LEVELS.bias**2 * (1 - kept.square())
-        + unit[SOC] * LEVELS.balanced_per_hour**2 * balanced_h[..., None],
+        process_variance=per_day.square() * days[..., None] + balanced,
         observation=observation,
         measured=zeros[..., 0],
-        measured_variance=noise,
+        measured_variance=variance,
     )

@@ -81,7 +81,7 @@ def _findings(table: pd.DataFrame) -> list[str]:
     hidden = [
         fault
         for column, (width, fault) in _TOO_WIDE.items()
-        if np.median(np.ptp(table[list(bounded(column))].to_numpy(), axis=1)) > width
+        if np.median(np.ptp(table[bounded(column)].to_numpy(), axis=1)) > width
     ]
     if hidden:
         lines.append(

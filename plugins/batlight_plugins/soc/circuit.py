@@ -53,6 +53,11 @@ class Followed(NamedTuple):
     doubted: Tensor  # whether the model distrusts its estimate
 
 
+def earlier(values: Tensor, before: Tensor) -> Tensor:
+    """At each step, the value of the step before."""
+    return torch.cat([before, values[:, :-1]], 1)
+
+
 class CircuitFollower(nn.Module):
     """It needs only a model's outputs and its cell model, and so serves every head."""
 
@@ -85,13 +90,13 @@ class CircuitFollower(nn.Module):
         fast, slow = parts[..., 1:4].sum(-1), parts[..., 4:-1].sum(-1)
 
         # Sparse samples of the voltage and of the current are seldom of the same moment.
-        change = c_rate - torch.cat([old.c_rate, c_rate[:, :-1]], 1)
+        change = c_rate - earlier(c_rate, old.c_rate)
         spots = (batch.context[PAUSE_S] / self.period_s).clamp(max=1) * change
         noise = (
             _NOISE_SHARE * fast.abs() + _SPOT_SHARE * self.pulse_volt(soc, celsius) * spots.abs()
         )
         doubted, deviations = outputs[STATUS] > 0, torch.tensor(_DEVIATIONS)
-        corrected = soc - torch.cat([old.soc, soc[:, :-1]], 1) - times.counted
+        corrected = soc - earlier(soc, old.soc) - times.counted
         unknown = torch.where(times.begins | doubted, 1.0, (corrected / _BIAS_POINTS).square())
         first = (times.begins & ~times.wakes).float()
         renewed = torch.stack([unknown, first, first], -1)

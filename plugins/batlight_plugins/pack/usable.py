@@ -1,0 +1,87 @@
+"""All that is known of a pack, and the charge that it can use."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from batlight.nn import State
+from batlight.ops import linear_recurrence
+from batlight_plugins.pack.differences import LOSS, SOC, Differences, lever
+from batlight_plugins.pack.mean_cell import Common
+from batlight_plugins.soc.circuit import Circuit
+
+NORMAL_90 = 1.645
+SOC_PER_DOUBT = 0.04  # the least error of a difference in SOC, as a share of `Common.doubt`
+BALANCED_SOC = 85.0  # a cell's balance is its difference at this SOC
+FIRST_DAYS, PAST_DAYS = 20.0, 180.0
+
+
+class Past(NamedTuple):
+    balance: Tensor  # each cell's mean in the FIRST_DAYS; later it follows within PAST_DAYS
+
+
+class Known(NamedTuple):
+    """The whole state."""
+
+    circuit: Circuit
+    common: Common
+    each: Differences
+    past: Past
+
+    @classmethod
+    def of(cls, state: State, index: Any = ...) -> "Known":
+        kinds = Circuit, Common, Differences, Past
+        pairs = zip(kinds, state, strict=True)
+        return cls._make(kind._make(field[index] for field in part) for kind, part in pairs)
+
+    def socs_and_sizes(self) -> tuple[Tensor, Tensor]:
+        """Each cell's SOC, and its capacity as a share of the mean cell's."""
+        socs = self.circuit.soc[..., None] + _apart(self.each, self.common.soc[..., None])
+        return socs, 100 / (100 + self.each.mean[..., LOSS, :]).clamp(min=50)
+
+    def balance(self) -> Tensor:
+        return _apart(self.each, BALANCED_SOC)
+
+    def variance_at(self, soc: Any) -> Tensor:
+        """The filter's, of a cell's difference in SOC."""
+        covariance, arm = self.common.covariance, lever(soc)
+        cross = 2 * covariance[..., SOC, LOSS] + arm * covariance[..., LOSS, LOSS]
+        return (covariance[..., SOC, SOC] + arm * cross).abs()
+
+
+class Usable(NamedTuple):
+    soc: Tensor
+    half_width: Tensor
+    extras: list[Tensor]  # as `PackExtension.extras` names them
+    socs: Tensor  # of each cell
+
+
+def _apart(each: Differences, soc: Any) -> Tensor:
+    return each.mean[..., SOC, :] + lever(soc) * each.mean[..., LOSS, :]
+
+
+def remembered(days: Tensor, common: Common, each: Differences, old: Past) -> Past:
+    """After steps of so many `days`."""
+    memory = torch.where(common.days < FIRST_DAYS, common.days.clamp(min=1e-6), PAST_DAYS)
+    kept = (1 - days / memory).clamp(min=0)[..., None]
+    return Past(linear_recurrence(kept, (1 - kept) * _apart(each, BALANCED_SOC), old.balance))
+
+
+def usable(known: Known, numbers: Tensor) -> Usable:
+    """The pack can give the least charge that any cell holds, and take the least that any lacks."""
+    circuit, (socs, sizes) = known.circuit, known.socs_and_sizes()
+    held, room = socs * sizes, (100 - socs) * sizes
+    least_held, least_room = held.amin(-1, True), room.amin(-1, True)
+    lowest = torch.where(held == least_held, numbers, 0.0).amax(-1)
+    highest = torch.where(room == least_room, numbers, 0.0).amax(-1)
+    size, least = (least_held + least_room)[..., 0].clamp(min=1), SOC_PER_DOUBT * known.common.doubt
+    at_empty, at_full = (known.variance_at(end) + least.square() for end in (0, 100))
+    # A difference that is not yet known can only take from the capacity.
+    unknown = NORMAL_90 * (at_empty + at_full).sqrt()
+    sohs = circuit.sohs * torch.stack([size, size - unknown, size], -1).clamp(min=0) / 100
+    share = (least_held[..., 0] / size).clamp(0, 1)
+    variance = (1 - share).square() * at_empty + share.square() * at_full
+    half_width = (circuit.half_width.square() + NORMAL_90**2 * variance).sqrt()
+    extras = [*sohs.unbind(-1), socs.amax(-1) - socs.amin(-1), lowest, highest]
+    return Usable(100 * share, half_width, extras, socs)
