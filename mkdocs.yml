@@ -57,8 +57,8 @@ nav:
       - soc/results.md
       - soc/any-cell-results.md
   - Packs:
-      - pack/index.md
-      - pack/results.md
+      - pack/networks.md
+      - pack/network-results.md
   - SOH:
       - soh/index.md
       - soh/discharge.md

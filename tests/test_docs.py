@@ -217,7 +217,7 @@ def test_the_page_on_own_data_runs(cli):
 @pytest.mark.parametrize(
     "recipe",
     code_blocks("recipes.md", "yaml")
-    + code_blocks("pack/index.md", "yaml")
+    + code_blocks("pack/networks.md", "yaml")
     + code_blocks("networks.md", "yaml"),
     ids=len,
 )
