@@ -34,6 +34,7 @@ nav:
   - choose.md
   - Tutorials:
       - tutorials/soc.md
+      - tutorials/pack.md
       - tutorials/soh.md
       - tutorials/life.md
       - tutorials/plugin.md
@@ -57,6 +58,8 @@ nav:
       - soc/results.md
       - soc/any-cell-results.md
   - Packs:
+      - pack/index.md
+      - pack/results.md
       - pack/networks.md
       - pack/network-results.md
   - SOH:

@@ -1,15 +1,15 @@
 """Instructions, RAM and flash of C exports on QEMU's Cortex-M7.
 
-python benchmarks/firmware.py [RUN...]
+python benchmarks/firmware.py [RUN...] [--series N]
 
 Without a run folder, it takes three recipes as they start, scaled on a simulated cell: the costs
 hardly depend on the weights. It needs the tools that examples/cortex_m7/Makefile names. Emulated
 instructions are not cycles on a board.
 """
 
+import argparse
 import json
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -35,10 +35,11 @@ def untrained(recipe: str, path: Path) -> Path:
     return path
 
 
-def measure(model: Path, int8: bool) -> str:
+def measure(model: Path, int8: bool, series: int) -> str:
     with tempfile.TemporaryDirectory() as folder:
         size = 3.0 if model.name.startswith("any-") else None
-        memory = export(model, folder, format="c", int8=int8, rated_capacity_ah=size)["memory"]
+        options = {"int8": int8, "rated_capacity_ah": size, "series": series}
+        memory = export(model, folder, format="c", **options)["memory"]
         command = ["make", "-s", "-f", str(MAKEFILE), f"EXPORT={folder}", "measure"]
         used = json.loads(subprocess.check_output(command))
     ram = used["state_bytes"] + used["stack_bytes"] + memory["static_ram_bytes"]
@@ -47,12 +48,17 @@ def measure(model: Path, int8: bool) -> str:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("runs", nargs="*")
+    parser.add_argument("--series", type=int, default=1, help="the cells of a pack")
+    options = parser.parse_args()
     print("| | Instructions a step, at most | State | RAM with stack | Flash |")
     with tempfile.TemporaryDirectory() as folder:
-        models = {name: Path(name) for name in sys.argv[1:]}
+        models = {name: Path(name) for name in options.runs}
         for name, path in (models or {r: untrained(r, Path(folder, r)) for r in RECIPES}).items():
-            for int8 in (False, True):
-                print(f"| `{name}`{', int8' if int8 else ''} | {measure(path, int8)} |", flush=True)
+            for int8 in (False, True)[: 1 + (options.series == 1)]:
+                figures = measure(path, int8, options.series)
+                print(f"| `{name}`{', int8' if int8 else ''} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -83,6 +83,17 @@ def test_each_tutorial_runs_the_commands_that_come_with_the_examples(
 
 
 @pytest.mark.slow
+def test_the_tutorial_and_the_page_on_packs_run(cli, example_data):
+    shutil.copy(example_data[0] / "pack.csv", ".")
+    _, _, *lines = "".join(code_blocks("tutorials/pack.md", "sh")).splitlines()
+    assert set(lines) < set(example_data[1])
+    run_commands(cli, lines)
+    assert pd.read_csv("pack_soc.csv")["lowest_cell"].iloc[-1] == 3
+    exec(*code_blocks("pack/index.md", "python"), names := {})
+    assert names["cells_now"]["finding"].equals(names["cells"]["finding"])
+
+
+@pytest.mark.slow
 def test_the_examples_serve_the_other_templates_too(cli, example_data):
     shutil.copytree(example_data[0], ".", dirs_exist_ok=True)
     lines = [line for line in example_data[1] if re.search("my_cells_(soh|pressure) ", line)]

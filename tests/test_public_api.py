@@ -109,7 +109,8 @@ def test_the_public_names_and_their_arguments_are_those_on_record():
         ("fit", "--config --run_dir --ckpt_path --init_from --all_folds --intervals.refits"),
         (
             "estimate",
-            "--output --report --capacity --initial --initial-soc --reference --join --force",
+            "--output --report --capacity --initial --initial-soc --reference --join --force "
+            "--cells --series --curves",
         ),
         ("export", "--format --output --data --period --prefix --int8 --force --capacity --series"),
         ("report", "--output --force"),

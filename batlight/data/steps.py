@@ -68,7 +68,8 @@ class StepSampler(Sampler):
     ) -> tuple[pd.DataFrame, list[str]]:
         """With a stand-in and a note, if the table lacks the surface temperature that is needed.
 
-        There is no note if the training data, which had these `ranges`, lacked it too.
+        There is no note if the training data, which had these `ranges`, lacked it too. A pack's
+        probes stand in only for a model that was trained with temperatures.
         """
         if SURFACE_TEMPERATURE not in self.signals:
             return table, []
@@ -76,12 +77,13 @@ class StepSampler(Sampler):
         measured = found.columns[found.notna().any()]
         if SURFACE_TEMPERATURE in measured:
             return table, []
-        celsius, notes = pack_celsius(table)
-        if np.isfinite(celsius).any():
-            notes.insert(0, "The temperature is the median of the pack's probes.")
-        elif AMBIENT_TEMPERATURE in measured:
+        trained_without = ranges and set(ranges[SURFACE_TEMPERATURE]) == {ASSUMED_CELSIUS}
+        celsius, notes = pack_celsius(table if ranges and not trained_without else table[[]])
+        if AMBIENT_TEMPERATURE in measured:
             celsius = found[AMBIENT_TEMPERATURE].to_numpy()
-            notes.append("The surface temperature is missing, so the ambient temperature is used.")
+            notes = ["The surface temperature is missing, so the ambient temperature is used."]
+        elif np.isfinite(celsius).any():
+            notes.insert(0, "The temperature is the median of the pack's probes.")
         else:
             celsius = np.full(len(table), ASSUMED_CELSIUS)
             notes.append(
@@ -93,7 +95,6 @@ class StepSampler(Sampler):
         table = pd.concat(
             [others, pd.Series(celsius, table.index, name=SURFACE_TEMPERATURE)], axis=1
         )
-        trained_without = ranges and set(ranges[SURFACE_TEMPERATURE]) == {ASSUMED_CELSIUS}
         return table, [] if trained_without and (celsius == ASSUMED_CELSIUS).all() else notes
 
     def factors(self, rated_capacity_ah: float | None, series: int) -> np.ndarray:

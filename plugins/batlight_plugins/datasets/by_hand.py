@@ -105,6 +105,13 @@ DMEGC = DatasetSource(
     by_hand="Download it from "
     f"https://github.com/Silencefrog9305/Digital-Twins-for-Battery-Using-CTA-MTL. {_CONVERT}",
 )
+SIM_PACKS = DatasetSource(
+    description="Five simulated packs of 12 cells, with the truth of each cell",
+    citation="Simulated with PyBaMM: Sulzer et al., Journal of Open Research Software 9 (2021) 14",
+    terms="not published",
+    size_mb=4.0,
+    by_hand="It is not published. The manual's page on packs describes how it was simulated.",
+)
 EV_FAULTS = DatasetSource(
     description="Logs of four cars, with the voltage of each cell",
     citation="Nie, Deng et al., Energy 323 (2025) 135754",

@@ -26,4 +26,7 @@ def example_pack(days: int = 14) -> Simulated:
 def write(folder: Path) -> list[str]:
     example_pack().log.to_csv(folder / "pack.csv", index=False)
     outputs = "-o pack_soc.csv --cells cells.csv --report pack.html"
-    return [f"batlight estimate any-nmc pack.csv --capacity {CAPACITY_AH:g} {outputs}"]
+    return [
+        "batlight inspect pack.csv",
+        f"batlight estimate any-nmc pack.csv --capacity {CAPACITY_AH:g} {outputs}",
+    ]
