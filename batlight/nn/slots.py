@@ -103,6 +103,17 @@ class Spatial(Slot):
     def forward(self, tokens: Tensor) -> Tensor:
         """Map (batch, length, cells, width) to (batch, length, `outputs.width`)."""
 
+    def per_cell(self, tokens: Tensor) -> Tensor:
+        """Like `forward`, but keep the cell axis: each cell's token, after it has seen others.
+
+        By default it is the pooled token, plus the cell's difference from the mean token.
+        """
+        if self.outputs.width != self.inputs.width:
+            raise BatlightError(
+                f"{type(self).__name__} changes the width, so it needs its own per_cell."
+            )
+        return tokens + (self.forward(tokens) - tokens.mean(2))[:, :, None]
+
 
 class Encoder(Slot):
     @abstractmethod

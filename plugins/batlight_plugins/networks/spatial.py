@@ -1,4 +1,4 @@
-"""Spatial encoders pool the tokens of the cells of a pack."""
+"""Spatial encoders mix the tokens of the cells of a pack, and pool them."""
 
 import itertools
 import re
@@ -56,13 +56,16 @@ class DepthwiseSpatial(Spatial):
         self.pointwise = nn.Linear(inputs.width, inputs.width)
 
     def forward(self, tokens: Tensor) -> Tensor:
+        return self.per_cell(tokens).mean(2)
+
+    def per_cell(self, tokens: Tensor) -> Tensor:
         reach = len(self.taps) // 2
         padded = torch.cat([*[tokens[:, :, :1]] * reach, tokens, *[tokens[:, :, -1:]] * reach], 2)
         # For so few taps, shifted products beat torch's grouped convolution on a CPU.
         filtered = self.taps[0] * padded[:, :, : self.cells]
         for shift, tap in enumerate(self.taps[1:], 1):
             filtered = filtered.addcmul(tap, padded[:, :, shift : shift + self.cells])
-        return F.silu(self.pointwise(filtered)).mean(2)
+        return F.silu(self.pointwise(filtered))
 
 
 class GraphConvSpatial(Spatial):
@@ -97,9 +100,11 @@ class GraphConvSpatial(Spatial):
         self.linear, self.pooling = nn.Linear(inputs.width, inputs.width), pooling
 
     def forward(self, tokens: Tensor) -> Tensor:
-        mixed = (tokens.mT @ self.mixing.T).mT
-        cells = F.silu(self.linear(mixed))
+        cells = self.per_cell(tokens)
         return cells.mean(2) if self.pooling == "mean" else cells.amax(2)
+
+    def per_cell(self, tokens: Tensor) -> Tensor:
+        return F.silu(self.linear((tokens.mT @ self.mixing.T).mT))
 
 
 def _wired(text: str, cells: int) -> Iterator[tuple[int, int]]:
