@@ -1,3 +1,4 @@
+import importlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,10 +13,10 @@ import batlight
 from batlight import BatlightError, registry
 from batlight.data import INITIAL_SOC, Batch, Pack
 from batlight.io import read_file
-from batlight.nn import Layout, Network
+from batlight.nn import Layout, Network, Spatial
 from batlight_plugins.networks.spatial import DepthwiseSpatial, GraphConvSpatial, SpreadSpatial
 from batlight_plugins.pack.simulated import SimulatedPack
-from tests.helpers import experiment_of, read_json, soc_spec
+from tests.helpers import REPOSITORY, experiment_of, read_json, soc_spec
 from tests.pylontech_files import day_log, write_pylontech
 
 PACK = Pack(cells=4, channels=["v{}", "t{:02}"])
@@ -108,6 +109,65 @@ def test_parallel_groups_touch_the_next_group_alone():
     six = replace(SPEC, pack=Pack(cells=6, channels=["v{}"]))
     linked = GraphConvSpatial(replace(LAYOUT, data=six), "3s2p").mixing > 0
     assert linked.sum(1).tolist() == [4, 4, 6, 6, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "reached"),
+    [
+        ("mean", {}, [0]),
+        ("spread", {}, [0, 1, 2, 3]),
+        ("depthwise", {}, [0, 1]),
+        ("depthwise", {"kernel_size": 1}, [0]),
+        ("graphconv", {}, [0, 1]),
+        ("graphconv", {"topology": [[1, 4]]}, [0, 3]),
+    ],
+)
+def test_per_cell_keeps_the_cells_and_mixes_only_neighbours(name, options, reached):
+    spatial, tokens = plugin("spatial", name, **options)(LAYOUT), torch.randn(2, 5, 4, 3)
+    cells = spatial.per_cell(tokens)
+    assert cells.shape == tokens.shape
+    torch.testing.assert_close(cells.mean(2), spatial(tokens))
+    tokens[:, :, 0] += 1
+    changed = (spatial.per_cell(tokens) - cells).abs().amax((0, 1, 3)) > 1e-5
+    assert changed.nonzero().flatten().tolist() == reached
+
+
+def test_per_cell_of_an_encoder_that_only_pools():
+    class Highest(Spatial):
+        def forward(self, tokens):
+            return tokens.amax(2)[..., : self.outputs.width]
+
+    spatial = Highest(LAYOUT)
+    tokens = torch.tensor([1.0, 2, 3, 6])[:, None].expand(1, 1, 4, 3)
+    assert spatial.per_cell(tokens)[0, 0, :, 0].tolist() == [4, 5, 6, 9]
+    spatial.outputs = replace(LAYOUT, width=1)
+    with pytest.raises(BatlightError, match="Highest changes the width"):
+        spatial.per_cell(tokens)
+
+
+@pytest.fixture
+def neighbours(monkeypatch):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    return importlib.import_module("pack_neighbours")
+
+
+def test_only_a_corrector_with_neighbours_learns_an_error_that_they_show(neighbours):
+    torch.manual_seed(0)
+    features = torch.randn(80, 1, neighbours.CELLS, 3)
+    beside = F.pad(features[..., 2:], (0, 0, 1, 1))
+    truth = features[..., :2] + beside[:, :, 2:] + beside[:, :, :-2]
+    train, val = (neighbours.Packs(features[k], truth[k]) for k in (slice(64), slice(64, None)))
+    estimates = {"filter": val.features[..., :2]}
+    for name in neighbours.SPATIAL:
+        estimates[name] = neighbours.trained(name, train, val, 150, 0)(val.features).detach()
+    means = pd.DataFrame(
+        {k: neighbours.errors(v, val.truth).mean(0).numpy() for k, v in estimates.items()}
+    ).T
+    shares = (means / means.loc["filter"]).mean(axis=1)
+    assert shares[["depthwise", "graphconv"]].max() < 0.7 < 0.9 < shares["no neighbours"]
+    assert neighbours.winners(means) == ["depthwise", "graphconv"]
+    means.loc["graphconv", 1] = means.loc["filter", 1]
+    assert neighbours.winners(means) == ["depthwise"]
 
 
 def test_spread_tells_apart_packs_with_one_mean():
@@ -243,3 +303,18 @@ def test_the_real_pack_gives_five_minute_means(real_data):
     assert len(labels) == pytest.approx(11 * 288, abs=2)
     assert labels.mean() == pytest.approx(logs.filter(like="SoC").mean(axis=1).mean(), abs=0.1)
     assert inputs[:, 0].mean() == pytest.approx(logs.SoC_3.mean(), abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_car_is_tested_after_all_else_and_its_soc_is_no_input(real_data):
+    data = experiment_of(["--config=pack_car", f"--data.root={real_data / 'ev_faults'}"]).datamodule
+    data.setup("fit")
+    train, val, test = (
+        np.concatenate([own.time_s for own in data.stretches(k)]) for k in ("train", "val", "test")
+    )
+    assert max(train.max(), val.max()) < test.min()
+    assert not any(
+        ((own.time_s[0] <= val) & (val <= own.time_s[-1])).any() for own in data.stretches("train")
+    )
+    assert len(data.spec.channels) == 3 + 88
+    assert not [name for name in data.spec.channels if "soc" in name]
