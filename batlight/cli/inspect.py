@@ -34,7 +34,7 @@ def _facts(reading: Reading) -> dict[str, Any]:
         "cells": [name for name in cells if name is not None],
         "cell_voltages": sum(cell_number(name) is not None for name in table),
         "columns": reading.columns,
-        "other_columns": [k for k in table if k not in reading.columns and not cell_number(k)],
+        "other_columns": [k for k in table if k not in reading.columns and cell_number(k) is None],
         "notes": reading.notes,
     }
 

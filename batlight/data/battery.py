@@ -7,15 +7,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from batlight.io.table import EXTREME_VOLTAGES, VOLTAGE, cell_number, cell_voltage, numeric_columns
+from batlight.io.parsing.units import name_key
+from batlight.io.table import (
+    EXTREME_VOLTAGES,
+    TIME,
+    VOLTAGE,
+    cell_number,
+    cell_voltage,
+    numeric_columns,
+    with_names,
+)
 
 BALANCING = "balancing"  # a column that is not zero while the BMS balances any cell
 
-_BALANCING = re.compile(r"(?i)(?!.*(volt|thresh|start|delta|diff|enable|switch)).*(?<!im)balanc")
-_ON = ("on", "true", "yes", "active")
+# It matches a `name_key`, and no setting, counter or voltage of the balancer.
+_BALANCING = re.compile(
+    r"(bms|is|cells?|\d)*balanc(e|er|ed|ing)(active|on|stat(e|us)|flags?|bits|mask|current|m?a|"
+    r"ampere|cells?|\d)*"
+)
+_ON = ("on", "true", "yes", "active", "balancing")
 _PROBE = re.compile(r"((probe|cell)_\d+|max|min)_temperature_celsius")
 _LIVE_CELSIUS = (-40.0, 125.0)  # a dead probe reads an end of its range, or more
 _MAX_CELL_VOLT = 5.0
+_MORE = 1.02  # times the sum of the logged cells: beyond it, the pack has further cells
+_HOLD_S = 600.0
+_SUM_ERROR_VOLT = 0.05  # further from the cells, the pack's voltage lacks one that is missing
 _MIN_SERIES = 1.5  # a pack's voltage is at least so many times a cell's
 
 
@@ -37,7 +53,7 @@ class Battery:
 
     def as_logged(self, table: pd.DataFrame) -> "Battery":
         """With the cells that the table has, unless its own voltage is that of a single cell."""
-        numbers = {name: number for name in table if (number := cell_number(name))}
+        numbers = {name: number for name in table if (number := cell_number(name)) is not None}
         cells = tuple(sorted(numbers, key=numbers.__getitem__))
         if len(cells) < 2:
             cells = EXTREME_VOLTAGES if set(EXTREME_VOLTAGES) <= set(table) else ()
@@ -49,10 +65,32 @@ class Battery:
         ratio = whole[whole > 0].median() / usual  # NaN if the table cannot tell
         if ratio < _MIN_SERIES:
             return self
-        counted = round(ratio) if cells == EXTREME_VOLTAGES and ratio > 0 else len(cells)
-        flags = tuple(name for name in table if _BALANCING.match(str(name)))
+        has_more = ratio > 0 if cells == EXTREME_VOLTAGES else ratio > _MORE * len(cells) + 0.5
+        counted = round(ratio) if has_more else len(cells)
+        flags = tuple(name for name in table if _BALANCING.fullmatch(name_key(str(name))))
         series = self.series if self.series > 1 else counted
         return replace(self, series=series, cells=cells, balancing=flags)
+
+    def filled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A pack's table with a voltage, and with no blanks where its cells are logged in turn.
+
+        For some minutes, such a cell keeps its difference from the pack's mean voltage.
+        """
+        if not self.cells:
+            return table
+        table, volts = with_names(table), pd.DataFrame(readings_in(table, self.cells))
+        known = numeric_columns(table, [TIME], [VOLTAGE]).reindex(columns=[TIME, VOLTAGE])
+        own = {} if VOLTAGE in table else {VOLTAGE: np.nan}
+        if volts.isna().any(axis=None):
+            mean = (known[VOLTAGE] / self.series).where(lambda volt: volt > 0).ffill().fillna(0)
+            median = volts.median(axis=1).where(volts.count(axis=1) > len(self.cells) / 2)
+            mean = mean.mask((median - mean).abs() > _SUM_ERROR_VOLT, median)
+            read_s = volts.mul(0).add(known[TIME], axis=0).ffill()
+            held = volts.sub(mean, axis=0).ffill().add(mean, axis=0)
+            volts = volts.fillna(held.where(read_s.ge(known[TIME] - _HOLD_S, axis=0)))
+            own |= dict(zip(self.cells, volts.to_numpy().T, strict=True))
+        others = table.drop(columns=list(own), errors="ignore")
+        return pd.concat([others, pd.DataFrame(own, table.index)], axis=1) if own else table
 
     def fully_wired(self) -> "Battery":
         """With a sensor on each of its cells in series."""

@@ -22,6 +22,7 @@ from batlight.io.table import (
     SURFACE_TEMPERATURE,
     TIME,
     VOLTAGE,
+    cell_voltage,
     numeric_columns,
     with_names,
 )
@@ -174,7 +175,7 @@ class StepSampler(Sampler):
         cells = fewest if most == fewest else f"{fewest} to {most}"
         return (
             f" {volt:.3g} V may be the voltage of {cells} cells in series. If so, give their "
-            "exact number with --series."
+            f"exact number with --series, or name their voltages {cell_voltage(1)} and so on."
         )
 
     @staticmethod

@@ -68,21 +68,14 @@ def no_cells(network: Model) -> BatlightError:
         )
     return BatlightError(
         f"A table of cells needs the voltage of each cell, in the columns {cell_voltage(1)} and so "
-        "on, and a model of one cell. `batlight inspect` shows the columns of a file."
+        "on, and a model of one cell. If your columns have other names, rename them."
     )
-
-
-def with_voltage(table: pd.DataFrame, battery: Battery) -> pd.DataFrame:
-    """A pack needs no voltage beside those of its cells."""
-    if not battery.cells or VOLTAGE in with_names(table):
-        return table
-    return pd.concat([table, pd.Series(np.nan, table.index, name=VOLTAGE)], axis=1)
 
 
 def _as_trained(sampler: Sampler, table: pd.DataFrame, battery: Battery) -> pd.DataFrame:
     """The table of one cell of the model's size."""
     if battery.series != 1:
-        table = with_voltage(table, battery)
+        table = battery.filled(table)
         volt = numeric_columns(table, [VOLTAGE])[VOLTAGE].to_numpy()
         table = with_names(table).assign(**{VOLTAGE: volt / battery.series})
     if battery.rated_capacity_ah is None:

@@ -17,7 +17,7 @@ from batlight.data.step_resampler import USED
 from batlight.data.trust import NO_SAMPLE, causes_in, without_flags
 from batlight.errors import BatlightError
 from batlight.inference import stream_state
-from batlight.inference.estimation import for_log, no_cells, with_voltage
+from batlight.inference.estimation import for_log, no_cells
 from batlight.inference.runner import ELAPSED_S, FIRST, Runner, status_of
 from batlight.io.table import AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE, TIME, numeric_columns
 from batlight.nn import Model
@@ -130,7 +130,7 @@ class Stream:
                 self._stands_in = True
                 for note in notes:
                     warnings.warn(note, stacklevel=1)
-        return self._runner.raw_samples(with_voltage(table, self._battery))
+        return self._runner.raw_samples(self._battery.filled(table))
 
     def update(self, table: pd.DataFrame) -> np.ndarray:
         """The estimate after each row of a BDF table: what `step` gives, but faster."""

@@ -65,7 +65,7 @@ def _rank(label: str, role: str, names: str) -> tuple[float, Unit | None] | None
         return len(keys), unit
     if label.strip() in ("t", "T") and (label.strip() == "t") != (quantity == "time"):
         return None
-    if role == "cell" and re.fullmatch(r"cell[ _#-]*1", fold(label)):
+    if role == "cell" and re.fullmatch(r"cell[ _#(\[-]*1[)\]]?", fold(label)):
         return None  # the first cell of a pack
     for key, unit_text in spellings(label):
         if key in keys:

@@ -31,7 +31,7 @@ def test_every_data_set_of_a_recipe_is_listed_without_lightning_and_is_in_the_ma
     )
     assert output.endswith("set()\n")
     used = {"nasa", "lg_hg2", "panasonic_18650pf", "drive_cycles"}  # datamodules name these
-    used |= {"tju_raw", "samsung_30t_days", "samsung_30t_tests", "dmegc", "ev_faults"}  # benchmarks
+    used |= {"tju_raw", "samsung_30t_days", "samsung_30t_tests", "dmegc", "sim_packs"}  # benchmarks
     for path in packaged_recipes().values():
         if dataset := read_mapping(path).get("data", {}).get("init_args", {}).get("dataset"):
             used.add(dataset["name"])

@@ -13,6 +13,7 @@ import torch
 import batlight
 from batlight import BatlightError
 from batlight.cell.chemistry import Chemistry
+from batlight.data import Battery
 from batlight.io import CURRENT, SURFACE_TEMPERATURE, TIME, VOLTAGE, cell_voltage
 from batlight_plugins.pack import differences
 from batlight_plugins.pack.differences import STATES, Differences, Shared
@@ -132,6 +133,44 @@ def test_a_cell_that_follows_no_other_makes_the_pack_untrusted():
     assert cells_of(log)["finding"][2] == "sensor"
 
 
+@pytest.mark.parametrize("points", [-10, -25, 15])
+def test_with_a_wrong_curve_a_cell_far_out_of_balance_is_still_no_fault(points):
+    cell = model("lg-hg2-bms").cell
+    units = [Unit(points=(points == -25) * 8 - (points == 15) * 8) for _ in range(6)]
+    units[1] = Unit(points=units[0].points + points)
+    log = simulate_pack(cell, units, 8, np.random.default_rng(0)).log
+    assert findings(cells_of(log, rated_capacity_ah=3)) == {2: "imbalance"}
+
+
+def test_a_cell_that_is_balanced_by_hand_does_not_leak():
+    before, after = (pack_of([Unit(), Unit(points=p), Unit(), Unit()], 10).log for p in (8, 0))
+    log = pd.concat([before[before[TIME] < 5 * 86400], after[after[TIME] >= 5 * 86400]])
+    cells = cells_of(log)
+    assert (findings(cells), abs(cells["soc_difference_percent"][2]) < 1) == ({}, True)
+
+
+def test_cells_that_are_logged_in_turn_are_no_failed_sensors():
+    log = example().log.copy()
+    for number in range(1, 15):
+        log.loc[log.index % 3 != number % 3, cell_voltage(number)] = np.nan
+    assert findings(cells_of(log)) == PLANTED
+
+
+def test_a_log_with_only_some_cells_says_so_and_may_count_from_zero():
+    log = example().log[:300].iloc[:, :13].rename(columns={cell_voltage(9): cell_voltage(0)})
+    assert "9 cells, but the pack has 14" in " ".join(model().estimate_with_notes(log, **SIZE)[1])
+    assert cells_of(log).index.tolist() == list(range(1, 10))
+
+
+def test_with_no_usable_cell_voltage_no_cell_is_called_healthy(cli):
+    log = example().log[:900].copy()
+    log.iloc[300:, 4:] = 65.535
+    log.to_csv("pack.csv", index=False)
+    result = cli("estimate", "any-nmc", "pack.csv", "--capacity=20", "-o", "soc.csv")
+    assert ("cannot be judged" in result.out, "no fault" in result.out) == (True, False)
+    assert "follows the pack's voltage" in result.err
+
+
 def test_a_few_bad_readings_are_counted_and_are_no_finding():
     log = example().log.copy()
     log.loc[::500, cell_voltage(5)] = 65.535
@@ -153,6 +192,13 @@ def test_a_current_from_another_moment_accuses_no_cell():
     log = example().log.copy()
     log[CURRENT] = log[CURRENT].shift(fill_value=0)
     assert findings(cells_of(log)) == PLANTED
+
+
+def test_a_setting_or_a_voltage_of_the_balancer_is_no_balancing():
+    others = ["Unbalance (mV)", "Balance Capacity (Ah)", "Balancing time (s)", "Balancing switch"]
+    own = ["Balancer active", "cell_03_balancing", "Balance current (A)"]
+    log = example().log[:5].assign(**dict.fromkeys(others + own, 1))
+    assert Battery().as_logged(log).balancing == tuple(own)
 
 
 @pytest.mark.parametrize("column", ["balancing", "cell_02_balancing"])
@@ -238,7 +284,7 @@ def test_the_loops_do_what_the_step_of_the_exports_does():
         slides=some(2),
         ocv=0.01 * some(),
         beside=3.7 + 0 * some(),
-        variance=1e-5 * (1 + some()),
+        limit=0.03 + 0.01 * some(),
         **numbers,
     )
     curves = 0.005 * torch.rand(2, differences.CURVE_POINTS).cumsum(1)

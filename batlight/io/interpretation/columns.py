@@ -10,7 +10,7 @@ import pyarrow as pa
 from batlight.errors import BatlightError, shortlist
 from batlight.io.column_names import Match, candidate_columns, match_roles, unit_in
 from batlight.io.formats.raw import RawColumn, RawTable, decimal_marks
-from batlight.io.interpretation.pack_columns import CellVoltages
+from batlight.io.interpretation.pack_columns import CellVoltages, may_be_pack_voltage
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.numbers import is_missing, parse_number, parse_numbers
 from batlight.io.parsing.times import is_date
@@ -90,6 +90,7 @@ def _only_candidate(
     found = [k for k in candidate_columns(labels, role) or by_unit if k not in taken]
     if role == "voltage" and (cells.each or cells.extremes):
         found = [k for k in found if labels[k] not in {column.label for column in cells.columns}]
+        found = [k for k in found if may_be_pack_voltage(raw.columns[k])]
         if cells.each and not found:
             raw.columns.append(cells.as_pack_voltage())
             return Match(len(labels), None)

@@ -12,11 +12,11 @@ from batlight.io.formats.raw import RawColumn, RawTable
 from batlight.io.parsing.units import name_key
 from batlight.io.table import EXTREME_VOLTAGES, cell_voltage
 
-_VOLT, _CELL = "(?:voltages?|volts?|spannung|m?v|u)", "(?:b?cells?|zelle|lipo|cp?)"
+_VOLT, _CELL = "(?:voltages?|volts?|spannung|电压|m?v|u)", "(?:b?cells?|zelle|单体|group|lipo|cp?)"
 # They match a `name_key`. The group is the cell's number, or which extreme it is.
-_NUMBERED = re.compile(rf"(?:{_CELL}|{_VOLT}){{1,3}}(\d{{1,3}}){_VOLT}{{0,2}}")
+_NUMBERED = re.compile(rf"(?:.*(?=cell))??(?:{_CELL}|{_VOLT}){{1,3}}(\d{{1,3}}){_VOLT}{{0,2}}")
 _EXTREME = re.compile(
-    rf"(?=.*{_CELL})(?:{_CELL}|{_VOLT})*(min|max|low|high)(?:imum|est)?(?:{_CELL}|{_VOLT})*"
+    rf"(?=.*{_CELL}|v(?:min|max))(?:{_CELL}|{_VOLT})*(min|max|low|high)(?:imum|est)?(?:{_CELL}|{_VOLT})*"
 )
 _CELL_VOLTS = (1.0, 5.0)
 _MIN_SERIES = 1.5  # a pack's voltage is at least so many times a cell's
@@ -35,7 +35,9 @@ class CellVoltages(NamedTuple):
         extremes: dict[str, RawColumn] = {}
         for column in (c for c in raw.columns if isinstance(c.values, np.ndarray)):
             if found := _NUMBERED.fullmatch(key := name_key(column.label)):
-                families[re.sub(r"\d+", "", key)].setdefault(int(found[1]), column)
+                families[key[: found.start(1)] + key[found.end(1) :]].setdefault(
+                    int(found[1]), column
+                )
             elif found := _EXTREME.fullmatch(key):
                 extremes.setdefault(EXTREME_VOLTAGES[found[1] in ("max", "high")], column)
         family = max((f for f in families.values() if _per_volt(f.values())), key=len, default={})
@@ -44,7 +46,7 @@ class CellVoltages(NamedTuple):
 
     def as_pack_voltage(self) -> RawColumn:
         """Their sum. In place of an impossible reading, it takes the mean of the others."""
-        volts = pd.DataFrame(self._in_use(0))
+        volts = pd.DataFrame(self._in_use(0)).ffill()
         total = volts.where(_possible(volts)).mean(axis=1).to_numpy() * volts.shape[1]
         return RawColumn("the sum of the cells", total.round(6), "V")
 
@@ -58,6 +60,12 @@ class CellVoltages(NamedTuple):
         """Without the last inputs of a BMS, if they have no cell."""
         live = [n for n, volt in enumerate(self.each.values(), 1) if _possible(volt).any()]
         return dict(list(self.each.items())[: max([series, *live])])
+
+
+def may_be_pack_voltage(column: RawColumn) -> bool:
+    """Beside the voltages of cells, and not by its name."""
+    small = isinstance(column.values, np.ndarray) and not (column.values > _CELL_VOLTS[0]).any()
+    return not (small or re.search("delta|diff|avg|average|mean", name_key(column.label)))
 
 
 def _possible(volt: np.ndarray) -> np.ndarray:

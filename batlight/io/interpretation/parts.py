@@ -9,7 +9,7 @@ import pandas as pd
 from batlight.errors import BatlightError
 from batlight.io.formats.raw import RawTable
 from batlight.io.interpretation.interpret import Interpreted
-from batlight.io.table import CELL, TIME
+from batlight.io.table import CELL, TIME, cell_number
 from batlight.notes import note_kind
 
 _IN_PARTS = "The file is long, so it is read in parts. A note on its reading counts in one part."
@@ -36,7 +36,7 @@ class Seams:
         units = {role: (source.label, source.unit) for role, source in part.sources.items()}
         units.pop("date", None)  # one part may leave day and month in doubt
         cells = list(table[CELL].unique()) if CELL in table else []
-        understanding = units, part.keeps_sign, cells
+        understanding = units, part.keeps_sign, cells, list(filter(cell_number, table))
         if len(cells) > 1 or (np.diff(origins) < 0).any():
             raise WholeFileNeededError("It holds several cells, or its rows must be sorted.")
         if raw.repeated_rows:

@@ -1,7 +1,7 @@
 """Each cell's state with its bounds, and its findings."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -47,10 +47,14 @@ _LEAK = Quantity(0.05, 0.003, 0.1, 0.12, 0.05)
 _RESISTANCE = Quantity(0.08, 0.004, 0.1, 0.2, 0.12)  # a share of the mean cell's
 
 _MAX_UNSEEN = 0.03
+_LEAK_DAYS = 30.0  # about so long the filter's leak looks back
 _FAR_LOW_POINTS = 5.0  # a cell that has fallen leaks only if it ends so far under the others
 _BUS_BAR_VOLT = 0.02  # at 1C; the link between two modules may add this to a cell's drop
-# Where the curve's slope is wrong, a cell that is out of balance seems to have another size.
-_SKEW_PER_DOUBT, _MAX_SKEW = 0.013, 5.0
+# Where the curve's slope is wrong, a cell that is out of balance seems to differ in all else too.
+# These errors are shares of its imbalance times `Common.skew`. That of its capacity is 1.
+_SKEWED_SOC, _SKEWED_FALL, _SKEWED_RESISTANCE = 0.15, 0.5, 0.02
+_SKEWED_LOSS = 0.25  # of the loss itself, as a rough curve cannot show how much of it is lithium
+_LOSS_AS_IMBALANCE, _JUMPED = 0.5, 0.3
 _MEAN_RESISTANCE_ERROR = 0.2  # beside the filter's own
 _USUAL_LEAK = 0.06  # in percent a day: what all cells may lose unseen
 
@@ -63,7 +67,7 @@ class Difference(NamedTuple):
     clear: Tensor  # whether it is high enough for a finding
 
     def bounds(self, factor: Tensor | float = 1.0) -> list[Tensor]:
-        return _around(factor * self.value, abs(factor) * self.reach)
+        return _around(factor * self.value, (factor * self.reach).abs())
 
 
 def bounded(column: str) -> list[str]:
@@ -80,23 +84,38 @@ def columns(known: Known, pulse_volt: Tensor, rated_ah: float) -> Outputs:
 
     def compared(values: Tensor, kind: Quantity, variance: Tensor, first: Tensor) -> Difference:
         apart = values - centre(values, sound, kind.spread)
-        variance = each.misfit.clamp(min=1) * variance + unknown * first
+        apart = 2 * apart if len(apart) == 2 else apart  # each is compared with the other
         added = (kind.per_doubt * common.doubt).square() + (kind.share * apart).square()
-        reach = NORMAL_90 * (variance + added).sqrt()
+        reach = NORMAL_90 * (variance + unknown * first + added).sqrt()
         return Difference(apart, reach, (apart > kind.large) & (apart - reach > kind.sure))
 
-    def in_soc(values: Tensor, at: Tensor | float, kind: Quantity = _SOC) -> Difference:
-        return compared(values, kind, known.variance_at(at), prior[SOC, SOC])
+    def in_soc(
+        values: Tensor, at: Tensor | float, kind: Quantity = _SOC, error: Any = 0
+    ) -> Difference:
+        return compared(values, kind, known.variance_at(at) + error**2, prior[SOC, SOC])
 
-    soc, room = in_soc(socs, common.soc), in_soc((100 - socs) * sizes, 100)
     high, low = (in_soc(sign * known.balance(), BALANCED_SOC) for sign in (1, -1))
-    skew = (_SKEW_PER_DOUBT * common.doubt.square() * soc.value.abs()).clamp(max=_MAX_SKEW)
-    variance = covariance[LOSS, LOSS] + skew.square() / each.misfit.clamp(min=1)
+    middle = in_soc(each.mean[SOC], 50).value
+    skewed = common.skew * torch.maximum(middle.abs(), high.value.abs()) + _JUMPED * each.jumped
+    soc = in_soc(socs, common.soc, error=_SKEWED_SOC * skewed)
+    room = in_soc((100 - socs) * sizes, 100, error=2 * _SKEWED_SOC * skewed)
+    # A wrong slope scales a difference in SOC, but only another capacity can take it to zero.
+    least = (middle * high.value).clamp(min=0) / torch.maximum(
+        middle.abs(), high.value.abs()
+    ).clamp(min=0.01)
+    variance = covariance[LOSS, LOSS] + (common.skew * least + _JUMPED * each.jumped).square()
+    variance = variance + (_SKEWED_LOSS * common.skew * (100 - 100 * sizes)).square()
     loss = compared(100 - 100 * sizes, _LOSS, variance, prior[LOSS, LOSS])
 
+    days = common.days.clamp(0.1, _LEAK_DAYS)
+    leaked = days * compared(each.mean[LEAK], _LEAK, 0 * days, 0 * days).value
+    before = (middle + leaked).abs() + _LOSS_AS_IMBALANCE * loss.value.abs() + each.jumped
+    variance = covariance[LEAK, LEAK] + (_SKEWED_FALL * common.skew * before / days).square()
+    leak = compared(each.mean[LEAK], _LEAK, variance, prior[LEAK, LEAK])
     # A leak may come and go. It then shows in how far the cell has fallen.
-    leak = compared(each.mean[LEAK], _LEAK, covariance[LEAK, LEAK], prior[LEAK, LEAK])
-    fall = in_soc(past.balance - known.balance(), BALANCED_SOC, _FALL)
+    fall = in_soc(
+        past.balance - known.balance(), BALANCED_SOC, _FALL, _SKEWED_SOC * common.skew * before
+    )
     fell = fall.clear & (low.value > _FAR_LOW_POINTS) & ~leak.clear
     days = torch.maximum(common.days / 2, common.days - FIRST_DAYS / 2).clamp(1, PAST_DAYS)
     leaks = [torch.where(fell, *p) for p in zip(fall.bounds(1 / days), leak.bounds(), strict=True)]
@@ -105,7 +124,9 @@ def columns(known: Known, pulse_volt: Tensor, rated_ah: float) -> Outputs:
     usual = pulse_volt * circuit.factors[0]
     shares = each.mean[JOINT] / usual + each.mean[DROP]
     cross = 2 * covariance[JOINT, DROP] + covariance[JOINT, JOINT] / usual
-    variance = (covariance[DROP, DROP] + cross / usual).abs()
+    variance = (covariance[DROP, DROP] + cross / usual).abs() + (
+        _SKEWED_RESISTANCE * skewed
+    ).square()
     resistance = compared(shares, _RESISTANCE, variance, prior[JOINT, JOINT] / usual.square())
     unsure = _MEAN_RESISTANCE_ERROR**2 + circuit.covariance[FAST, FAST] / circuit.factors[0] ** 2
     resistances = _around(1 + shares, _joined(NORMAL_90 * unsure.sqrt(), resistance.reach))
@@ -120,11 +141,12 @@ def columns(known: Known, pulse_volt: Tensor, rated_ah: float) -> Outputs:
         "self_discharge_percent_per_day": [values.clamp(min=0) for values in leaks],
         "balance_ampere_hour": room.bounds(mean_ah / 100),
         "soc_difference_percent": soc.bounds(),
-        "capacity_difference_percent": loss.bounds(-1),
-        "resistance_difference_percent": resistance.bounds(100),
+        "capacity_difference_percent": [values.clamp(min=-100) for values in loss.bounds(-1)],
+        "resistance_difference_percent": [v.clamp(min=-100) for v in resistance.bounds(100)],
     }
     resists = resistance.clear & (resistance.value * usual > _BUS_BAR_VOLT)
-    apart = (high.clear | low.clear) & ~(loss.clear | leak.clear | fell)
+    apart = (low.clear & (soc.value < 0)) | (high.clear & (soc.value > 0) & (len(socs) > 2))
+    apart = apart & ~(loss.clear | leak.clear | fell)
     found = loss.clear, resists, leak.clear | fell, apart
     bits = sum(2**bit * holds.float() for bit, holds in enumerate(found))
     named = (pair for k, values in table.items() for pair in zip(bounded(k), values, strict=True))

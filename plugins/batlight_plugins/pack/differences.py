@@ -17,10 +17,12 @@ SOC, LOSS, LITHIUM, LEAK, OFFSET, JOINT, DROP, SLOW = range(STATES := 8)
 CURVE_START, CURVE_POINTS = -10.0, 121  # the electrodes' curves have a value for each point of SOC
 
 _STUCK_VOLT, _MAX_MOVE_VOLT = 0.03, 0.005  # so far the pack must move, in steps of at most this
-_STRAY_VOLT, _STRAY_SHARE = 0.02, 0.3  # the share is of the cell's difference in OCV
-_CATCH_UP = 0.02  # of a stray innovation, which each step takes for a change of the SOC
+_STRAY_SHARE = 0.3  # of the cell's difference in OCV, which adds to the limit
+_JUMP_DAYS = 7.0
 _STRAY_RATE = 0.02
-_MAX_SURPRISE = 25.0
+# A cell that strays may have been balanced or replaced. Its SOC and its LOSS then catch up.
+_CATCHING_STRAY, _CATCH_UP, _LOSS_WEIGHT = 0.1, 0.05, 5.0
+_FORGETTING = 0.02  # in each step: a stuck reading has misled the filter
 _MIN_SLOPE = 0.002  # in V per point
 
 
@@ -39,9 +41,9 @@ class Shared(NamedTuple):
     ocv: Tensor  # the mean cell's
     beside: Tensor  # what its voltage has beside that
     slope: Tensor  # that the gain assumes
-    variance: Tensor  # of the innovation
+    limit: Tensor  # a larger innovation is stray
     moved: Tensor  # the change of the mean voltage
-    rate: Tensor  # at which `unseen` and `misfit` forget; 0 if no cell has a reading
+    rate: Tensor  # at which `unseen` forgets
 
 
 class Differences(NamedTuple):
@@ -52,7 +54,7 @@ class Differences(NamedTuple):
     unmoved: Tensor  # how far the pack has moved while the reading stood still
     unseen: Tensor  # the recent share of impossible and stuck readings
     stray: Tensor  # the share of the last minutes in which it was far from the expected one
-    misfit: Tensor  # the recent mean square of the innovation, over its variance
+    jumped: Tensor  # the points that it has caught up in the last days
 
 
 def lever(soc: Any) -> Any:
@@ -71,7 +73,7 @@ def centre(values: Tensor, weights: Tensor, scale: float) -> Tensor:
 
 def on_curve(curve: Tensor, soc: Tensor) -> tuple[Tensor, Tensor]:
     """An electrode's potential and its slope."""
-    place = (soc - CURVE_START).clamp(0, CURVE_POINTS - 1.001)
+    place = (soc - CURVE_START).clamp(0.0, CURVE_POINTS - 1.001)
     row, slopes = place.long(), curve.diff()
     starts = curve[:-1] - slopes * torch.arange(CURVE_POINTS - 1)
     return starts[row] + place * slopes[row], slopes[row]
@@ -98,7 +100,8 @@ def one_step(step: Shared, old: Differences, curves: Tensor) -> Differences:
     rows[SOC] = rows[SOC] - step.days * rows[LEAK]
     further = torch.where(old.unmoved.abs() > _STUCK_VOLT, 0.0, _limited(step.moved))
     unmoved = torch.where(step.volt == old.volt, old.unmoved + further, 0.0)
-    seen = ((step.volt > 0) & (unmoved.abs() <= _STUCK_VOLT)).float()
+    stuck = (step.volt > 0) & (unmoved.abs() > _STUCK_VOLT)
+    seen = ((step.volt > 0) & ~stuck).float()
     apart = rows[SOC] + step.lever * rows[LOSS]
     cathode, anode = (
         on_curve(curve, place + apart + slide * rows[LITHIUM])
@@ -107,20 +110,26 @@ def one_step(step: Shared, old: Differences, curves: Tensor) -> Differences:
     ocv, slope = cathode[0] - anode[0], cathode[1] - anode[1]
     left = step.volt - sum((step.observation[k] * rows[k] for k in range(OFFSET, STATES)), ocv)
     innovation = seen * (left - step.beside)
-    limit = _STRAY_VOLT + 4 * step.variance.sqrt() + _STRAY_SHARE * (ocv - step.ocv).abs()
-    taken = torch.minimum(torch.maximum(innovation, -limit), limit)
-    excess, slope = innovation - taken, slope.clamp(min=_MIN_SLOPE)
+    limit = step.limit + _STRAY_SHARE * (ocv - step.ocv).abs()
+    taken, slope = (
+        torch.minimum(torch.maximum(innovation, -limit), limit),
+        slope.clamp(min=_MIN_SLOPE),
+    )
     # On a steeper part of the curve than the mean cell's, the shared gain would be too high.
     scaled = taken * (step.slope.clamp(min=_MIN_SLOPE) / slope).clamp(max=1)
-    rows[SOC] = rows[SOC] + _CATCH_UP * excess / slope
-    surprise = (innovation.square() / step.variance).clamp(max=_MAX_SURPRISE)
+    caught = torch.where(old.stray > _CATCHING_STRAY, _CATCH_UP * innovation / slope, 0.0)
+    share = 1 / (1 + _LOSS_WEIGHT * step.lever**2)
+    rows[SOC] = rows[SOC] + share * caught
+    rows[LOSS] = rows[LOSS] + share * _LOSS_WEIGHT * step.lever * caught
+    kept = torch.where(stuck, 1 - _FORGETTING, 1.0)
+    rows[:OFFSET] = [kept * row for row in rows[:OFFSET]]
     return Differences(
         mean=torch.stack([row + gain * scaled for row, gain in zip(rows, step.gain, strict=True)]),
         volt=step.volt,
         unmoved=unmoved,
         unseen=old.unseen + step.rate * (1 - seen - old.unseen),
-        stray=old.stray + _STRAY_RATE * ((excess != 0).float() - old.stray),
-        misfit=old.misfit + step.rate * seen * (surprise - old.misfit),
+        stray=old.stray + _STRAY_RATE * ((innovation != taken).float() - old.stray),
+        jumped=kept * (old.jumped / (1 + step.days / _JUMP_DAYS) + caught.abs()),
     )
 
 
@@ -131,8 +140,8 @@ def _limited(moved: Tensor) -> Tensor:
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _in_order(shared: Any, curves: Any, state: Any, results: Any) -> None:
     volts, observations, gains, days, levers, places, slides = shared[:7]
-    ocvs, besides, slopes, variances, moves, rates = shared[7:]
-    mean, last, unmoved, unseen, stray, misfit = state
+    ocvs, besides, slopes, limits, moves, rates = shared[7:]
+    mean, last, unmoved, unseen, stray, jumped = state
     count = len(last)
     seen, left, apart, own_slope = np.empty((4, count))
     for t in range(len(days)):
@@ -160,18 +169,23 @@ def _in_order(shared: Any, curves: Any, state: Any, results: Any) -> None:
             )
             for k in range(OFFSET, STATES):
                 left[i] -= observations[t, k] * mean[k, i]
-        least = _STRAY_VOLT + 4 * np.sqrt(variances[t])
         for i in range(count):
-            innovation, limit = seen[i] * (left[i] - besides[t]), least + _STRAY_SHARE * apart[i]
+            innovation, limit = (
+                seen[i] * (left[i] - besides[t]),
+                limits[t] + _STRAY_SHARE * apart[i],
+            )
             taken = min(max(innovation, -limit), limit)
             scaled = taken * min(max(slopes[t], _MIN_SLOPE) / own_slope[i], 1.0)
-            mean[SOC, i] += _CATCH_UP * (innovation - taken) / own_slope[i]
+            caught = _CATCH_UP * innovation / own_slope[i] if stray[i] > _CATCHING_STRAY else 0.0
+            kept = 1 - _FORGETTING if last[i] > 0 and not seen[i] else 1.0
+            share = 1 / (1 + _LOSS_WEIGHT * levers[t] ** 2)
+            mean[SOC, i] += share * caught
+            mean[LOSS, i] += share * _LOSS_WEIGHT * levers[t] * caught
             for k in range(STATES):
-                mean[k, i] += gains[t, k] * scaled
+                mean[k, i] = (kept if k < OFFSET else 1.0) * mean[k, i] + gains[t, k] * scaled
                 results[0][t, k, i] = mean[k, i]
-            surprise = min(innovation**2 / variances[t], _MAX_SURPRISE)
             unseen[i] += rates[t] * (1 - seen[i] - unseen[i])
             stray[i] += _STRAY_RATE * ((innovation != taken) - stray[i])
-            misfit[i] += rates[t] * seen[i] * (surprise - misfit[i])
+            jumped[i] = kept * (jumped[i] / (1 + days[t] / _JUMP_DAYS) + abs(caught))
             results[1][t, i], results[2][t, i] = last[i], unmoved[i]
-            results[3][t, i], results[4][t, i], results[5][t, i] = unseen[i], stray[i], misfit[i]
+            results[3][t, i], results[4][t, i], results[5][t, i] = unseen[i], stray[i], jumped[i]

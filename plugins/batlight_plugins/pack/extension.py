@@ -14,9 +14,10 @@ from batlight_plugins.soc.circuit import CircuitFollower
 from batlight_plugins.soc.target import SOH_COLUMNS
 
 _MAX_CELL_VOLT = 5.0  # a model with a higher OCV is one of a whole pack
-_BELOW_EMPTY_SHARE, _ABOVE_FULL_VOLT = 0.5, 0.6  # a reading beyond these is impossible
+_LEAST_VOLT, _ABOVE_FULL_VOLT = 0.3, 0.6  # a reading beyond these is impossible
 _MAX_C_RATE = 100.0
 _DEAD_CELSIUS = -40.0
+_MOSTLY = 0.5
 _CENTRE_VOLT = 0.05  # a cell that is further from the others counts less in the mean voltage
 
 
@@ -46,11 +47,12 @@ class PackExtension(Extension):
         self.follower, self.battery = CircuitFollower(model), battery
         self.readings, cell = (*battery.cells, *battery.balancing), self.follower.cell
         self.count, self.extremes = len(battery.cells), battery.cells == EXTREME_VOLTAGES
-        self.names = [cell_number(column) or 0 for column in battery.cells]
+        numbers = [cell_number(column) for column in battery.cells]
+        self.names = [0 if n is None else n + (0 in numbers) for n in numbers]
         self.curves = tuple(k.replace("voltage_volt", "soc_percent") for k in battery.cells)
         self.rated_ah = battery.rated_capacity_ah or cell.rated_capacity_ah
         self.signals = model.spec.sampler.signals
-        self.possible = _BELOW_EMPTY_SHARE * cell.ocv(0), cell.ocv(100) + _ABOVE_FULL_VOLT
+        self.possible = _LEAST_VOLT, cell.ocv(100) + _ABOVE_FULL_VOLT
         self.mean_cell = MeanCell(cell, self.follower.period_s, self.extremes)
 
     def _possible(self, readings: Tensor) -> Tensor:
@@ -64,7 +66,7 @@ class PackExtension(Extension):
         columns[0] = torch.where(mean > 0, mean, columns[0])
         if SURFACE_TEMPERATURE in self.signals:
             celsius = columns[place := self.signals.index(SURFACE_TEMPERATURE)]
-            columns[place] = torch.where(celsius == _DEAD_CELSIUS, torch.nan, celsius)
+            columns[place] = torch.where(celsius <= _DEAD_CELSIUS, torch.nan, celsius)
         return torch.cat(columns, -1)
 
     def made_up_readings(self, signals: np.ndarray) -> np.ndarray:
@@ -114,11 +116,20 @@ class PackExtension(Extension):
 
     def per_cell(self, state: State) -> Outputs:
         known = Known.of(state, (0, 0))
-        pulse_volt = self.follower.pulse_volt(known.circuit.soc[None], known.circuit.celsius[None])
+        soc, celsius = known.circuit.soc[None], known.circuit.celsius[None]
+        pulse_volt = self.follower.pulse_volt(
+            self.follower.cell.coefficients(soc, celsius), celsius
+        )
         return cells.columns(known, pulse_volt[0], self.rated_ah)
 
     def cells(self, state: State) -> Cells | None:
-        return None if self.extremes else report.cells_of(self.per_cell(state), self.names)
+        return (
+            None
+            if self.extremes
+            else report.cells_of(
+                self.per_cell(state), self.names, float(Known.of(state).common.doubted)
+            )
+        )
 
     def notes(self, state: State) -> list[str]:
         common, notes = Known.of(state).common, []
@@ -133,13 +144,13 @@ class PackExtension(Extension):
                 f"The log has the voltages of {self.count} cells, but the pack has "
                 f"{self.battery.series}. The estimates leave out the others."
             )
-        if not common.hours:
+        if Known.of(state).each.unseen.amin() > _MOSTLY:
             notes.append(
-                "No cell voltage is possible for this model, so the estimate is that of the mean "
-                "cell. Check that the cell voltages are in volts."
+                "In the last hours, the cell voltages are mostly missing or impossible. So the "
+                "estimate follows the pack's voltage. Check that the cell voltages are in volts."
             )
         if failed := round(float(common.failed)):
-            notes.append(f"Impossible cell voltages set aside: about {failed:,}.")
+            notes.append(f"Missing or impossible cell voltages set aside: about {failed:,}.")
         if balanced_h := float(common.balanced_h):
             notes.append(
                 f"Cells were balanced for {balanced_h:.3g} h of {24 * float(common.days):,.0f}, by "

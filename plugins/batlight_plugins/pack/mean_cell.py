@@ -23,8 +23,13 @@ from batlight_plugins.soc.heads.bms.linear_filter import run_filter
 
 _SLOPE_POINTS = 2.0  # the gain takes the slope over this reach, to each side
 _COARSE = 4  # the voltage is looked up at every such point of the curves
-_MEMORY_H = 10.0  # of the doubt, and of a cell's misfit and its share of failed readings
+_MEMORY_H = 10.0  # of the doubt, and of a cell's share of failed readings
 _MAX_DOUBT = 25.0
+_STRAY_VOLT, _STRAY_DEVIATIONS = 0.015, 3.0
+# How much of a difference in SOC may be taken for another: a sum from the error of the OCV curve,
+# in points, and from the doubt beyond its usual size.
+_SKEWS, _SKEW_PER_POINT, _SKEW_PER_DOUBT, _USUAL_DOUBT = (0.25, 2.5), 0.19, 0.03, 10.0
+_MIDDLE_SOCS = (30.0, 90.0)
 
 
 class Sampled(NamedTuple):
@@ -41,11 +46,13 @@ class Common(NamedTuple):
     """The shared state. Each field is (batch, length, ...), and starts at zero."""
 
     covariance: Tensor
-    hours: Tensor  # with readings of the cells
+    hours: Tensor  # awake
     days: Tensor  # since the first step
     balanced_h: Tensor
     failed: Tensor  # the number of impossible readings
     doubt: Tensor  # the recent mean of the half width of the mean cell's SOC
+    doubted: Tensor  # the recent share of the time in which the model was not trusted
+    skew: Tensor  # the false percent of capacity that a point of imbalance may cause
     soc: Tensor  # of the mean cell: the model's, or the voltage's if the model is not trusted
     volt: Tensor  # these three are those of the last sample
     c_rate: Tensor
@@ -70,6 +77,10 @@ class MeanCell(nn.Module):
         potentials = electrodes(knots, cell.ocv(knots), socs)
         self.register_buffer("potentials", torch.tensor(potentials).float())
         self.register_buffer("prior", noise.prior())
+        middle = (knots[1:] > _MIDDLE_SOCS[0]) & (knots[1:] < _MIDDLE_SOCS[1])
+        slope = np.ptp(cell.ocv(_MIDDLE_SOCS)) / np.ptp(_MIDDLE_SOCS)
+        points = np.median(cell.rest_error.numpy()[..., middle]) / max(slope, 1e-4)
+        self.skew = float(np.clip(_SKEW_PER_POINT * points, *_SKEWS))
 
     def share(self, followed: Followed, sample: Sampled, old: Common) -> tuple[Shared, Common]:
         circuit, levels, pairs = followed.circuit, noise.LEVELS, followed.circuit.states[..., :-2]
@@ -89,7 +100,9 @@ class MeanCell(nn.Module):
         observation = torch.stack([*curved, one, *loads], -1) * (count > 1)[..., None]
 
         doubt = circuit.half_width.clamp(max=_MAX_DOUBT)
-        variance = _variance(followed, sample, old, doubt * slope.abs())
+        error, lost_track = _error(circuit, sample, old), followed.doubted.float()
+        unsure = levels.noise_per_doubt * doubt * (1 + (levels.doubted_noise - 1) * lost_track)
+        variance = sample.repeats * (error + unsure * slope.abs()).square()
         hours = (followed.times.awake_s + followed.times.asleep_s) / 3600
         balancing = torch.maximum(sample.balancing, earlier(sample.balancing, old.balancing))
         system = noise.system_of(observation, variance, hours / 24, hours * balancing)
@@ -97,12 +110,16 @@ class MeanCell(nn.Module):
         covariance = run_filter(system, torch.zeros_like(before[..., 0]), before)[1]
         gain = (covariance * observation[..., None, :]).sum(-1) / variance[..., None]
 
-        read_h, mean_volt = (count > 0) * (self.period_s / 3600), (count > 0) * sample.mean_volt
-        failed = (count > 0) * (sample.volt.shape[-1] - count) / sample.repeats
+        read_h, mean_volt = one * (self.period_s / 3600), (count > 0) * sample.mean_volt
+        failed = (sample.volt.shape[-1] - count) / sample.repeats
+        known = (gain * observation).sum(-1).clamp(0.0, 0.999)
+        deviation = (error.square() + variance * known / (1 - known)).sqrt()
         added = read_h, hours / 24, hours * balancing, failed
         totals = [total + more.cumsum(1) for total, more in zip(old[1:5], added, strict=True)]
         rate = read_h / totals[0].clamp(1e-6, _MEMORY_H)
         doubt = linear_recurrence(1 - rate, rate * doubt, old.doubt)
+        doubted = linear_recurrence(1 - rate, rate * lost_track, old.doubted)
+        skew = self.skew + _SKEW_PER_DOUBT * (doubt - _USUAL_DOUBT).clamp(min=0)
         shared = Shared(
             volt=sample.volt,
             observation=observation,
@@ -114,12 +131,12 @@ class MeanCell(nn.Module):
             ocv=ocv,
             beside=mean_volt - ocv,
             slope=slope,
-            variance=variance / (1 - (gain * observation).sum(-1)).clamp(min=1e-3),
+            limit=_STRAY_VOLT + _STRAY_DEVIATIONS * deviation,
             moved=mean_volt - earlier(mean_volt, old.volt),
             rate=rate,
         )
         last = mean_volt, sample.c_rate, sample.balancing
-        return shared, Common._make([covariance, *totals, doubt, soc, *last])
+        return shared, Common._make([covariance, *totals, doubt, doubted, skew, soc, *last])
 
     def _parts(self, places: Tensor) -> Tensor:
         """What each electrode adds to the OCV."""
@@ -134,11 +151,9 @@ class MeanCell(nn.Module):
         return CURVE_START + _COARSE * passed.clamp(0, 1).sum(-1)
 
 
-def _variance(followed: Followed, sample: Sampled, old: Common, doubt_volt: Tensor) -> Tensor:
+def _error(circuit: Circuit, sample: Sampled, old: Common) -> Tensor:
     """Of a reading. The cells and the current are not sampled together, so a change counts less."""
-    circuit, levels, c_rate = followed.circuit, noise.LEVELS, sample.c_rate
+    levels, c_rate = noise.LEVELS, sample.c_rate
     load = (c_rate.abs() + circuit.states[..., 0].abs()) / 2
     change = (c_rate - earlier(c_rate, old.c_rate)).abs() + (c_rate - circuit.c_rate).abs()
-    doubt_volt = doubt_volt * torch.where(followed.doubted, levels.doubted_noise, 1.0)
-    error = levels.rest_noise + levels.load_noise * load + levels.change_noise * change
-    return sample.repeats * (error + levels.noise_per_doubt * doubt_volt).square()
+    return levels.rest_noise + levels.load_noise * load + levels.change_noise * change

@@ -25,7 +25,7 @@ class Levels(NamedTuple):
     # How quickly the states change.
     soc_per_day: float = 0.03
     leak_per_day: float = 0.008
-    ageing_per_day: float = 0.01  # of each state's level above
+    ageing_per_day: float = 0.03  # of each state's level above
     balanced_per_hour: float = 2.0  # of the SOC, while cells are balanced
     # The noise of a reading, in V.
     rest_noise: float = 0.002

@@ -26,21 +26,24 @@ _SPREADS = {
     _LEAK: "Self-discharge / % a day",
 }
 # With a wider interval than this, a fault of the usual size would not show.
-_TOO_WIDE = {_CAPACITY: (8.0, "low capacity"), _RESISTANCE: (40.0, "high resistance")}
-_TOO_WIDE |= {_LEAK: (0.25, "leak"), _SOC: (4.0, "imbalance")}
+_TOO_WIDE = {_CAPACITY: (12.0, "low_capacity"), _RESISTANCE: (40.0, "high_resistance")}
+_TOO_WIDE |= {_LEAK: (0.3, "self_discharge"), _SOC: (5.0, "imbalance")}
+_SUSPECT_PERCENT = 5.0
+_MAX_DOUBTED = 0.5
 _MAX_NAMED = 4  # cells that are out of balance, and get a sentence each
 _MAP_COLUMNS = 400
 _COLOURS = {"": "#1f5fbf", "imbalance": "#e08a1e"}
 _FAULT_COLOUR = "#c62828"
 
 
-def cells_of(columns: Outputs, numbers: Sequence[int]) -> Cells:
+def cells_of(columns: Outputs, numbers: Sequence[int], doubted: float) -> Cells:
+    """`doubted` is the recent share of the time in which the model was not trusted."""
     table = pd.DataFrame({"cell": numbers} | {k: v.double().numpy() for k, v in columns.items()})
     table[FINDING] = [
         " ".join(name for bit, (name, _) in enumerate(FINDINGS) if int(bits) >> bit & 1)
         for bits in table[FINDING]
     ]
-    return Cells(table, _findings(table), partial(_figures, table))
+    return Cells(table, _findings(table, doubted), partial(_figures, table))
 
 
 def _span(cell: Any, column: str, digits: int = 1, sign: int = 1) -> str:
@@ -52,41 +55,55 @@ def _sentence(cell: Any, finding: str) -> str:
     side, ampere_hours = np.sign(cell[_SOC]), cell["balance_ampere_hour"]
     standing = f"its SOC is {_span(cell, _SOC, 1, side)} points {'above' if side > 0 else 'below'}"
     standing += " a typical cell's"
+    verdict = "This is no fault."
+    if cell[_CAPACITY] < -_SUSPECT_PERCENT:
+        verdict = "It may also have lost capacity: balance it, and look again."
+    digits = 2 if abs(ampere_hours) < 1 else 1
+    balance = _span(cell, "balance_ampere_hour", digits, np.sign(ampere_hours))
     what = {
         "sensor": "has no usable voltage: it is impossible, stuck, or does not follow the other "
         "cells. Check its wire and its channel, and measure the cell by hand",
         "self_discharge": f"leaks: it loses {_span(cell, _LEAK, 2)} % a day more than a typical "
-        f"cell, and {standing}. Balancing will not last. Have the cell checked",
+        f"cell, and {standing}. Balancing will not last. Have the cell checked, unless it was "
+        "drained by balancing that the log does not show",
         "low_capacity": f"has lost capacity: it holds {_span(cell, _CAPACITY, 1, -1)} % less than "
         "a typical cell. Balancing cannot bring that back",
         "high_resistance": f"has a high resistance: {_span(cell, _RESISTANCE, 0)} % more than a "
         "typical cell. Check its joints first",
-        "imbalance": f"is out of balance: {standing}. This is no fault. To fill it together with "
-        f"the others, {'add' if ampere_hours > 0 else 'remove'} {abs(ampere_hours):.2g} Ah",
+        "imbalance": f"is out of balance: {standing}. {verdict} To fill it together with "
+        f"the others, {'add' if ampere_hours > 0 else 'remove'} {balance} Ah",
     }
     return f"Cell {cell['cell']} {what[finding]}."
 
 
-def _findings(table: pd.DataFrame) -> list[str]:
+def _listed(numbers: Any) -> str:
+    return shortlist(list(map(str, numbers)), 20)
+
+
+def _findings(table: pd.DataFrame, doubted: float) -> list[str]:
     def having(finding: str) -> pd.DataFrame:
         return table[table[FINDING].str.contains(finding)]
 
+    if len(having("sensor")) > len(table) / 2:
+        return ["The cells cannot be judged: most of their voltages are missing or impossible."]
     faults = ("self_discharge", "low_capacity", "high_resistance", "sensor")
     lines = [_sentence(cell, name) for name in faults for _, cell in having(name).iterrows()]
+    if doubted > _MAX_DOUBTED:
+        lines.insert(0, "The model does not fit this log, so a fault can be missed. See the notes.")
     lines = lines or [f"The log shows no fault in any of the {len(table)} cells."]
     apart = having("imbalance").sort_values(_SOC, key=abs, ascending=False)
     lines += [_sentence(cell, "imbalance") for _, cell in apart[:_MAX_NAMED].iterrows()]
     if others := sorted(apart["cell"][_MAX_NAMED:]):
-        lines.append(f"Also out of balance: cell {shortlist(list(map(str, others)), 20)}.")
-    hidden = [
-        fault
-        for column, (width, fault) in _TOO_WIDE.items()
-        if np.median(np.ptp(table[bounded(column)].to_numpy(), axis=1)) > width
-    ]
-    if hidden:
+        lines.append(f"Also out of balance: cell {_listed(others)}.")
+    for column, (width, fault) in _TOO_WIDE.items():
+        wide = np.ptp(table[bounded(column)].to_numpy(), axis=1) > width
+        wide &= ~table[FINDING].str.contains(f"{fault}|sensor")
+        names = "most cells" if wide.mean() > 0.5 else f"cell {_listed(table['cell'][wide])}"
+        lines += [f"Not ruled out in {names}: {fault.replace('_', ' ')}."] * bool(wide.any())
+    if lines[-1].startswith("Not ruled out"):
         lines.append(
-            f"This log cannot rule out: {', '.join(hidden)}. That needs more days, changing loads, "
-            "and a wide range of SOC. For LFP, it needs full charges and deep discharges."
+            "To narrow the intervals, log more days with changing loads and a wide range of SOC, "
+            "balance the pack, or use a model from a slow test."
         )
     return lines
 

@@ -16,6 +16,9 @@ SOC_PER_DOUBT = 0.04  # the least error of a difference in SOC, as a share of `C
 BALANCED_SOC = 85.0  # a cell's balance is its difference at this SOC
 FIRST_DAYS, PAST_DAYS = 20.0, 180.0
 
+_LOSSES = (-20.0, 100.0)  # no cell of a pack holds much more than the others
+_SPREAD_SHARE = 0.3  # of the spread times the skew: an error of the limiting cells
+
 
 class Past(NamedTuple):
     balance: Tensor  # each cell's mean in the FIRST_DAYS; later it follows within PAST_DAYS
@@ -31,14 +34,13 @@ class Known(NamedTuple):
 
     @classmethod
     def of(cls, state: State, index: Any = ...) -> "Known":
-        kinds = Circuit, Common, Differences, Past
-        pairs = zip(kinds, state, strict=True)
-        return cls._make(kind._make(field[index] for field in part) for kind, part in pairs)
+        circuit, common, each, past = ([field[index] for field in part] for part in state[:4])
+        return cls(Circuit(*circuit), Common(*common), Differences(*each), Past(*past))
 
     def socs_and_sizes(self) -> tuple[Tensor, Tensor]:
         """Each cell's SOC, and its capacity as a share of the mean cell's."""
         socs = self.circuit.soc[..., None] + _apart(self.each, self.common.soc[..., None])
-        return socs, 100 / (100 + self.each.mean[..., LOSS, :]).clamp(min=50)
+        return socs, 100 / (100 + self.each.mean[..., LOSS, :].clamp(*_LOSSES))
 
     def balance(self) -> Tensor:
         return _apart(self.each, BALANCED_SOC)
@@ -75,13 +77,16 @@ def usable(known: Known, numbers: Tensor) -> Usable:
     least_held, least_room = held.amin(-1, True), room.amin(-1, True)
     lowest = torch.where(held == least_held, numbers, 0.0).amax(-1)
     highest = torch.where(room == least_room, numbers, 0.0).amax(-1)
-    size, least = (least_held + least_room)[..., 0].clamp(min=1), SOC_PER_DOUBT * known.common.doubt
+    size, spread = (least_held + least_room)[..., 0].clamp(min=1), socs.amax(-1) - socs.amin(-1)
+    common = known.common
+    unsure = common.skew.clamp(max=1.5) * spread + known.each.jumped.amax(-1)
+    least = SOC_PER_DOUBT * common.doubt + _SPREAD_SHARE * unsure
     at_empty, at_full = (known.variance_at(end) + least.square() for end in (0, 100))
-    # A difference that is not yet known can only take from the capacity.
     unknown = NORMAL_90 * (at_empty + at_full).sqrt()
-    sohs = circuit.sohs * torch.stack([size, size - unknown, size], -1).clamp(min=0) / 100
+    largest = torch.maximum((size + unknown).clamp(max=100), size)  # a difference never adds to it
+    sohs = circuit.sohs * torch.stack([size, size - unknown, largest], -1).clamp(min=0) / 100
     share = (least_held[..., 0] / size).clamp(0, 1)
     variance = (1 - share).square() * at_empty + share.square() * at_full
     half_width = (circuit.half_width.square() + NORMAL_90**2 * variance).sqrt()
-    extras = [*sohs.unbind(-1), socs.amax(-1) - socs.amin(-1), lowest, highest]
+    extras = [*sohs.unbind(-1), spread, lowest, highest]
     return Usable(100 * share, half_width, extras, socs)

@@ -19,6 +19,7 @@ _DEVIATIONS = (0.05, 0.7, 0.7)
 _DRIFTS = (0.003, 0.02, 0.02)  # while one point of charge flows
 _NOISE_VOLT, _NOISE_SHARE, _SPOT_SHARE = 0.003, 0.1, 1.0  # the shares are of the drop
 _LEAST_FACTOR = 0.1
+_PULSE_S = 10.0
 _BIAS_POINTS = 5.0  # a correction of the SOC by so much renews the bias
 _UNKNOWN_SOH = (100.0, 70.0, 110.0)  # with its bounds, if the model tracks none
 _UNKNOWN_POINTS = 5.0  # half of the SOC's interval, if the model has none
@@ -84,16 +85,16 @@ class CircuitFollower(nn.Module):
         times = timing.with_gaps_as_rests(batch, c_rate, old.started == 0, self.period_s, rated_ah)
         history = History(old.states, old.known)
         history = cell.follow(c_rate, celsius, times.awake_s, times.asleep_s, history)
-        parts = cell.coefficients(soc, celsius) * cell.terms(
-            cell.stack_load(c_rate, celsius, history)
-        )
+        coefficients = cell.coefficients(soc, celsius)
+        parts = coefficients * cell.terms(cell.stack_load(c_rate, celsius, history))
         fast, slow = parts[..., 1:4].sum(-1), parts[..., 4:-1].sum(-1)
 
         # Sparse samples of the voltage and of the current are seldom of the same moment.
         change = c_rate - earlier(c_rate, old.c_rate)
         spots = (batch.context[PAUSE_S] / self.period_s).clamp(max=1) * change
         noise = (
-            _NOISE_SHARE * fast.abs() + _SPOT_SHARE * self.pulse_volt(soc, celsius) * spots.abs()
+            _NOISE_SHARE * fast.abs()
+            + _SPOT_SHARE * self.pulse_volt(coefficients, celsius) * spots.abs()
         )
         doubted, deviations = outputs[STATUS] > 0, torch.tensor(_DEVIATIONS)
         corrected = soc - earlier(soc, old.soc) - times.counted
@@ -120,9 +121,9 @@ class CircuitFollower(nn.Module):
         drop = (circuit.factors * torch.stack([fast, slow], -1)).sum(-1)
         return Followed(circuit, times, drop, doubted)
 
-    def pulse_volt(self, soc: Tensor, celsius: Tensor, seconds: float = 10.0) -> Tensor:
+    def pulse_volt(self, coefficients: Tensor, celsius: Tensor) -> Tensor:
         """The model's drop after a small pulse from rest, for each C."""
-        risen = 1 - torch.exp(-seconds / torch.tensor(self.cell.time_constants_s))
+        risen = 1 - torch.exp(-_PULSE_S / torch.tensor(self.cell.time_constants_s))
         shares = torch.cat([torch.ones(2), risen])
-        drop = (self.cell.coefficients(soc, celsius)[..., 1:-1] * shares).sum(-1)
+        drop = (coefficients[..., 1:-1] * shares).sum(-1)
         return drop * cold_factor(celsius, self.cell.per_kelvin)
