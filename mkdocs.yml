@@ -54,6 +54,7 @@ nav:
       - soc/index.md
       - soc/slow-test.md
       - soc/field.md
+      - soc/limits.md
       - soc/laboratory.md
       - soc/results.md
       - soc/any-cell-results.md

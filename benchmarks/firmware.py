@@ -1,6 +1,6 @@
 """Instructions, RAM and flash of C exports on QEMU's Cortex-M7.
 
-python benchmarks/firmware.py [RUN...] [--series N]
+python benchmarks/firmware.py [RUN...] [--series N] [--voltage-limits LOW HIGH]
 
 Without a run folder, it takes three recipes as they start, scaled on a simulated cell: the costs
 hardly depend on the weights. It needs the tools that examples/cortex_m7/Makefile names. Emulated
@@ -35,15 +35,17 @@ def untrained(recipe: str, path: Path) -> Path:
     return path
 
 
-def measure(model: Path, int8: bool, series: int) -> str:
+def measure(model: Path, int8: bool, series: int, limits: list[float] | None) -> str:
     with tempfile.TemporaryDirectory() as folder:
         size = 3.0 if model.name.startswith("any-") else None
         options = {"int8": int8, "rated_capacity_ah": size, "series": series}
+        options["voltage_limits"] = limits
         memory = export(model, folder, format="c", **options)["memory"]
         command = ["make", "-s", "-f", str(MAKEFILE), f"EXPORT={folder}", "measure"]
         used = json.loads(subprocess.check_output(command))
     ram = used["state_bytes"] + used["stack_bytes"] + memory["static_ram_bytes"]
     figures = used["most_instructions"], used["state_bytes"], ram, memory["flash_bytes"]
+    figures += (used["limits_instructions"],) if limits else ()
     return " | ".join(f"{figure:,}" for figure in figures)
 
 
@@ -51,13 +53,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("runs", nargs="*")
     parser.add_argument("--series", type=int, default=1, help="the cells of a pack")
+    parser.add_argument("--voltage-limits", nargs=2, type=float, help="adds the cost of their call")
     options = parser.parse_args()
     print("| | Instructions a step, at most | State | RAM with stack | Flash |")
     with tempfile.TemporaryDirectory() as folder:
         models = {name: Path(name) for name in options.runs}
         for name, path in (models or {r: untrained(r, Path(folder, r)) for r in RECIPES}).items():
-            for int8 in (False, True)[: 1 + (options.series == 1)]:
-                figures = measure(path, int8, options.series)
+            for int8 in (False, True)[: 1 + (options.series == 1 and not options.voltage_limits)]:
+                figures = measure(path, int8, options.series, options.voltage_limits)
                 print(f"| `{name}`{', int8' if int8 else ''} | {figures} |", flush=True)
 
 

@@ -93,6 +93,12 @@ def test_the_tutorial_and_the_page_on_packs_run(cli, example_data):
     assert names["cells_now"]["finding"].equals(names["cells"]["finding"])
 
 
+def test_the_page_on_limits_runs(cli, example_data):
+    shutil.copy(example_data[0] / "new_day.csv", ".")
+    run_commands(cli, code_blocks("soc/limits.md", "sh")[0].splitlines())
+    assert pd.read_csv("limits.csv")["energy_watt_hour"].between(0, 8).all()
+
+
 @pytest.mark.slow
 def test_the_examples_serve_the_other_templates_too(cli, example_data):
     shutil.copytree(example_data[0], ".", dirs_exist_ok=True)

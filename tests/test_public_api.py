@@ -110,7 +110,7 @@ def test_the_public_names_and_their_arguments_are_those_on_record():
         (
             "estimate",
             "--output --report --capacity --initial --initial-soc --reference --join --force "
-            "--cells --series --curves",
+            "--cells --series --curves --voltage-limits --horizon --max-current",
         ),
         ("export", "--format --output --data --period --prefix --int8 --force --capacity --series"),
         ("report", "--output --force"),

@@ -3,7 +3,14 @@
 from pathlib import Path
 
 from batlight import compat
-from batlight.cli.files import FileParser, expand, merged_warnings, read_options
+from batlight.cli.files import (
+    FileParser,
+    add_limit_flags,
+    expand,
+    limit_options,
+    merged_warnings,
+    read_options,
+)
 from batlight.errors import BatlightError
 from batlight.io.spool import Spool
 from batlight.io.writing import check_destination, write_table
@@ -22,6 +29,7 @@ def run(command: str, arguments: list[str]) -> None:
     add("--capacity", type=float, metavar="AH", help=capacity_help)
     series_help = "the number of cells in series whose sum the voltage is"
     add("--series", type=int, metavar="N", help=series_help)
+    add_limit_flags(parser)
     add("--initial", compat.INITIAL_FLAG, type=float, help="a guess at the value in the first row")
     add("--reference", metavar="COLUMN", help="the reference that a fusion takes as feedback")
     add("--join", action="store_true", help="join the files, as the logs of one cell")
@@ -46,6 +54,7 @@ def run(command: str, arguments: list[str]) -> None:
     given = {"initial": flags.initial, "rated_capacity_ah": flags.capacity}
     given["reference_column"] = flags.reference
     given |= {} if flags.series is None else {"series": flags.series}
+    given |= limit_options(flags)
     unwanted = "file" if flags.join or len(paths) == 1 else []
     with Spool() as estimates, Spool() as curves, Spool() as cells, merged_warnings() as warn:
         for result in estimate_files(saved, paths, options, flags.join, **given):

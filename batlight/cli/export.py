@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from batlight.cli.files import FileParser, read_options, warn
+from batlight.cli.files import FileParser, add_limit_flags, limit_options, read_options, warn
 
 _MAX_INPUTS = 12  # that are all named
 
@@ -21,6 +21,7 @@ def run(command: str, arguments: list[str]) -> None:
     add("--period", type=float, metavar="S", help=period_help)
     add("--capacity", type=float, metavar="AH", help="the rated capacity, if not the model's")
     add("--series", type=int, default=1, metavar="N", help="the number of cells of a pack")
+    add_limit_flags(parser)
     add("--prefix", default="batlight", help="the start of all names in the C code")
     add("--int8", action="store_true", help="store large matrices as bytes, in C")
     add("--force", action="store_true", help="replace files of the same names")
@@ -51,6 +52,7 @@ def run(command: str, arguments: list[str]) -> None:
         overwrite=options.force,
         rated_capacity_ah=options.capacity,
         series=options.series,
+        **limit_options(options),
     )
     for name, text in _summary(facts, options).items():
         print(f"{name:<12}{text}")
@@ -62,6 +64,8 @@ def _summary(facts: dict[str, Any], options: argparse.Namespace) -> dict[str, st
     shown = inputs if len(inputs) <= _MAX_INPUTS else [*inputs[:4], "...", *inputs[-2:]]
     lines["Inputs"] = ", ".join(shown)
     lines["Outputs"] = ", ".join(facts["outputs"])
+    if "limit_outputs" in facts:
+        lines["On request"] = ", ".join(facts["limit_outputs"])
     if "period_s" in facts:
         lines["Inputs"] += f", every {facts['period_s']:g} s"
         if options.period is None and facts["period_s"] > 1:

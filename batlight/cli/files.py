@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn, get_args
+from typing import Any, NoReturn, get_args
 
 from batlight.errors import BatlightError
 from batlight.io.joining import natural_key
@@ -49,6 +49,21 @@ class FileParser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise BatlightError(f"{message}. See {self.prog} --help.")
+
+
+def add_limit_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    limits_help = "of one cell; they add the limits of power, and the energy and the time left"
+    add("--voltage-limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help=limits_help)
+    add("--horizon", type=float, metavar="S", help="how long a current limit holds; by default 10")
+    add("--max-current", type=float, metavar="A", help="no current limit is higher than this")
+
+
+def limit_options(flags: argparse.Namespace) -> dict[str, Any]:
+    """Those that are given, by their names in Python."""
+    given = {"voltage_limits": flags.voltage_limits, "horizon_s": flags.horizon}
+    given["max_current_ampere"] = flags.max_current
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def read_options(flags: argparse.Namespace) -> ReadOptions:

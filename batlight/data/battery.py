@@ -3,10 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from batlight.errors import BatlightError, require_positive
 from batlight.io.parsing.units import name_key
 from batlight.io.table import (
     EXTREME_VOLTAGES,
@@ -18,6 +20,7 @@ from batlight.io.table import (
     with_names,
 )
 
+HORIZON_S = 10.0
 BALANCING = "balancing"  # a column that is not zero while the BMS balances any cell
 
 # It matches a `name_key`, and no setting, counter or voltage of the balancer.
@@ -35,7 +38,7 @@ _SUM_ERROR_VOLT = 0.05  # further from the cells, the pack's voltage lacks one t
 _MIN_SERIES = 1.5  # a pack's voltage is at least so many times a cell's
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Battery:
     """What the user and the log say of it.
 
@@ -44,12 +47,33 @@ class Battery:
         series: The number of cells whose sum the voltage is.
         cells: The columns with the voltage of each cell, or of the lowest and the highest one.
         balancing: The columns that say when cells are balanced.
+        voltage_limits: The lowest and the highest voltage of one cell.
+        horizon_s: For how long a current must keep within those.
+        max_current_ampere: No current limit is higher than this.
     """
 
     rated_capacity_ah: float | None = None
     series: int = 1
+    voltage_limits: tuple[float, float] | None = None
+    horizon_s: float = HORIZON_S
+    max_current_ampere: float | None = None
     cells: tuple[str, ...] = ()
     balancing: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if (limits := self.voltage_limits) is None:
+            if (self.horizon_s, self.max_current_ampere) != (HORIZON_S, None):
+                raise BatlightError("--horizon and --max-current need --voltage-limits LOW HIGH.")
+            return
+        pair = np.shape(limits) == (2,) and all(isinstance(volt, Real) for volt in limits)
+        if not (pair and 0 < limits[0] < limits[1] < np.inf):
+            raise BatlightError(
+                f"--voltage-limits are two voltages of one cell, the lower one first, not {limits}."
+            )
+        object.__setattr__(self, "voltage_limits", (float(limits[0]), float(limits[1])))
+        require_positive(horizon=self.horizon_s)
+        if self.max_current_ampere is not None:
+            require_positive(max_current=self.max_current_ampere)
 
     def as_logged(self, table: pd.DataFrame) -> "Battery":
         """With the cells that the table has, unless its own voltage is that of a single cell."""
@@ -91,6 +115,9 @@ class Battery:
             own |= dict(zip(self.cells, volts.to_numpy().T, strict=True))
         others = table.drop(columns=list(own), errors="ignore")
         return pd.concat([others, pd.DataFrame(own, table.index)], axis=1) if own else table
+
+    def without_limits(self) -> "Battery":
+        return replace(self, voltage_limits=None, horizon_s=HORIZON_S, max_current_ampere=None)
 
     def fully_wired(self) -> "Battery":
         """With a sensor on each of its cells in series."""

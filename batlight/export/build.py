@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from batlight.data import Battery, StepSampler, Target
+from batlight.data.battery import HORIZON_S
 from batlight.data.trust import stream_causes
 from batlight.errors import BatlightError, require_positive
 from batlight.export.c.writer import CWriter
@@ -26,6 +27,7 @@ from batlight.runs.folder import write_json
 
 DEFAULT_PREFIX = "batlight"
 
+_LIMITS_SHARE = 0.01
 _FURTHER_FACTOR = 10  # outputs beside the estimate and its bounds are less stable
 
 
@@ -42,6 +44,9 @@ def export(
     allow: Iterable[type] = (),
     rated_capacity_ah: float | None = None,
     series: int = 1,
+    voltage_limits: tuple[float, float] | None = None,
+    horizon_s: float = HORIZON_S,
+    max_current_ampere: float | None = None,
 ) -> dict[str, Any]:
     """Write the files into the folder `output`, and give what its `model.json` holds.
 
@@ -59,6 +64,7 @@ def export(
         rated_capacity_ah: For a stream, the battery's, if it is not the model's.
         series: For a stream, the number of cells in series. With a cell model, the export then
             takes the voltage of each, and gives what the pack can use.
+        voltage_limits: With `horizon_s` and `max_current_ampere`, as for `estimate`.
     """
     network, output = Checkpoint.read(model).build_network(allow), Path(output)
     if format not in ("c", "onnx"):
@@ -70,8 +76,8 @@ def export(
         raise BatlightError("--capacity and --series are for the export of a model that streams.")
     if isinstance(network.spec.sampler, StepSampler):
         network.spec.sampler.check_size(*size)
-        battery = Battery(rated_capacity_ah=rated_capacity_ah, series=series)
-        network = extended(network, battery.fully_wired())
+    battery = Battery(*size, voltage_limits, horizon_s, max_current_ampere)
+    network = extended(network, battery.fully_wired())
     if output.exists() and not output.is_dir():
         raise BatlightError(f"{output} is a file. Name a folder.")
     with tempfile.TemporaryDirectory() as name, torch.no_grad():
@@ -93,6 +99,9 @@ def export(
             network.require(["export"], "Export")
             facts |= {"inputs": list(spec.channels), "length": spec.length}
             facts |= spec.sampler.describe() | writer.write_batch(batch_for(network, data))
+        if battery.voltage_limits:
+            facts |= {k: getattr(battery, k) for k in ("voltage_limits", "horizon_s")}
+            facts["max_current_ampere"] = max_current_ampere
         if causes := sample_causes(network):
             facts["status_bits"] = dict(causes)
         facts["intervals"] = network.intervals and asdict(network.intervals)
@@ -145,6 +154,11 @@ def _writer(network: Model, folder: Path, format: str, prefix: str, int8: bool) 
 def _require_agreement(check: dict[str, Any], target: Target, made_up: bool) -> None:
     unit, tolerance = target.error_symbol, target.tolerance
     check |= {"tolerance": tolerance, "data": "made up" if made_up else "given", "unit": unit}
+    if not check.get("limits_difference_share", 0) <= _LIMITS_SHARE:
+        raise BatlightError(
+            f"The export's limits differ from PyTorch's by {check['limits_difference_share']:.1%} "
+            f"of their range, where {_LIMITS_SHARE:.0%} is allowed. Nothing was written."
+        )
     further = dict.fromkeys(
         ["largest_further_difference", "largest_cell_difference"], _FURTHER_FACTOR
     )

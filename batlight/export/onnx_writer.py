@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import onnx
 import onnxruntime
-import onnxscript  # noqa: F401  # torch's exporter needs it, and would say so less clearly
+import onnxscript.optimizer
 import torch
 from onnx.helper import make_graph, make_node
 from torch import Tensor, nn
 
 from batlight.data import Batch
 from batlight.errors import BatlightError
-from batlight.export.check_data import Drive, compare
+from batlight.export.check_data import Drive, compare, compare_limits, with_ties
 from batlight.export.resampler import TracedResampler
 from batlight.export.step import NetworkStep, OneSample, WholeStep, in_service
 from batlight.export.tracing import quietly, trace
@@ -48,6 +48,7 @@ class OnnxWriter:
         columns, further = (
             (network.columns, network.further) if serves else (network.columns[:1], 0)
         )
+        own, columns = len(columns), [*columns, *network.requested]
         outputs, expected = [*columns, "next_state"], drive.estimates(self.model, columns)
         if serves:
             example |= {"elapsed_s": torch.ones(1), "again": torch.zeros(1)}
@@ -60,17 +61,26 @@ class OnnxWriter:
         for sample in _rows(vectors):
             *values, state = session.run(None, sample | {"state": state})
             actual.append(np.hstack(values))
-        facts = {"outputs": columns, "state_size": len(state)}
-        return self._check(vectors, actual, expected, further) | facts
+        actual = list(with_ties(np.stack(actual), expected, network.numbers)[:, None])
+        facts: dict[str, Any] = {"outputs": columns, "state_size": len(state)}
+        if not network.requested:
+            return self._check(vectors, actual, expected, further) | facts
+        limits = compare_limits(np.concatenate(actual)[:, own:], expected[:, own:])
+        facts |= self._check(vectors, actual, expected, further, own)
+        return facts | {"check": facts["check"] | limits}
 
     def _write(self, module: nn.Module, example: Mapping[str, Tensor], outputs: list[str]) -> Any:
         """Write `model.onnx`, and give a session that runs it."""
         model, path = self.model, self.folder / "model.onnx"
         program = trace(module, list(example.values()), model)
         options: Any = {"input_names": list(example), "output_names": outputs, "verbose": False}
+        options["optimize"] = False
         try:
             with quietly():
                 converted: Any = torch.onnx.export(program, opset_version=OPSET, **options)
+                # The full optimiser is slow, and gives two clips of one value the same name.
+                onnxscript.optimizer.fold_constants(converted.model)
+                onnxscript.optimizer.remove_unused_nodes(converted.model)
             proto = converted.model_proto
             graph = proto.graph
             for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info):
@@ -92,13 +102,19 @@ class OnnxWriter:
         return session
 
     def _check(
-        self, vectors: dict[str, Any], actual: list[np.ndarray], expected: np.ndarray, further: int
+        self,
+        vectors: dict[str, Any],
+        actual: list[np.ndarray],
+        expected: np.ndarray,
+        further: int,
+        first: int | None = None,
     ) -> dict[str, Any]:
-        """Write the example and its test vectors, and compare the results."""
+        """Write the example and its test vectors, and compare the results: all, or the `first`."""
         np.savez_compressed(self.folder / "test_vectors.npz", **vectors, expected=expected)
         shutil.copy(Path(__file__).with_name("onnx_example.py"), self.folder / "example.py")
         size = (self.folder / "model.onnx").stat().st_size
-        check = compare(np.concatenate(actual), expected, further)
+        results = np.concatenate(actual).reshape(expected.shape)
+        check = compare(results[..., :first], expected[..., :first], further)
         return {"opset": OPSET, "file_bytes": size, "check": check}
 
 

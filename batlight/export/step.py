@@ -24,7 +24,12 @@ FAILED_READINGS = "failed_readings"  # the column that counts what the guard has
 
 def in_service(model: Model) -> bool:
     """Whether its export has further outputs, or must know the time between two samples."""
-    return bool(model.extras or model.outlasts_gaps or model.spec.options.get("guard"))
+    return bool(
+        extension_of(model)
+        or model.extras
+        or model.outlasts_gaps
+        or model.spec.options.get("guard")
+    )
 
 
 class NetworkStep(nn.Module):
@@ -41,6 +46,7 @@ class NetworkStep(nn.Module):
         super().__init__()
         self.model, self._first = model, model.initial_state(1)
         self.extension = extension_of(model)
+        self.requested = list(self.extension.requested) if self.extension else []
         widths = model.intervals.half_widths if model.intervals and SPREAD in model.extras else []
         self._per_spread = widths[0] if len(widths) == 1 else None
         further = [name for name in model.extras if name not in (SPREAD, STATUS)]
@@ -51,6 +57,9 @@ class NetworkStep(nn.Module):
         self.columns += [FAILED_READINGS] if model.spec.options.get("guard") else []
         self.columns += [TRUSTED, STATUS]
         self.further = len(self.columns) - 1 - len(bounds)
+        self.numbers = list(
+            map(self.columns.index, self.extension.numbers if self.extension else ())
+        )
 
     def initial_state(self) -> dict[str, Tensor]:
         """Any values would do, as a cold start replaces them."""
@@ -98,16 +107,17 @@ class NetworkStep(nn.Module):
         return vector, *tensors_of(after)
 
 
-class PerCell(nn.Module):
-    """The columns of an extension's table of cells, from its state as a flat list."""
+class OnRequest(nn.Module):
+    """What a method of an extension gives, from its state as a flat list."""
 
-    def __init__(self, extension: Extension) -> None:
+    def __init__(self, extension: Extension, method: str) -> None:
         super().__init__()
-        self.extension, self._first = extension, extension.initial_state(1)
-        self.columns = extension.per_cell(self._first)
+        self.extension, self._method, self._first = extension, method, extension.initial_state(1)
+        self.columns = getattr(extension, method)(self._first)
 
     def forward(self, *state: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self.extension.per_cell(_nested_like(self._first, iter(state))).values())
+        values = getattr(self.extension, self._method)(_nested_like(self._first, iter(state)))
+        return tuple(column.flatten() for column in values.values())
 
 
 def _nested_like(state: State, tensors: Iterator[Tensor]) -> State:
@@ -121,6 +131,10 @@ class WholeStep(nn.Module):
         super().__init__()
         self.resampler, self.network = resampler, network
         self._parts = [*resampler.initial_state().values()]
+        extension = network.extension
+        self._limits = (
+            OnRequest(extension, "on_request") if extension and extension.requested else None
+        )
         self._latest_at = len(self._parts)
         self._parts += [torch.zeros(len(network.names)), *network.initial_state().values()]
 
@@ -136,8 +150,8 @@ class WholeStep(nn.Module):
     ) -> tuple[Tensor, ...]:
         """The estimate and the next state.
 
-        With `elapsed_s`, it gives all `columns` of the network, the next state, and whether it
-        must be called `again` for this sample.
+        With `elapsed_s`, it gives the `columns` and `requested` of the network, the next state, and
+        whether it must be called `again` for this sample.
         """
         pieces = zip(state.split([part.numel() for part in self._parts]), self._parts, strict=True)
         parts = [piece.reshape(like.shape).to(like.dtype) for piece, like in pieces]
@@ -157,6 +171,9 @@ class WholeStep(nn.Module):
         latest, *learned = (torch.where(due, new, old) for new, old in pairs)
         clock = Clock(*taken[count : count + len(Clock._fields)])
         columns = self._columns(clock, latest, self.resampler.hasty(taken))
+        if self._limits:
+            values = self._limits(*learned[-len(self.network.parts_of()) :])
+            columns += [torch.where(clock.running > 0, value, torch.nan) for value in values]
         state = _joined([*taken[count:], latest, *learned])
         if elapsed_s is None:
             return columns[0], state

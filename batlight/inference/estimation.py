@@ -24,7 +24,7 @@ from batlight.errors import BatlightError
 from batlight.inference.runner import Runner
 from batlight.io import TIME, VOLTAGE, cell_voltage, numeric_columns
 from batlight.io.table import with_names
-from batlight.nn import Cells, Model
+from batlight.nn import Cells, Extension, Model
 from batlight.nn.extended import extended, extension_of
 
 _ROWS_AT_ONCE, _READINGS_AT_ONCE = 2**16, 2**21  # they bound the memory of the resampling
@@ -39,11 +39,12 @@ def takes_parts(network: Model) -> bool:
 
 def for_log(network: Model, battery: Battery, table: pd.DataFrame) -> tuple[Model, Battery]:
     """The model and the battery of a log. They are those of a pack if it has cell voltages."""
-    if isinstance(table, pd.DataFrame) and takes_parts(network):
-        pack = battery.as_logged(table)
-        if extension_of(model := extended(network, pack)):
-            return model, pack
-    return network, battery
+    logged = isinstance(table, pd.DataFrame) and takes_parts(network)
+    pack = battery.as_logged(table) if logged else battery
+    extension = extension_of(model := extended(network, pack))
+    return (
+        (model, pack) if extension and extension.readings else (extended(network, battery), battery)
+    )
 
 
 def estimation_of(
@@ -148,6 +149,10 @@ class Estimation:
         notes += [self._about_voltage.strip()] if self._about_voltage else []
         return list(dict.fromkeys([*notes, *self._target_notes]))
 
+    @property
+    def extension(self) -> Extension | None:
+        return extension_of(self._network)
+
     def cells(self) -> Cells | None:
         """After the rows so far. None unless the log has the voltage of each cell of a pack."""
         return None
@@ -206,7 +211,7 @@ class StreamedEstimation(Estimation):
 
     def add(self, table: pd.DataFrame) -> Estimates | None:
         result, extension = super().add(table), self._runner.extension
-        if result is None or extension is None:
+        if result is None or not (extension and extension.curves):
             return result
         for name in extension.numbers:
             result.table[name] = result.table[name].replace(0, np.nan).astype("Int64")
@@ -238,7 +243,7 @@ class StreamedEstimation(Estimation):
                 continue
             self._gaps.add(steps.begins, steps.means)
             values: dict[str, Any] = {k: v[1:] for k, v in runner.advance(steps, raw).items()}
-            if runner.extension:
+            if runner.extension and runner.extension.curves:
                 self._keep_curves(steps.time_s, runner.extension.curves)
             hasty = np.bincount(steps.completed, steps.hasty)[1:] > 0  # in or after each step
             values[STATUS] = runner.with_haste(values[STATUS], hasty)

@@ -10,10 +10,12 @@ import pandas as pd
 from batlight import compat
 from batlight.cell import CellModel
 from batlight.data import Battery, Estimates
+from batlight.data.battery import HORIZON_S
 from batlight.errors import BatlightError
 from batlight.inference.estimation import estimation_of, no_cells
 from batlight.inference.stream import Stream
 from batlight.nn import Cells, Model
+from batlight.nn.extended import extended
 from batlight.runs.checkpoint import Checkpoint
 
 
@@ -37,6 +39,9 @@ class Estimator:
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
         series: int = 1,
+        voltage_limits: tuple[float, float] | None = None,
+        horizon_s: float = HORIZON_S,
+        max_current_ampere: float | None = None,
     ) -> pd.DataFrame:
         """Estimate from one cell's BDF table, with bounds if the model has intervals.
 
@@ -51,10 +56,13 @@ class Estimator:
                 same C-rate.
             reference_column: The reference that a fusion takes as feedback.
             series: The number of cells in series whose sum the voltage is.
+            voltage_limits: The lowest and the highest voltage of one cell. They add the limits of
+                current and power, the energy and the times that are left, and a value to display.
+            horizon_s: For how long those currents can flow.
+            max_current_ampere: No such limit is higher than this.
         """
-        rows, notes = self.estimate_with_notes(
-            table, initial, rated_capacity_ah, reference_column, series
-        )
+        battery = Battery(rated_capacity_ah, series, voltage_limits, horizon_s, max_current_ampere)
+        rows, notes, _ = self._run(table, battery, initial, reference_column)[0]
         for note in notes:
             warnings.warn(note, stacklevel=3)
         return rows
@@ -66,12 +74,13 @@ class Estimator:
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
         series: int = 1,
+        voltage_limits: tuple[float, float] | None = None,
+        horizon_s: float = HORIZON_S,
+        max_current_ampere: float | None = None,
     ) -> None:
         """Refuse options that `estimate` would refuse for any table."""
-        if reference_column is not None and not self.network.feedback_steps:
-            raise BatlightError("This model takes no feedback, and so no reference.")
-        self.sampler.check_size(rated_capacity_ah, series)
-        self.target.checked_initial(initial)
+        battery = Battery(rated_capacity_ah, series, voltage_limits, horizon_s, max_current_ampere)
+        self._check(battery, initial, reference_column)
 
     @compat.with_initial_alias
     def stream(
@@ -80,10 +89,14 @@ class Estimator:
         initial: float | None = None,
         rated_capacity_ah: float | None = None,
         series: int = 1,
+        voltage_limits: tuple[float, float] | None = None,
+        horizon_s: float = HORIZON_S,
+        max_current_ampere: float | None = None,
     ) -> Stream:
-        """A new stream for one cell. The arguments are those of `estimate`."""
-        self.check(None, rated_capacity_ah, None, series)
-        return Stream(self.network, initial, rated_capacity_ah, series)
+        """A new stream for one cell or pack. The arguments are those of `estimate`."""
+        battery = Battery(rated_capacity_ah, series, voltage_limits, horizon_s, max_current_ampere)
+        self._check(battery, None, None)
+        return Stream(self.network, initial, battery)
 
     @compat.with_initial_alias
     def estimate_with_notes(
@@ -93,9 +106,13 @@ class Estimator:
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
         series: int = 1,
+        voltage_limits: tuple[float, float] | None = None,
+        horizon_s: float = HORIZON_S,
+        max_current_ampere: float | None = None,
     ) -> tuple[pd.DataFrame, list[str]]:
         """Like `estimate`, but it returns its notes and does not warn."""
-        return self.estimates(table, initial, rated_capacity_ah, reference_column, series)[:2]
+        battery = Battery(rated_capacity_ah, series, voltage_limits, horizon_s, max_current_ampere)
+        return self._run(table, battery, initial, reference_column)[0][:2]
 
     @compat.with_initial_alias
     def estimates(
@@ -105,9 +122,13 @@ class Estimator:
         rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
         series: int = 1,
+        voltage_limits: tuple[float, float] | None = None,
+        horizon_s: float = HORIZON_S,
+        max_current_ampere: float | None = None,
     ) -> Estimates:
         """The `table` and the `notes` of `estimate`, and the `curves` if the model gives any."""
-        return self._run(table, initial, rated_capacity_ah, reference_column, series)[0]
+        battery = Battery(rated_capacity_ah, series, voltage_limits, horizon_s, max_current_ampere)
+        return self._run(table, battery, initial, reference_column)[0]
 
     def estimate_cells(
         self,
@@ -121,23 +142,29 @@ class Estimator:
 
         The arguments and the warnings are those of `estimate`.
         """
-        estimates, cells = self._run(table, initial, rated_capacity_ah, None, series)
+        battery = Battery(rated_capacity_ah=rated_capacity_ah, series=series)
+        estimates, cells = self._run(table, battery, initial, None)
         if cells is None:
             raise no_cells(self.network)
         for note in estimates.notes:
             warnings.warn(note, stacklevel=2)
         return cells.table
 
+    def _check(self, battery: Battery, initial: float | None, reference_column: str | None) -> None:
+        if reference_column is not None and not self.network.feedback_steps:
+            raise BatlightError("This model takes no feedback, and so no reference.")
+        self.sampler.check_size(battery.rated_capacity_ah, battery.series)
+        self.target.checked_initial(initial)
+        extended(self.network, battery)
+
     def _run(
         self,
         table: pd.DataFrame,
+        battery: Battery,
         initial: float | None = None,
-        rated_capacity_ah: float | None = None,
         reference_column: str | None = None,
-        series: int = 1,
     ) -> tuple[Estimates, Cells | None]:
-        self.check(initial, rated_capacity_ah, reference_column, series)
-        battery = Battery(rated_capacity_ah=rated_capacity_ah, series=series)
+        self._check(battery, initial, reference_column)
         estimation = estimation_of(self.network, battery, table, initial, reference_column)
         result, notes = estimation.add(table), estimation.notes()
         assert result is not None

@@ -28,7 +28,7 @@ from batlight.io.options import READ_AS_TRAINED
 from batlight.io.reading import existing_file, read_in_parts
 from batlight.io.spool import Spool
 from batlight.io.table import CELL, VOLTAGE
-from batlight.nn import Cells
+from batlight.nn import Cells, Extension
 from batlight.runs.checkpoint import Checkpoint
 
 _NO_ESTIMATES = "No estimates."
@@ -40,6 +40,7 @@ class Result(NamedTuple):
     estimates: pd.DataFrame | None = None  # with the columns `file` and, if it is named, `cell`
     curves: pd.DataFrame | None = None  # with the same two
     cells: Cells | None = None  # of a pack; it comes with the first result of its log
+    extension: Extension | None = None  # the same; it draws further plots
 
 
 def read_as_trained(
@@ -115,8 +116,8 @@ class _Job:
         self.saved, self.options, self.given = saved, options, given
         self.estimator = Estimator(saved.build_network())
         self.estimator.check(**given)
-        size = {key: given[key] for key in ("rated_capacity_ah", "series") if key in given}
-        self.battery = Battery(**size)
+        others = ("initial", "reference_column")
+        self.battery = Battery(**{k: value for k, value in given.items() if k not in others})
 
     def each(self, paths: Sequence[Path]) -> Iterator[Result | _Failure]:
         for path in progress(list(map(existing_file, paths)), "Estimating", "files"):
@@ -192,7 +193,8 @@ class _Job:
             cell = bare_name(Path(first_file).name)
         names = _names(file, cell)
         curves = None if curves is None else curves.assign(**names)
-        return Result(subject, notes, estimates.assign(**names), curves, estimation.cells())
+        further = estimation.cells(), estimation.extension
+        return Result(subject, notes, estimates.assign(**names), curves, *further)
 
     def _in_parts(self, file: str, parts: Iterator[Reading]) -> Iterator[Result | _Failure]:
         """It gives nothing before the file's end, as a late part may show a need for the whole."""
@@ -212,10 +214,10 @@ class _Job:
             except BatlightError as error:
                 yield _unestimated(_subject(file, cell), error)
             whole = pd.concat(curves).assign(**_names(file, cell)) if curves else None
-            cells = estimation.cells()
+            further: Any = whole, estimation.cells(), estimation.extension
             for estimates in spool:
-                yield Result(_subject(file, cell), notes, estimates, whole, cells)
-                notes, whole, cells = [], None, None
+                yield Result(_subject(file, cell), notes, estimates, *further)
+                notes, further = [], ()
 
 
 def _subject(file: str, cell: str | None) -> str:

@@ -39,8 +39,16 @@ class Runner:
         self.skipped: Counter[str] = Counter()
         self.failed: Counter[str] = Counter()
         self.extension = extension_of(network)
+        requested = self.extension.requested if self.extension else ()
+        self.at_last_step |= dict.fromkeys(requested, math.nan)
         self.readings = self.extension.readings if self.extension else ()
         self.curves = np.empty((0, 0))  # the extension's, in the latest steps
+
+    def request(self) -> None:
+        """After the state was replaced: compute what the extension gives on request."""
+        if self.extension and self.extension.requested:
+            values = self.extension.on_request(self.state[-1])
+            self.at_last_step |= {name: float(value) for name, value in values.items()}
 
     def raw_samples(self, table: pd.DataFrame) -> np.ndarray:
         """The sampler's, and then the extension's readings."""
@@ -60,7 +68,7 @@ class Runner:
 
     def merged(self, raw: np.ndarray) -> np.ndarray:
         """The samples that the resampler takes."""
-        if not self.extension:
+        if not (self.extension and self.readings):
             return raw
         parts = torch.tensor(raw[:, 1:]).tensor_split([len(self._sampler.signals)], 1)
         return np.hstack([raw[:, :1], self.extension.merged(*parts).numpy()])

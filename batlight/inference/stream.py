@@ -21,7 +21,7 @@ from batlight.inference.estimation import for_log, no_cells
 from batlight.inference.runner import ELAPSED_S, FIRST, Runner, status_of
 from batlight.io.table import AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE, TIME, numeric_columns
 from batlight.nn import Model
-from batlight.nn.extended import extended
+from batlight.nn.extended import extended, without_limits
 from batlight.nn.slots import tensors_of
 
 
@@ -46,8 +46,7 @@ class Stream:
         self,
         network: Model,
         initial: float | None = None,
-        rated_capacity_ah: float | None = None,
-        series: int = 1,
+        battery: Battery | None = None,
     ) -> None:
         if not isinstance(sampler := network.spec.sampler, StepSampler):
             raise BatlightError(
@@ -61,14 +60,16 @@ class Stream:
                 )
         self._base, self._sampler, self._target = network, sampler, network.spec.target
         self.columns = (TIME, *sampler.signals)
-        self._given = Battery(rated_capacity_ah=rated_capacity_ah, series=series)
+        self._given = battery or Battery()
         self._stands_in = False  # whether another value has replaced a missing temperature
         self.reset(initial)
 
     @compat.with_initial_alias
     def reset(self, initial: float | None = None) -> None:
         """Forget all samples. `initial` is a guess at the value of the next one."""
-        self._begin(self._base, self._given, self._target.checked_initial(initial))
+        self._begin(
+            extended(self._base, self._given), self._given, self._target.checked_initial(initial)
+        )
         self._knows_battery = False
 
     def _begin(self, network: Model, battery: Battery, initial: float) -> None:
@@ -199,6 +200,7 @@ class Stream:
             "skipped": dict(self.skipped),
             "failed": dict(self.failed),
         }
+        state |= {"limited": True} if self._battery.voltage_limits else {}
         if (battery := self._battery).cells:
             state["pack"] = {"series": battery.series, "cells": list(battery.cells)}
             state["pack"]["balancing"] = list(battery.balancing)
@@ -239,7 +241,11 @@ class Stream:
         if state["version"] == 1:
             resampler = runner.resampler.widened(resampler)
         arrays = [runner.resampler.state, *(t.numpy() for t in saved_tensors(runner.state))]
-        for array, values in zip(arrays, [resampler, *state["network"]], strict=True):
+        saved, limited = [resampler, *state["network"]], bool(self._battery.voltage_limits)
+        if state["version"] > 1 and limited != ("limited" in state):  # the rest starts afresh
+            shared = 1 + len([*tensors_of(without_limits(self._network).initial_state(1))])
+            arrays, saved = arrays[:shared], saved[:shared]
+        for array, values in zip(arrays, saved, strict=True):
             array[...] = np.asarray_chkfinite(values, np.float64).reshape(array.shape)
         runner.steps = int(state["steps"])
         self.skipped.update(state["skipped"])
@@ -251,6 +257,8 @@ class Stream:
             last[ELAPSED_S] = (runner.steps - 1) * self._sampler.period_s
             extras = {STATUS: 0} | state.get("extras", {})
             last |= {name: float(extras[name]) for name in (*self._network.extras, STATUS)}
+            if "limited" in state:
+                runner.request()
         if runner.steps and state.get("has_estimate", True):
             charge_ah = runner.resampler.charge_ah
             self._at_last_sample = float(self._sampler.carry_forward(last[ESTIMATE], charge_ah))

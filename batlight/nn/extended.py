@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from batlight import registry
 from batlight.data import ESTIMATE, STATUS, Batch, Battery, Cause
 from batlight.data.trust import GENERAL_CAUSES
+from batlight.errors import BatlightError
 from batlight.nn.model import Model
 from batlight.nn.slots import Outputs, Slot, State
 
@@ -30,11 +31,13 @@ class Cells(NamedTuple):
 class Extension(nn.Module, ABC):
     """Goes on from a streaming model's outputs. It has nothing to train, and it outlasts gaps.
 
-    It must be torch alone while it is exported, and its state must start as zeros.
+    It must be torch alone while it is exported, Its state is a tuple of tuples of tensors, each
+    (batch, length, ...), which start as zeros. What only `voltage_limits` need comes last.
     """
 
     readings: tuple[str, ...] = ()  # the columns that it reads beside the model's; NaN if missing
     extras: tuple[str, ...] = ()  # its further outputs
+    requested: tuple[str, ...] = ()  # the outputs of `on_request`
     numbers: tuple[str, ...] = ()  # those of them that number a cell; 0 stands for none
     curves: tuple[str, ...] = ()  # the columns of its output CURVES
     causes: tuple[Cause, ...] = ()  # the bits of its output STATUS
@@ -53,7 +56,11 @@ class Extension(nn.Module, ABC):
 
     @abstractmethod
     def advance(self, outputs: Outputs, batch: Batch, state: State) -> tuple[Outputs, State]:
-        """The outputs that it changes or adds, and the state after these steps."""
+        """The outputs that it changes or adds, and the state after each of these steps."""
+
+    def on_request(self, state: State) -> Outputs:
+        """What follows from a state of any number of steps. C computes it only when it is asked."""
+        return {}
 
     def per_cell(self, state: State) -> Outputs:
         """The columns of the table of cells, each (cells,). C computes them only on request."""
@@ -61,6 +68,10 @@ class Extension(nn.Module, ABC):
 
     def cells(self, state: State) -> Cells | None:
         return None
+
+    def figures(self, table: pd.DataFrame) -> dict[str, Any]:
+        """From the table of estimates: plots for their page, by the caption."""
+        return {}
 
     def notes(self, state: State) -> list[str]:
         """On all steps so far."""
@@ -70,9 +81,10 @@ class Extension(nn.Module, ABC):
 class Extended(Model):
     """It serves estimates, streams and exports. It is never trained or saved."""
 
-    def __init__(self, base: Model, extension: Extension) -> None:
+    def __init__(self, base: Model, extension: Extension, plain: Model | None) -> None:
+        """`plain` is the same without voltage limits, if it has any. Its states open here too."""
         super().__init__(base.spec)
-        self.base, self.extension = base, extension
+        self.base, self.extension, self.plain = base, extension, plain
         self.input_ranges, self.intervals = base.input_ranges, base.intervals
         self.cautions = base.cautions
 
@@ -103,6 +115,9 @@ class Extended(Model):
     def fingerprint(self) -> str:
         return self.base.fingerprint()
 
+    def released_tensors(self, state: State) -> list[Tensor]:
+        return self.base.released_tensors(state[:-1])
+
     def calibrate(self, training_data: Sequence[Batch]) -> None:
         self.base.calibrate(training_data)
 
@@ -127,17 +142,33 @@ class Extended(Model):
         if STATUS in added:
             first_bit = 2 ** (len(self.base.causes) - len(GENERAL_CAUSES))
             added[STATUS] = status + first_bit * added[STATUS]
-        return outputs | added, (*before, state)
+        if self.extension.requested and not torch.compiler.is_exporting():
+            added |= self.extension.on_request(state)
+        last = tuple(tuple(field[:, -1:].clone() for field in part) for part in state)
+        return outputs | added, (*before, last)
 
 
 def extension_of(model: Model) -> Extension | None:
     return model.extension if isinstance(model, Extended) else None
 
 
+def without_limits(model: Model) -> Model:
+    return model.plain if isinstance(model, Extended) and model.plain else model
+
+
 def extended(model: Model, battery: Battery) -> Model:
     """The model for this battery. The entry point that has its target's name may extend it."""
-    if not battery.cells or model.cell is None or "streaming" not in model.capabilities:
+    extension = None
+    if (battery.cells or battery.voltage_limits) and model.cell is not None:
+        offers = (p for p in registry.plugins("extensions") if p.name == model.spec.target.name)
+        if "streaming" in model.capabilities and not model.feedback_steps:
+            extension = next((plugin.load()(model, battery) for plugin in offers), None)
+    if battery.voltage_limits and not (extension and extension.requested):
+        raise BatlightError(
+            "--voltage-limits needs a model with a cell model, such as any-nmc, any-lfp, or one "
+            "from my_cells_soc. This model has none."
+        )
+    if extension is None:
         return model
-    offers = (p for p in registry.plugins("extensions") if p.name == model.spec.target.name)
-    extension = next((plugin.load()(model, battery) for plugin in offers), None)
-    return model if extension is None else Extended(model, extension).eval()
+    plain = extended(model, battery.without_limits()) if battery.voltage_limits else None
+    return Extended(model, extension, plain).eval()

@@ -52,7 +52,13 @@ def article(name: str, model: Model, results: Sequence[Any], given: Mapping[str,
     remarks = Section("Notes on the data", nothing, tables=notes)
     sections = [remarks, *sections] if banner else [*sections, remarks]
     facts.append((remarks.title, str(len(notes[0].rows) if notes else 0)))
-    sections = [*_findings(scored), *sections, *_cells(scored), _about(model, given)]
+    sections = [
+        *_findings(scored),
+        *sections,
+        *_further(scored),
+        *_cells(scored),
+        _about(model, given),
+    ]
     return Article(f"{target.label} estimates", lead + band, facts, sections, banner)
 
 
@@ -110,6 +116,13 @@ def _findings(scored: Sequence[tuple[str, Any]]) -> list[Section]:
     packs = [(subject, r.cells) for subject, r in scored if r.cells]
     lines = [f"{name}: " * (len(packs) > 1) + text for name, c in packs for text in c.findings]
     return [Section("Findings", [*lines, _NO_SAFETY])] if packs else []
+
+
+def _further(scored: Sequence[tuple[str, Any]]) -> Iterator[Section]:
+    for subject, result in [pair for pair in scored if pair[1].extension][:_MAX_PACKS]:
+        if figures := result.extension.figures(result.estimates):
+            pictures = [Picture.from_figure(k, figure, wide=True) for k, figure in figures.items()]
+            yield Section(f"The limits of {subject}", pictures=pictures)
 
 
 def _cells(scored: Sequence[tuple[str, Any]]) -> Iterator[Section]:

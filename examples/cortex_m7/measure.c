@@ -40,13 +40,20 @@ int main(void)
         total += ticks;
         wrong += !(fabsf(soc_percent - TEST_SOC_PERCENT[sample]) <= 0.01f);
     }
+#ifdef BATLIGHT_HAS_LIMITS
+    const uint32_t before = SYSTICK[COUNT];
+    wrong += !(batlight_read_limits(&cell).energy_watt_hour >= 0.0f);
+    const unsigned long limits = (before - SYSTICK[COUNT]) & TICK_MASK;
+#else
+    const unsigned long limits = 0;
+#endif
     int words = PAINTED_WORDS;
     while (stack[-words] == PAINT) {
         words--;
     }
     printf("{\"most_instructions\": %lu, \"mean_instructions\": %lu, \"stack_bytes\": %d, "
-           "\"state_bytes\": %d}\n",
+           "\"state_bytes\": %d, \"limits_instructions\": %lu}\n",
            most * INSTRUCTIONS_PER_TICK, total / TEST_SAMPLES * INSTRUCTIONS_PER_TICK, 4 * words,
-           (int)sizeof cell);
+           (int)sizeof cell, limits * INSTRUCTIONS_PER_TICK);
     return wrong > 0;
 }

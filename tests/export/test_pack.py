@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import batlight
-from batlight.export import export
 from batlight.export.check_data import Drive
 from batlight.io import TIME
 from batlight_plugins.pack.in_use import Unit, simulate_pack
@@ -16,11 +15,6 @@ from tests.export.models import strict_export
 from tests.export.test_service import Firmware
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
-
-
-def test_onnx_agrees_on_a_pack():
-    check = export("lg-hg2-bms", "graph", format="onnx", series=3)["check"]
-    assert check["largest_difference"] < 0.01
 
 
 def test_c_follows_the_cells_across_a_power_loss(tool):

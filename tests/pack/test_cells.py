@@ -19,6 +19,7 @@ from batlight_plugins.pack import differences
 from batlight_plugins.pack.differences import STATES, Differences, Shared
 from batlight_plugins.pack.examples import CAPACITY_AH, example_pack
 from batlight_plugins.pack.in_use import Unit, healthy_units, simulate_pack
+from batlight_plugins.soc.curves import CURVE_POINTS
 from tests.helpers import REPOSITORY, read_json
 
 SIZE = {"rated_capacity_ah": CAPACITY_AH}
@@ -287,7 +288,7 @@ def test_the_loops_do_what_the_step_of_the_exports_does():
         limit=0.03 + 0.01 * some(),
         **numbers,
     )
-    curves = 0.005 * torch.rand(2, differences.CURVE_POINTS).cumsum(1)
+    curves = 0.005 * torch.rand(2, CURVE_POINTS).cumsum(1)
     state = Differences(torch.zeros(STATES, count), *torch.zeros(5, count))
     after = differences.follow(shared, Differences(*(v[None, None] for v in state)), curves)
     for step in range(steps):

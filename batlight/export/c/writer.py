@@ -18,13 +18,14 @@ from batlight.export.c import toolchain
 from batlight.export.c.constants import rounded
 from batlight.export.c.source import Translator, in_state, render, unique_names
 from batlight.export.c.values import Stored
-from batlight.export.check_data import SHOWN, Drive, compare
+from batlight.export.check_data import SHOWN, Drive, compare, compare_limits, with_ties
 from batlight.export.resampler import TracedResampler
 from batlight.export.sample_status import sample_causes
-from batlight.export.step import BLOCK_VERSION, NetworkStep, OneSample, PerCell, in_service
+from batlight.export.step import BLOCK_VERSION, NetworkStep, OneSample, OnRequest, in_service
 from batlight.io import TIME
 from batlight.io.writing import write_table
 from batlight.nn import FINDING, Model
+from batlight.nn.extended import without_limits
 
 _SAVED_FRAME_BYTES = 12  # version, model and checksum
 
@@ -32,15 +33,30 @@ _SAVED_FRAME_BYTES = 12  # version, model and checksum
 class _Block(NamedTuple):
     """One version of the saved block."""
 
+    version: int
     parts: list[str]
     size: int
     model_id: int  # it depends on the weights, the battery and the parts, but not on --period
 
     @classmethod
-    def of(cls, identity: str, parts: list[str], state: dict[str, Stored]) -> "_Block":
+    def of(
+        cls, version: int, identity: str, parts: list[str], state: dict[str, Stored]
+    ) -> "_Block":
         sizes = {name: state[name].size_bytes for name in parts}
         about = f"{identity} {list(sizes.items())}"
-        return cls(parts, _SAVED_FRAME_BYTES + sum(sizes.values()), zlib.crc32(about.encode()))
+        return cls(
+            version, parts, _SAVED_FRAME_BYTES + sum(sizes.values()), zlib.crc32(about.encode())
+        )
+
+
+def _layouts(network: NetworkStep) -> list[tuple[int, list[str]]]:
+    """The version and the parts of each block that it restores. It saves the last."""
+    plain = NetworkStep(without_limits(network.model))
+    versions = range(BLOCK_VERSION if plain.extension else 1, BLOCK_VERSION + 1)
+    layouts = [
+        (version, plain.saved(version)) for version in versions if plain.saved(BLOCK_VERSION)
+    ]
+    return layouts + [(BLOCK_VERSION, network.saved(BLOCK_VERSION))] * bool(network.requested)
 
 
 class _Pack(NamedTuple):
@@ -72,14 +88,15 @@ class CWriter:
     def write_stream(self, resampler: TracedResampler, drive: Drive) -> dict[str, Any]:
         model, network = self.model, NetworkStep(self.model)
         state = self._translate_stream(resampler, network)
-        versions = range(1, BLOCK_VERSION + 1) if network.saved(BLOCK_VERSION) else []
         battery = "" if resampler.to_model is None else f" {resampler.to_model.tolist()}"
         identity = model.fingerprint() + battery
         blocks = [
-            _Block.of(identity, resampler.lasting + network.saved(n), state) for n in versions
+            _Block.of(version, identity, resampler.lasting + parts, state)
+            for version, parts in _layouts(network)
         ]
         saved_bytes = max((block.size for block in blocks), default=0)
-        expected, cells = drive.results(model, network.columns)
+        expected, cells = drive.results(model, network.columns + network.requested)
+        limits = self._translate_limits(network)
         pack = self._translate_cells(network) if cells.size else None
         clipping = ["at_least", "at_most"] if model.spec.target.limits else []
         self._write_sources(
@@ -93,6 +110,7 @@ class CWriter:
             outputs=network.names,
             fields=state,
             pack=pack,
+            limits=limits,
             starts_at_zero=not any(first.any() for first in network.renewed(cold=True).values()),
             saved=blocks,
             saved_bytes=saved_bytes,
@@ -104,8 +122,11 @@ class CWriter:
         if in_service(model):
             vectors["elapsed_s"] = drive.elapsed_s
         original = drive.estimates(self.original, network.columns)[:, 0] if self.int8 else None
-        wanted = pd.DataFrame(expected, columns=network.columns)
-        facts = self._check(drive, None, vectors, wanted, network.further, original, cells)
+        wanted = pd.DataFrame(expected, columns=network.columns + limits)
+        facts = self._check(
+            drive, None, vectors, wanted, network.further, original, cells, len(limits)
+        )
+        facts |= {"limit_outputs": limits} if limits else {}
         facts |= (
             {"cell_outputs": pack.columns, "finding_bits": dict(pack.findings.values())}
             if pack
@@ -134,11 +155,24 @@ class CWriter:
             self.translator.add_assignments(function, values)
         return in_state(sampling | latest | learned)
 
+    def _translate_limits(self, network: NetworkStep) -> list[str]:
+        if network.extension and network.requested:
+            self._translate_request(
+                "find_limits", network, OnRequest(network.extension, "on_request")
+            )
+        return network.requested
+
+    def _translate_request(self, name: str, network: NetworkStep, module: OnRequest) -> None:
+        state = network.initial_state()
+        read = {part: state[part] for part in network.parts_of()}
+        results = {column: values.flatten() for column, values in module.columns.items()}
+        self.translator.add_function(name, module, {}, read, results, {})
+
     def _translate_cells(self, network: NetworkStep) -> _Pack:
         assert network.extension is not None
-        module, state = PerCell(network.extension), network.initial_state()
-        read = {name: state[name] for name in network.parts_of()}
-        self.translator.add_function("find_cells", module, {}, read, module.columns, {})
+        self._translate_request(
+            "find_cells", network, module := OnRequest(network.extension, "per_cell")
+        )
         findings = {f"{self.prefix}_{k.name}".upper(): k for k in network.extension.findings}
         return _Pack(len(module.columns[FINDING]), list(module.columns), findings)
 
@@ -199,14 +233,25 @@ class CWriter:
         further: int,
         original: np.ndarray | None,
         cells: np.ndarray | None = None,
+        limits: int = 0,
     ) -> dict[str, Any]:
         """Write the test vectors, and run C on them. `original` is the estimate before rounding."""
         write_table(vectors.join(wanted.add_prefix("expected_")), self.folder / "test_vectors.csv")
         ran = toolchain.run_with_cells(self.folder, self.prefix, drive, ends=ends)
         actual, state_bytes, own_cells = ran
-        check = compare(actual, wanted.to_numpy(), further)
+        if ends is None:
+            actual = with_ties(actual, wanted.to_numpy(), NetworkStep(self.model).numbers)
+        pairs = (
+            np.split(values, [wanted.shape[1] - limits], 1)
+            for values in (actual, wanted.to_numpy())
+        )
+        usual, requested = zip(*pairs, strict=True)
+        check = compare(usual[0], usual[1], further) | (
+            compare_limits(*requested) if limits else {}
+        )
         if cells is not None and cells.size:
-            check["largest_cell_difference"] = compare(own_cells, cells, 0)["largest_difference"]
+            own_cells = with_ties(own_cells.reshape(cells.shape).T, cells.T, [-1])
+            check["largest_cell_difference"] = compare(own_cells, cells.T, 0)["largest_difference"]
         if original is not None:
             shifts = np.abs(wanted.to_numpy()[:, 0] - original)
             check["int8_mean_shift"] = float(shifts.mean())

@@ -18,7 +18,6 @@ from batlight_plugins.pack.usable import (
     SOC_PER_DOUBT,
     Known,
 )
-from batlight_plugins.soc.circuit import FAST
 
 FINDINGS = (
     Cause("low_capacity", "The cell holds clearly less than the others."),
@@ -48,7 +47,7 @@ _RESISTANCE = Quantity(0.08, 0.004, 0.1, 0.2, 0.12)  # a share of the mean cell'
 
 _MAX_UNSEEN = 0.03
 _LEAK_DAYS = 30.0  # about so long the filter's leak looks back
-_FAR_LOW_POINTS = 5.0  # a cell that has fallen leaks only if it ends so far under the others
+_FAR_LOW_POINTS = 5.0  # a cell that has fallen leaks if it ends so far beyond the pack's scatter
 _BUS_BAR_VOLT = 0.02  # at 1C; the link between two modules may add this to a cell's drop
 # Where the curve's slope is wrong, a cell that is out of balance seems to differ in all else too.
 # These errors are shares of its imbalance times `Common.skew`. That of its capacity is 1.
@@ -75,8 +74,8 @@ def bounded(column: str) -> list[str]:
     return [re.sub("(?=_(percent|ampere|ohm))", k, column) for k in ("", "_lower", "_upper")]
 
 
-def columns(known: Known, pulse_volt: Tensor, rated_ah: float) -> Outputs:
-    """`known` has no axes of batch and length. `pulse_volt` is the model's drop at 1C."""
+def columns(known: Known, usual: Tensor, usual_error: Tensor, rated_ah: float) -> Outputs:
+    """`known` has no axes of batch and length. `usual` is the mean cell's drop at 1C."""
     (circuit, common, each, past), prior = known, noise.prior()
     failed = (each.unseen > _MAX_UNSEEN) | (each.stray > MAX_STRAY)
     sound, unknown = torch.where(failed, 1e-3, 1.0), torch.maximum(each.unseen, each.stray)
@@ -116,19 +115,18 @@ def columns(known: Known, pulse_volt: Tensor, rated_ah: float) -> Outputs:
     fall = in_soc(
         past.balance - known.balance(), BALANCED_SOC, _FALL, _SKEWED_SOC * common.skew * before
     )
-    fell = fall.clear & (low.value > _FAR_LOW_POINTS) & ~leak.clear
+    fell = fall.clear & (low.value > _FAR_LOW_POINTS + low.value.abs().mean()) & ~leak.clear
     days = torch.maximum(common.days / 2, common.days - FIRST_DAYS / 2).clamp(1, PAST_DAYS)
     leaks = [torch.where(fell, *p) for p in zip(fall.bounds(1 / days), leak.bounds(), strict=True)]
     leaks[-1] = leaks[-1] + _USUAL_LEAK
 
-    usual = pulse_volt * circuit.factors[0]
     shares = each.mean[JOINT] / usual + each.mean[DROP]
     cross = 2 * covariance[JOINT, DROP] + covariance[JOINT, JOINT] / usual
     variance = (covariance[DROP, DROP] + cross / usual).abs() + (
         _SKEWED_RESISTANCE * skewed
     ).square()
     resistance = compared(shares, _RESISTANCE, variance, prior[JOINT, JOINT] / usual.square())
-    unsure = _MEAN_RESISTANCE_ERROR**2 + circuit.covariance[FAST, FAST] / circuit.factors[0] ** 2
+    unsure = _MEAN_RESISTANCE_ERROR**2 + usual_error.square()
     resistances = _around(1 + shares, _joined(NORMAL_90 * unsure.sqrt(), resistance.reach))
 
     mean_ah, *limits_ah = circuit.sohs * (rated_ah / 100)

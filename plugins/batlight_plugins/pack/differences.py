@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from batlight_plugins.soc.curves import CURVE_POINTS, CURVE_START, on_curve
+
 # The states; `noise.Levels` describes them. The first four are in points or percent.
 SOC, LOSS, LITHIUM, LEAK, OFFSET, JOINT, DROP, SLOW = range(STATES := 8)
-CURVE_START, CURVE_POINTS = -10.0, 121  # the electrodes' curves have a value for each point of SOC
 
 _STUCK_VOLT, _MAX_MOVE_VOLT = 0.03, 0.005  # so far the pack must move, in steps of at most this
 _STRAY_SHARE = 0.3  # of the cell's difference in OCV, which adds to the limit
@@ -69,14 +70,6 @@ def centre(values: Tensor, weights: Tensor, scale: float) -> Tensor:
         near = weights / (scale**2 + (values - middle).square())
         middle = (near * values).sum(-1, True) / near.sum(-1, True).clamp(min=1e-6)
     return middle
-
-
-def on_curve(curve: Tensor, soc: Tensor) -> tuple[Tensor, Tensor]:
-    """An electrode's potential and its slope."""
-    place = (soc - CURVE_START).clamp(0.0, CURVE_POINTS - 1.001)
-    row, slopes = place.long(), curve.diff()
-    starts = curve[:-1] - slopes * torch.arange(CURVE_POINTS - 1)
-    return starts[row] + place * slopes[row], slopes[row]
 
 
 def follow(shared: Shared, before: Differences, curves: Tensor) -> Differences:

@@ -1,6 +1,9 @@
 """The pack around a model of one cell. The model follows the mean cell, and a filter the others."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -11,11 +14,12 @@ from batlight_plugins.pack import cells, differences, report
 from batlight_plugins.pack.mean_cell import Common, MeanCell, Sampled
 from batlight_plugins.pack.usable import Known, remembered, usable
 from batlight_plugins.soc.circuit import CircuitFollower
+from batlight_plugins.soc.limits.cells import Limiting
+from batlight_plugins.soc.limits.extension import COLUMNS, Ends, Limits, LimitsExtension, figures
 from batlight_plugins.soc.target import SOH_COLUMNS
 
 _MAX_CELL_VOLT = 5.0  # a model with a higher OCV is one of a whole pack
 _LEAST_VOLT, _ABOVE_FULL_VOLT = 0.3, 0.6  # a reading beyond these is impossible
-_MAX_C_RATE = 100.0
 _DEAD_CELSIUS = -40.0
 _MOSTLY = 0.5
 _CENTRE_VOLT = 0.05  # a cell that is further from the others counts less in the mean voltage
@@ -24,9 +28,9 @@ _CENTRE_VOLT = 0.05  # a cell that is further from the others counts less in the
 def extend(model: Model, battery: Battery) -> Extension | None:
     """The entry point for models of the SOC."""
     assert model.cell is not None
-    if model.spec.pack or model.cell.ocv(50) > _MAX_CELL_VOLT:
-        return None
-    return PackExtension(model, battery)
+    if battery.cells and not model.spec.pack and model.cell.ocv(50) < _MAX_CELL_VOLT:
+        return PackExtension(model, battery)
+    return LimitsExtension(model, battery) if battery.voltage_limits else None
 
 
 class PackExtension(Extension):
@@ -54,6 +58,8 @@ class PackExtension(Extension):
         self.signals = model.spec.sampler.signals
         self.possible = _LEAST_VOLT, cell.ocv(100) + _ABOVE_FULL_VOLT
         self.mean_cell = MeanCell(cell, self.follower.period_s, self.extremes)
+        self.limits = Limits(self.follower, battery) if battery.voltage_limits else None
+        self.requested = COLUMNS if self.limits else ()
 
     def _possible(self, readings: Tensor) -> Tensor:
         """The cells' voltages, with 0 for an impossible one."""
@@ -84,12 +90,13 @@ class PackExtension(Extension):
             torch.zeros(batch_size, 1, self.count) for _ in differences.Differences._fields
         )
         common = tuple(Common.zeros(batch_size))
-        return self.follower.initial_state(batch_size), common, (mean, *own), (past,)
+        limits = self.limits.initial_state(batch_size) if self.limits else ()
+        return self.follower.initial_state(batch_size), common, (mean, *own), (past,), *limits
 
     def advance(self, outputs: Outputs, batch: Batch, state: State) -> tuple[Outputs, State]:
         old = Known.of(state)
         followed = self.follower.follow(outputs, batch, old.circuit)
-        sampled = self._sampled(batch, followed.circuit.c_rate)
+        sampled = self._sampled(batch)
         shared, common = self.mean_cell.share(followed, sampled, old.common)
         each = differences.follow(shared, old.each, self.mean_cell.potentials)
         new = Known(followed.circuit, common, each, remembered(shared.days, common, each, old.past))
@@ -99,28 +106,40 @@ class PackExtension(Extension):
         added[STATUS] = (each.stray.amax(-1) > cells.MAX_STRAY).float()
         if SPREAD in outputs:
             added[SPREAD] = outputs[SPREAD] * pack.half_width / new.circuit.half_width
-        return added, tuple(tuple(field[:, -1:].clone() for field in part) for part in new)
+        if not self.limits:
+            return added, new
+        # A sensor that has failed must not empty the display.
+        sound = (sampled.volt > 0) & (each.stray < cells.MAX_STRAY) & (each.unseen < _MOSTLY)
+        volts = torch.where(sound, sampled.volt, followed.spot_volt[..., None])
+        ends = Ends(pack.held, pack.room, volts.amin(-1), volts.amax(-1))
+        return added, (*new, *self.limits.advance(followed, ends, state[len(new) :]))
 
-    def _sampled(self, batch: Batch, step_c_rate: Tensor) -> Sampled:
+    def on_request(self, state: State) -> Outputs:
+        assert self.limits is not None
+        known = Known.of(state)
+        mean, usual = known.each.mean, self.follower.pulse_volt(known.circuit)[..., None]
+        drops = mean[..., differences.JOINT, :] + usual * mean[..., differences.DROP, :]
+        each = Limiting(*known.socs_and_sizes(), drops.abs() if self.extremes else drops)
+        return self.limits.columns(known.circuit, each, state[len(known) :])
+
+    def figures(self, table: pd.DataFrame) -> dict[str, Any]:
+        return figures(table) if self.limits else {}
+
+    def _sampled(self, batch: Batch) -> Sampled:
         sample = batch.context[SAMPLE]
         readings = sample[..., len(self.signals) :]
-        c_rate = sample[..., 1] / self.follower.cell.rated_capacity_ah
-        flags = [0 * step_c_rate[..., None], (readings[..., self.count :].abs() > 0).float()]
+        flags = [torch.zeros_like(sample[..., :1]), (readings[..., self.count :].abs() > 0).float()]
         return Sampled(
             volt=self._possible(readings),
             mean_volt=sample[..., 0].nan_to_num(),
-            c_rate=torch.where(c_rate.abs() < _MAX_C_RATE, c_rate, step_c_rate),
             balancing=torch.cat(flags, -1).amax(-1),
             repeats=(batch.context[PAUSE_S] / self.follower.period_s).clamp(min=1),
         )
 
     def per_cell(self, state: State) -> Outputs:
-        known = Known.of(state, (0, 0))
-        soc, celsius = known.circuit.soc[None], known.circuit.celsius[None]
-        pulse_volt = self.follower.pulse_volt(
-            self.follower.cell.coefficients(soc, celsius), celsius
-        )
-        return cells.columns(known, pulse_volt[0], self.rated_ah)
+        circuit = Known.of(state).circuit
+        usual, error = self.follower.pulse_volt(circuit), self.follower.drop_error(circuit, -1)
+        return cells.columns(Known.of(state, (0, 0)), usual[0, 0], error[0, 0], self.rated_ah)
 
     def cells(self, state: State) -> Cells | None:
         return (

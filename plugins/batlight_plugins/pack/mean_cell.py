@@ -10,15 +10,9 @@ from batlight.cell import CellModel
 from batlight.cell.electrodes import electrodes
 from batlight.ops import linear_recurrence
 from batlight_plugins.pack import noise
-from batlight_plugins.pack.differences import (
-    CURVE_POINTS,
-    CURVE_START,
-    STATES,
-    Shared,
-    lever,
-    on_curve,
-)
+from batlight_plugins.pack.differences import STATES, Shared, lever
 from batlight_plugins.soc.circuit import BIAS, Circuit, Followed, earlier
+from batlight_plugins.soc.curves import CURVE_SOCS, CURVE_START, on_curve
 from batlight_plugins.soc.heads.bms.linear_filter import run_filter
 
 _SLOPE_POINTS = 2.0  # the gain takes the slope over this reach, to each side
@@ -37,7 +31,6 @@ class Sampled(NamedTuple):
 
     volt: Tensor  # (cells,); 0 where a reading is impossible
     mean_volt: Tensor  # that the model got
-    c_rate: Tensor
     balancing: Tensor  # 1 or 0
     repeats: Tensor  # the number of steps that it ended
 
@@ -67,14 +60,14 @@ class Common(NamedTuple):
 class MeanCell(nn.Module):
     """With `extremes`, the two cells stand for whichever are the lowest and the highest."""
 
-    potentials: Tensor  # (2, CURVE_POINTS): of the cathode and of the anode
+    potentials: Tensor  # (2, CURVE_SOCS): of the cathode and of the anode
     prior: Tensor
 
     def __init__(self, cell: CellModel, period_s: float, extremes: bool) -> None:
         super().__init__()
         self.period_s, self.extremes = period_s, extremes
-        knots, socs = cell.soc_knots.double().numpy(), CURVE_START + np.arange(CURVE_POINTS)
-        potentials = electrodes(knots, cell.ocv(knots), socs)
+        knots = cell.soc_knots.double().numpy()
+        potentials = electrodes(knots, cell.ocv(knots), CURVE_SOCS)
         self.register_buffer("potentials", torch.tensor(potentials).float())
         self.register_buffer("prior", noise.prior())
         middle = (knots[1:] > _MIDDLE_SOCS[0]) & (knots[1:] < _MIDDLE_SOCS[1])
@@ -84,7 +77,7 @@ class MeanCell(nn.Module):
 
     def share(self, followed: Followed, sample: Sampled, old: Common) -> tuple[Shared, Common]:
         circuit, levels, pairs = followed.circuit, noise.LEVELS, followed.circuit.states[..., :-2]
-        soc = torch.where(followed.doubted, self._read_soc(circuit), circuit.soc)
+        soc = torch.where(circuit.doubted > 0, self._read_soc(circuit), circuit.soc)
         # Lost lithium has slid the anode along the cathode, and the cathode lags under load.
         lost = levels.lithium_share * (100 - circuit.sohs[..., 0]).clamp(min=0)
         slides, lag = torch.stack([1 - soc / 100, -soc / 100], -1), levels.surface_points * pairs
@@ -92,7 +85,7 @@ class MeanCell(nn.Module):
         low, at, high = (self._parts(places + n * _SLOPE_POINTS) for n in (-1, 0, 1))
         slopes = (high - low) / (2 * _SLOPE_POINTS)
         ocv, slope, one = at.sum(-1), slopes.sum(-1), torch.ones_like(soc)
-        loads = [sample.c_rate, followed.drop_volt, pairs[..., -1]]
+        loads = [followed.spot_c_rate, followed.drop_volt, pairs[..., -1]]
         if self.extremes:  # the cell with the highest resistance is the lowest in a discharge only
             loads = [load.abs() for load in loads]
         curved = [slope, slope * lever(soc), (slopes * slides).sum(-1), 0 * one]
@@ -100,7 +93,7 @@ class MeanCell(nn.Module):
         observation = torch.stack([*curved, one, *loads], -1) * (count > 1)[..., None]
 
         doubt = circuit.half_width.clamp(max=_MAX_DOUBT)
-        error, lost_track = _error(circuit, sample, old), followed.doubted.float()
+        error, lost_track = _error(followed, old), circuit.doubted
         unsure = levels.noise_per_doubt * doubt * (1 + (levels.doubted_noise - 1) * lost_track)
         variance = sample.repeats * (error + unsure * slope.abs()).square()
         hours = (followed.times.awake_s + followed.times.asleep_s) / 3600
@@ -135,7 +128,7 @@ class MeanCell(nn.Module):
             moved=mean_volt - earlier(mean_volt, old.volt),
             rate=rate,
         )
-        last = mean_volt, sample.c_rate, sample.balancing
+        last = mean_volt, followed.spot_c_rate, sample.balancing
         return shared, Common._make([covariance, *totals, doubt, doubted, skew, soc, *last])
 
     def _parts(self, places: Tensor) -> Tensor:
@@ -151,9 +144,9 @@ class MeanCell(nn.Module):
         return CURVE_START + _COARSE * passed.clamp(0, 1).sum(-1)
 
 
-def _error(circuit: Circuit, sample: Sampled, old: Common) -> Tensor:
+def _error(followed: Followed, old: Common) -> Tensor:
     """Of a reading. The cells and the current are not sampled together, so a change counts less."""
-    levels, c_rate = noise.LEVELS, sample.c_rate
+    circuit, levels, c_rate = followed.circuit, noise.LEVELS, followed.spot_c_rate
     load = (c_rate.abs() + circuit.states[..., 0].abs()) / 2
     change = (c_rate - earlier(c_rate, old.c_rate)).abs() + (c_rate - circuit.c_rate).abs()
     return levels.rest_noise + levels.load_noise * load + levels.change_noise * change

@@ -57,6 +57,8 @@ class Usable(NamedTuple):
     half_width: Tensor
     extras: list[Tensor]  # as `PackExtension.extras` names them
     socs: Tensor  # of each cell
+    held: Tensor  # the least charge that a cell holds, and that one lacks, in points
+    room: Tensor
 
 
 def _apart(each: Differences, soc: Any) -> Tensor:
@@ -89,4 +91,4 @@ def usable(known: Known, numbers: Tensor) -> Usable:
     variance = (1 - share).square() * at_empty + share.square() * at_full
     half_width = (circuit.half_width.square() + NORMAL_90**2 * variance).sqrt()
     extras = [*sohs.unbind(-1), spread, lowest, highest]
-    return Usable(100 * share, half_width, extras, socs)
+    return Usable(100 * share, half_width, extras, socs, least_held[..., 0], least_room[..., 0])

@@ -1,0 +1,1 @@
+"""What a battery can still give and take, between two voltage limits."""
