@@ -68,12 +68,13 @@ class Battery:
         pair = np.shape(limits) == (2,) and all(isinstance(volt, Real) for volt in limits)
         if not (pair and 0 < limits[0] < limits[1] < np.inf):
             raise BatlightError(
-                f"--voltage-limits are two voltages of one cell, the lower one first, not {limits}."
+                f"--voltage-limits are two voltages of one cell. They are above 0, with the lower "
+                f"one first. {limits} is not such a pair."
             )
         object.__setattr__(self, "voltage_limits", (float(limits[0]), float(limits[1])))
-        require_positive(horizon=self.horizon_s)
+        require_positive(**{"--horizon": self.horizon_s})
         if self.max_current_ampere is not None:
-            require_positive(max_current=self.max_current_ampere)
+            require_positive(**{"--max-current": self.max_current_ampere})
 
     def as_logged(self, table: pd.DataFrame) -> "Battery":
         """With the cells that the table has, unless its own voltage is that of a single cell."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from batlight import registry
-from batlight.data import ESTIMATE, STATUS, Batch, Battery, Cause
+from batlight.data import ESTIMATE, STATUS, TRUSTED, Batch, Battery, Cause
 from batlight.data.trust import GENERAL_CAUSES
 from batlight.errors import BatlightError
 from batlight.nn.model import Model
@@ -56,7 +56,10 @@ class Extension(nn.Module, ABC):
 
     @abstractmethod
     def advance(self, outputs: Outputs, batch: Batch, state: State) -> tuple[Outputs, State]:
-        """The outputs that it changes or adds, and the state after each of these steps."""
+        """The outputs that it changes or adds, and the state after each of these steps.
+
+        `outputs` are the model's, with its head's STATUS and with TRUSTED.
+        """
 
     def on_request(self, state: State) -> Outputs:
         """What follows from a state of any number of steps. C computes it only when it is asked."""
@@ -138,7 +141,8 @@ class Extended(Model):
         self, outputs: Outputs, before: State, batch: Batch, state: State
     ) -> tuple[Outputs, State]:
         status = outputs.setdefault(STATUS, torch.zeros_like(outputs[ESTIMATE]))
-        added, state = self.extension.advance(outputs, batch, state)
+        trusted = self.base.status(outputs, batch) == 0
+        added, state = self.extension.advance(outputs | {TRUSTED: trusted}, batch, state)
         if STATUS in added:
             first_bit = 2 ** (len(self.base.causes) - len(GENERAL_CAUSES))
             added[STATUS] = status + first_bit * added[STATUS]

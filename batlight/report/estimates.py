@@ -122,7 +122,7 @@ def _further(scored: Sequence[tuple[str, Any]]) -> Iterator[Section]:
     for subject, result in [pair for pair in scored if pair[1].extension][:_MAX_PACKS]:
         if figures := result.extension.figures(result.estimates):
             pictures = [Picture.from_figure(k, figure, wide=True) for k, figure in figures.items()]
-            yield Section(f"The limits of {subject}", pictures=pictures)
+            yield Section(f"More on {subject}", pictures=pictures)
 
 
 def _cells(scored: Sequence[tuple[str, Any]]) -> Iterator[Section]:

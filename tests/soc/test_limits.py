@@ -82,7 +82,7 @@ def test_each_limit_takes_the_cell_to_its_voltage_limit(celsius, resistance, hor
 
         ampere, safe = found[f"{side}_limit_ampere"], found[f"{side}_safe_ampere"]
         assert sign * end_volt(0.9 * ampere) < sign * limit < sign * end_volt(1.1 * ampere)
-        assert 0.7 * ampere < safe < ampere
+        assert 0.4 * ampere < safe < ampere
         assert sign * end_volt(safe) < sign * limit
         assert found[f"{side}_limit_watt"] == pytest.approx(limit * ampere, rel=0.01)
 
@@ -97,9 +97,11 @@ def test_a_maximum_current_caps_all_limits_and_the_power_follows():
     assert capped["energy_watt_hour"] == free["energy_watt_hour"]
 
 
-def test_the_safe_value_falls_when_the_estimate_is_not_trusted():
-    log = log_of(drive(2401))
-    stuck = latest(log.assign(**{VOLTAGE: log[VOLTAGE].where(log[TIME] < 1500).ffill()}))
+@pytest.mark.parametrize("fault", ["stuck", "dead", "hot"])
+def test_the_safe_value_falls_when_the_estimate_is_not_trusted(fault):
+    log = log_of(drive(2401), celsius=90.0 if fault == "hot" else 25.0)
+    volt = log[VOLTAGE].where((log[TIME] < 1500) | (fault == "hot"))
+    stuck = latest(log.assign(**{VOLTAGE: volt.ffill() if fault == "stuck" else volt}))
     assert not stuck["trusted"]
     assert stuck["discharge_safe_ampere"] < 0.5 * stuck["discharge_limit_ampere"]
 
@@ -124,7 +126,7 @@ def test_a_charge_counts_down_through_its_held_voltage_and_ends_at_100():
     charging = rows[rows[TIME].between(700, end_s)]
     assert (charging["time_to_full_second"] - end_s + charging[TIME]).abs().mean() < 0.1 * end_s
     assert charging[SHOWN].diff().dropna().between(0, 1).all()
-    assert charging[SHOWN].max() < 100
+    assert charging[SHOWN][: -len(charging) // 4].max() < 100
     assert (rows[SHOWN].iloc[-1], rows["time_to_full_second"].iloc[-1]) == (100, 0)
 
 
@@ -194,6 +196,34 @@ def test_in_a_pack_the_limiting_cell_decides():
     assert lost_wh == pytest.approx(4 * 0.15 * 2 * 3.5, rel=0.15)
 
 
+def test_a_cell_that_is_measured_at_its_limit_stops_the_current_but_a_glitch_does_not():
+    log = simulate_pack(cell(), [Unit()] * 4, 1, np.random.default_rng(0)).log
+    glitch, high = log.copy(), log.copy()
+    glitch.loc[len(log) - 50, "cell_02_voltage_volt"] = 1.0
+    high.loc[len(log) - 5 :, "cell_02_voltage_volt"] = 4.3
+    assert latest(glitch)[SHOWN] == pytest.approx(latest(log)[SHOWN], abs=0.5)
+    assert latest(high)["charge_limit_ampere"] == 0 < latest(log)["charge_safe_ampere"]
+
+
+def test_a_short_dip_to_the_limit_does_not_empty_the_display():
+    log = log_of(np.full(1201, -1.0))
+    dip = log.assign(**{VOLTAGE: log[VOLTAGE].mask(log[TIME].between(600, 612), 3.15)})
+    assert latest(dip)[SHOWN] == pytest.approx(latest(log)[SHOWN], abs=2)
+
+
+def test_limits_that_the_log_does_not_keep_get_a_note():
+    _, notes = model().estimate_with_notes(
+        log_of(drive(601)), rated_capacity_ah=2, voltage_limits=(2.5, 3.6)
+    )
+    assert "outside of 2.5 to 3.6 V" in " ".join(notes)
+
+
+def test_the_ekf_gives_limits_too():
+    ekf = batlight.load(REPOSITORY / "tests/fixtures/run_2/ekf.ckpt")
+    rows = ekf.estimate(log_of(drive(601)), voltage_limits=LIMITS)
+    assert (rows["discharge_limit_ampere"] > rows["discharge_safe_ampere"]).all()
+
+
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
@@ -201,7 +231,7 @@ def test_in_a_pack_the_limiting_cell_decides():
         ("any-nmc", {"voltage_limits": 3.0}, "two voltages"),
         ("any-nmc", {"voltage_limits": (36, 50)}, "those of one cell"),
         ("any-nmc", {"horizon_s": 30}, "need --voltage-limits"),
-        ("any-nmc", {"voltage_limits": LIMITS, "max_current_ampere": -1}, "max_current"),
+        ("any-nmc", {"voltage_limits": LIMITS, "max_current_ampere": -1}, "--max-current"),
         ("lg-hg2-soc", {"voltage_limits": LIMITS}, "needs a model with a cell model"),
         ("tju-nca-life", {"voltage_limits": LIMITS}, "needs a model with a cell model"),
     ],

@@ -26,7 +26,7 @@ FINDINGS = (
     Cause("imbalance", "The cell is only out of balance. This is no fault."),
     Cause("sensor", "The voltage is impossible, stuck, or does not follow the other cells."),
 )
-MAX_STRAY = 0.5
+MAX_STRAY, MAX_UNSEEN = 0.5, 0.03
 
 
 class Quantity(NamedTuple):
@@ -45,7 +45,6 @@ _LOSS = Quantity(2.0, 0.1, 0.15, 4.7, 2.5)
 _LEAK = Quantity(0.05, 0.003, 0.1, 0.12, 0.05)
 _RESISTANCE = Quantity(0.08, 0.004, 0.1, 0.2, 0.12)  # a share of the mean cell's
 
-_MAX_UNSEEN = 0.03
 _LEAK_DAYS = 30.0  # about so long the filter's leak looks back
 _FAR_LOW_POINTS = 5.0  # a cell that has fallen leaks if it ends so far beyond the pack's scatter
 _BUS_BAR_VOLT = 0.02  # at 1C; the link between two modules may add this to a cell's drop
@@ -77,7 +76,7 @@ def bounded(column: str) -> list[str]:
 def columns(known: Known, usual: Tensor, usual_error: Tensor, rated_ah: float) -> Outputs:
     """`known` has no axes of batch and length. `usual` is the mean cell's drop at 1C."""
     (circuit, common, each, past), prior = known, noise.prior()
-    failed = (each.unseen > _MAX_UNSEEN) | (each.stray > MAX_STRAY)
+    failed = (each.unseen > MAX_UNSEEN) | (each.stray > MAX_STRAY)
     sound, unknown = torch.where(failed, 1e-3, 1.0), torch.maximum(each.unseen, each.stray)
     covariance, (socs, sizes) = common.covariance, known.socs_and_sizes()
 

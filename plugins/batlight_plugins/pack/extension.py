@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from batlight.data import ESTIMATE, PAUSE_S, SAMPLE, SPREAD, STATUS, Batch, Battery, Cause
+from batlight.data import ESTIMATE, PAUSE_S, SAMPLE, SPREAD, STATUS, TRUSTED, Batch, Battery, Cause
 from batlight.io import EXTREME_VOLTAGES, SURFACE_TEMPERATURE, cell_number
 from batlight.nn import CURVES, Cells, Extension, Model, Outputs, State
 from batlight_plugins.pack import cells, differences, report
@@ -15,7 +15,8 @@ from batlight_plugins.pack.mean_cell import Common, MeanCell, Sampled
 from batlight_plugins.pack.usable import Known, remembered, usable
 from batlight_plugins.soc.circuit import CircuitFollower
 from batlight_plugins.soc.limits.cells import Limiting
-from batlight_plugins.soc.limits.extension import COLUMNS, Ends, Limits, LimitsExtension, figures
+from batlight_plugins.soc.limits.extension import COLUMNS, Ends, Limits, LimitsExtension
+from batlight_plugins.soc.limits.plots import figures
 from batlight_plugins.soc.target import SOH_COLUMNS
 
 _MAX_CELL_VOLT = 5.0  # a model with a higher OCV is one of a whole pack
@@ -108,10 +109,14 @@ class PackExtension(Extension):
             added[SPREAD] = outputs[SPREAD] * pack.half_width / new.circuit.half_width
         if not self.limits:
             return added, new
-        # A sensor that has failed must not empty the display.
-        sound = (sampled.volt > 0) & (each.stray < cells.MAX_STRAY) & (each.unseen < _MOSTLY)
-        volts = torch.where(sound, sampled.volt, followed.spot_volt[..., None])
-        ends = Ends(pack.held, pack.room, volts.amin(-1), volts.amax(-1))
+        read = (sampled.volt > 0) & (each.unseen < _MOSTLY)
+        apart = torch.where(read, sampled.volt - followed.spot_volt[..., None], 0.0)
+        trusted = (
+            outputs[TRUSTED] & (added[STATUS] == 0) & (each.unseen.amax(-1) < cells.MAX_UNSEEN)
+        )
+        ends = Ends(
+            pack.held, pack.room, torch.stack([apart.amin(-1), apart.amax(-1)], -1), trusted
+        )
         return added, (*new, *self.limits.advance(followed, ends, state[len(new) :]))
 
     def on_request(self, state: State) -> Outputs:
@@ -175,4 +180,4 @@ class PackExtension(Extension):
                 f"Cells were balanced for {balanced_h:.3g} h of {24 * float(common.days):,.0f}, by "
                 f"{self.battery.balancing[0]!r}. What a cell lost then is not taken for a leak."
             )
-        return notes
+        return notes + (self.limits.notes(state[len(Known._fields) :]) if self.limits else [])

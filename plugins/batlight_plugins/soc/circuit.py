@@ -1,5 +1,6 @@
 """Follows the RC pairs and the resistance of the cell in use, beside any estimator of its SOC."""
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -27,7 +28,7 @@ from batlight_plugins.soc.target import SOH_COLUMNS
 # The filter's states: an error of the voltage, and shares that add to the model's resistances.
 # BENT adds to FAST for the Butler-Volmer term, and CHARGING does so in a charge.
 BIAS, FAST, SLOW, BENT, CHARGING = range(5)
-_DEVIATIONS = (0.05, 0.7, 0.7, 0.2, 0.1)
+_DEVIATIONS = (0.25, 0.7, 0.7, 0.2, 0.1)
 _DRIFTS = (0.015, 0.004, 0.02, 0.01, 0.004)  # while one point of charge flows
 # The noise of a voltage, and what adds to it: shares of the drop, of its recent change, and of how
 # far the first RC pair still has to move.
@@ -38,7 +39,7 @@ _LEAST_FACTOR = 0.1
 _PULSE_S = 10.0
 _BENT_SHARE = 0.3  # about that of the Butler-Volmer term in the fast drop
 _OVERLOAD = 1e6
-_BIAS_POINTS = 5.0  # a correction of the SOC by so much renews the bias
+_BIAS_POINTS = 25.0  # a correction of the SOC by so much renews the bias
 _UNKNOWN_SOH = (100.0, 70.0, 110.0)  # with its bounds, if the model tracks none
 _UNKNOWN_POINTS = 5.0  # half of the SOC's interval, if the model has none
 
@@ -82,7 +83,7 @@ class CircuitFollower(nn.Module):
         super().__init__()
         assert model.cell is not None
         assert model.spec.period_s is not None
-        self.cell: CellModel = model.cell
+        self.cell: CellModel = copy.deepcopy(model.cell).float()
         self.period_s, self.channels = model.spec.period_s, sensor_channels(model.spec)
         self.per_spread = model.intervals.half_widths[-1] if model.intervals else None
 

@@ -1,6 +1,6 @@
 """Joins the power, the energy and the times that are left, and the SOC to display."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from batlight import BatlightError
-from batlight.data import Batch, Battery
-from batlight.io import TIME
+from batlight.data import TRUSTED, Batch, Battery
 from batlight.nn import Extension, Model, Outputs, State
-from batlight.ops import linear_recurrence
 from batlight_plugins.soc.circuit import Circuit, CircuitFollower, Followed, earlier
-from batlight_plugins.soc.limits import display, use
+from batlight_plugins.soc.limits import display, plots, use
 from batlight_plugins.soc.limits.cells import Limiting
-from batlight_plugins.soc.limits.power import Power
+from batlight_plugins.soc.limits.power import Evidence, Power
 from batlight_plugins.soc.limits.remaining import Remaining
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 COLUMNS = (
     *("discharge_limit_ampere", "discharge_safe_ampere", "discharge_limit_watt"),
@@ -30,22 +25,21 @@ COLUMNS = (
 
 _MAX_C_RATE = 100.0
 _MAX_OVER_FULL = 1.3
-_REACHED_VOLT = 0.005  # so near to the lower limit, the cell has reached it
+_REACHED_VOLT = 0.005  # so near to the lower limit, a cell has reached it
 _STEADY_SHARE = 0.1  # a current that changes by less is steady
-_MAX_FALL_VOLT = 0.1
-_TAPERS = 3.0  # the display runs to 100 once the current is within this factor of its end
-_FAR_POINTS = 20.0  # just after a sleep, a larger difference is from a charge that nobody logged
-_WAKING_S = 60.0
-_PLOTTED_STEPS = 1500
+_MAX_MOVE_VOLT = 0.1  # a cell's voltage against the others, or under a steady load, in a step
+_BEYOND_VOLT, _BEYOND_S = 0.05, 60.0  # so far and so long outside of the limits, a note says so
 
 
-class Shown(NamedTuple):
-    """Each field is (batch, length), and starts at zero."""
+class Measured(NamedTuple):
+    """Of the last sample. Each field is (batch, length), and starts at zero."""
 
-    soc: Tensor
-    awake_s: Tensor  # since the last sleep
+    c_rate: Tensor
     lowest_volt: Tensor
-    c_rate: Tensor  # of the last sample
+    read: Tensor  # (2,): how far the lowest and the highest cell are from the mean cell
+    apart: Tensor  # the same, but a single step cannot move them far
+    unsure: Tensor  # 1 if the estimate or a cell's sensor is not trusted
+    beyond_s: Tensor  # the total time outside of the limits
 
 
 class Ends(NamedTuple):
@@ -53,12 +47,12 @@ class Ends(NamedTuple):
 
     held: Tensor  # the least charge that a cell holds, and that one lacks, in points
     room: Tensor
-    lowest_volt: Tensor
-    highest_volt: Tensor
+    apart: Tensor  # (2,): as `Measured.read`
+    trusted: Tensor
 
 
 class Limits(nn.Module):
-    """Its state is a `Use` and a `Shown`."""
+    """Its state is a `Use`, a `Shown` and a `Measured`."""
 
     def __init__(self, follower: CircuitFollower, battery: Battery) -> None:
         super().__init__()
@@ -84,46 +78,60 @@ class Limits(nn.Module):
         )  # at the upper limit
 
     def initial_state(self, batch_size: int) -> State:
-        kinds = use.Use, Shown
-        return tuple(tuple(torch.zeros(batch_size, 1) for _ in kind._fields) for kind in kinds)
-
-    def advance(self, followed: Followed, ends: Ends, state: State) -> tuple[use.Use, Shown]:
-        """The state after each step."""
-        circuit, times, spot, old = (
-            followed.circuit,
-            followed.times,
-            followed.spot_c_rate,
-            Shown(*state[1]),
+        kinds = use.Use, display.Shown, Measured
+        return tuple(
+            tuple(torch.zeros(batch_size, 1, *[2] * (k in ("read", "apart"))) for k in kind._fields)
+            for kind in kinds
         )
-        recent, ended = use.follow(followed, self.limits[1] - ends.highest_volt, use.Use(*state[0]))
-        lost = self.remaining.unreachable(circuit, recent, ends.held)
-        usable = ends.held - lost
+
+    def advance(self, followed: Followed, ends: Ends, state: State) -> State:
+        """The state after each step."""
+        circuit, spot, old = followed.circuit, followed.spot_c_rate, Measured(*state[2])
+        last = earlier(ends.apart, old.read)
+        apart = last + (ends.apart - last).clamp(-_MAX_MOVE_VOLT, _MAX_MOVE_VOLT)
+        apart = torch.where(apart.abs() < ends.apart.abs(), apart, ends.apart)
+        lowest, highest = (followed.spot_volt[..., None] + apart).unbind(-1)
+        beyond = torch.maximum(self.limits[0] - lowest, highest - self.limits[1]) > _BEYOND_VOLT
+        beyond_s = old.beyond_s + (beyond * followed.times.awake_s).cumsum(1)
+        measured = Measured(spot, lowest, ends.apart, apart, (~ends.trusted).float(), beyond_s)
+
+        recent, charged = use.follow(followed, self.limits[1] - highest, use.Use(*state[0]))
+        usable = ends.held - self.remaining.unreachable(circuit, recent, ends.held)
         goal = 100 * (usable / (usable + ends.room - self.unfilled).clamp(min=1)).clamp(0.0, 1.0)
         # A steady discharge is cut off between two steps, so the voltage is taken one step ahead.
         steady = (spot - earlier(spot, old.c_rate)).abs() < _STEADY_SHARE * spot.abs()
-        fall = (earlier(ends.lowest_volt, old.lowest_volt) - ends.lowest_volt) * steady
-        ahead = ends.lowest_volt - fall.clamp(0.0, _MAX_FALL_VOLT)
-        empty = (spot < 0) & (ahead < self.limits[0] + _REACHED_VOLT)
-        tapers = (recent.taper > 0) & (recent.taper < _TAPERS * recent.end)
-        awake_s = linear_recurrence((~times.begins).float(), times.awake_s, old.awake_s)
-        far = torch.where(awake_s < _WAKING_S, _FAR_POINTS, 101.0)
-        far = torch.where(earlier(ends.lowest_volt, old.lowest_volt) == 0, -1.0, far)  # at first
-        soc = display.follow(display.steps_of(followed, goal, far, tapers, empty, ended), old.soc)
-        return recent, Shown(soc, awake_s, ends.lowest_volt, spot)
+        fall = ((earlier(lowest, old.lowest_volt) - lowest) * steady).clamp(0.0, _MAX_MOVE_VOLT)
+        reached, mean_reached = (
+            (spot < 0) & (volt - fall < self.limits[0] + _REACHED_VOLT)
+            for volt in (lowest, followed.spot_volt)
+        )
+        signs = display.Signs(goal, ends.held, reached, mean_reached, charged)
+        return recent, display.follow(followed, recent, signs, display.Shown(*state[1])), measured
 
     def columns(self, circuit: Circuit, cells: Limiting, state: State) -> Outputs:
-        recent, values, per_volt = use.Use(*state[0]), [], self.series * self.rated_ah
-        for sign, limit_volt in zip((-1, 1), self.limits, strict=True):
-            c_rate, safe, volt = self.power.limit(circuit, cells, sign, limit_volt)
+        recent, shown, measured = use.Use(*state[0]), display.Shown(*state[1]), Measured(*state[2])
+        values, per_volt = [], self.series * self.rated_ah
+        for sign, limit_volt, apart in zip(
+            (-1, 1), self.limits, measured.apart.unbind(-1), strict=True
+        ):
+            known = Evidence(apart, measured.c_rate, recent.seen, measured.unsure)
+            c_rate, safe, volt = self.power.limit(circuit, cells, known, sign, limit_volt)
             values += [self.rated_ah * c_rate, self.rated_ah * safe, per_volt * volt * c_rate]
         curves = self.remaining.curves(circuit)
         seconds, energy = self.remaining.until_empty(circuit, curves, recent, cells)
-        shown = Shown(*state[1]).soc
-        to_full = torch.where(
-            shown < 100, self.remaining.until_full(circuit, curves, recent, cells), 0.0
-        )
-        values += [per_volt * energy, seconds, to_full, shown, self.rated_ah * circuit.c_rate]
+        to_full = self.remaining.until_full(circuit, curves, recent, cells)
+        to_full = torch.where((shown.soc < 100) | (recent.taper > 0), to_full, 0.0)
+        values += [(shown.soc > 0) * left for left in (per_volt * energy, seconds)]
+        values += [to_full, shown.soc, self.rated_ah * circuit.c_rate]
         return dict(zip(COLUMNS, values, strict=True))
+
+    def notes(self, state: State) -> list[str]:
+        seconds, (low, high) = float(Measured(*state[2]).beyond_s), self.limits
+        note = (
+            f"A cell was outside of {low:g} to {high:g} V for {seconds:,.0f} s. Check that these "
+            "are its limits (--voltage-limits)."
+        )
+        return [note] * (seconds > _BEYOND_S)
 
 
 class LimitsExtension(Extension):
@@ -141,37 +149,16 @@ class LimitsExtension(Extension):
 
     def advance(self, outputs: Outputs, batch: Batch, state: State) -> tuple[Outputs, State]:
         followed = self.follower.follow(outputs, batch, Circuit(*state[0]))
-        soc, volt = followed.circuit.soc, followed.spot_volt
-        ends = Ends(soc, 100 - soc, volt, volt)
+        soc = followed.circuit.soc
+        ends = Ends(soc, 100 - soc, soc.new_zeros(*soc.shape, 2), outputs[TRUSTED])
         return {}, (followed.circuit, *self.limits.advance(followed, ends, state[1:]))
 
     def on_request(self, state: State) -> Outputs:
         circuit = Circuit(*state[0])
         return self.limits.columns(circuit, Limiting.alone(circuit.soc), state[1:])
 
-    def figures(self, table: pd.DataFrame) -> dict[str, "Figure"]:
-        return figures(table)
+    def figures(self, table: pd.DataFrame) -> dict[str, Any]:
+        return plots.figures(table)
 
-
-def figures(table: pd.DataFrame) -> dict[str, "Figure"]:
-    from matplotlib.figure import Figure  # late, as `estimate` seldom plots
-
-    steps_s = table[TIME].diff()
-    hours = steps_s.clip(0, steps_s.median()).fillna(0).cumsum() / 3600
-    runs = table.assign(hours=hours).groupby(np.arange(len(table)) * _PLOTTED_STEPS // len(table))
-    least, most = (
-        pick(runs[[*COLUMNS, "hours"]]) for pick in (lambda r: r.min(), lambda r: r.max())
-    )
-    figure = Figure(figsize=(11, 5.5), layout="constrained")
-    above, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    current = least["step_current_ampere"], most["step_current_ampere"]
-    above.fill_between(least["hours"], *current, color="0.3", label="current, mean of each step")
-    for sign, side in ((-1, "discharge"), (1, "charge")):
-        for kind, colour in (("limit", "#1f5fbf"), ("safe", "#2e9e6b")):
-            values = sign * least[f"{side}_{kind}_ampere"]
-            above.plot(least["hours"], values, color=colour, lw=1, label=kind * (sign > 0))
-    above.set_ylabel("current / A; a charge is positive")
-    above.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    below.plot(least["hours"], least["energy_watt_hour"], color="#1f5fbf", lw=1)
-    below.set(xlabel="time without gaps / h", ylabel="energy left / Wh")
-    return {"The current limits and the energy. They are estimates, and no protection.": figure}
+    def notes(self, state: State) -> list[str]:
+        return self.limits.notes(state[1:])

@@ -11,12 +11,25 @@ from batlight_plugins.soc.circuit import BIAS, Circuit, CircuitFollower
 from batlight_plugins.soc.curves import CURVE_SOCS, on_curve
 from batlight_plugins.soc.limits.cells import Limiting
 
-_HALVINGS = 5
+_HALVINGS = 4
 _AHEAD_POINTS = 5.0
 _LEAST_DROP = 1e-3  # in V at 1C
 _DEVIATIONS = 1.9  # between a limit and its safe value
 _LEAST_ERROR, _REST_ERROR_VOLT = 0.04, 0.002  # the first is a share of the drop
+# Further errors, as shares of the drop: for each factor e beyond the currents that were seen, for
+# each minute of the horizon, and at empty.
+_UNSEEN_ERROR, _MINUTE_ERROR, _EMPTY_ERROR = 0.17, 0.05, 0.25
+_LEAST_SEEN_C_RATE, _MAX_MINUTES, _EMPTY_POINTS = 0.1, 4.0, 10.0
 _UNTRUSTED_SHARE = 0.5
+
+
+class Evidence(NamedTuple):
+    """What the log shows beside the circuit. Each field is (batch, length)."""
+
+    apart_volt: Tensor  # of the cell that was measured nearest to the limit, from the mean cell
+    c_rate: Tensor  # at that moment
+    seen_c_rate: Tensor  # the resistance was learned at such currents
+    unsure: Tensor
 
 
 class Limit(NamedTuple):
@@ -34,7 +47,9 @@ class Power(nn.Module):
         ocv = torch.tensor(follower.cell.ocv(CURVE_SOCS)).float()
         self.register_buffer("ocv", ocv.cummax(0).values)
 
-    def limit(self, circuit: Circuit, cells: Limiting, sign: int, limit_volt: float) -> Limit:
+    def limit(
+        self, circuit: Circuit, cells: Limiting, known: Evidence, sign: int, limit_volt: float
+    ) -> Limit:
         """`sign` is 1 for a charge, and -1 for a discharge."""
         cell: CellModel = self.follower.cell
         coefficients = cell.coefficients(circuit.soc, circuit.celsius)
@@ -81,9 +96,30 @@ class Power(nn.Module):
         share = (at_low / (at_low - at_high).clamp(min=1e-9)).clamp(0, 1)
         c_rate = low.lerp(high, share).amin(-1)
 
-        error = self.follower.drop_error(circuit, sign).square() + _LEAST_ERROR**2
-        error = error + (_REST_ERROR_VOLT / room[..., 1].clamp(min=1e-4)).square()
-        safe = c_rate * torch.exp(-_DEVIATIONS * error.sqrt())
+        # A cell may be measured nearer to the limit than the filter has yet learned.
+        explained = (own.drop[..., 0] * (sign * known.c_rate).clamp(min=0)).clamp(min=0)
+        room, apart = room[..., 1].clamp(min=1e-4), known.apart_volt - sign * explained
+        measured = (sign * (limit_volt - rest[..., 1] - here[..., 0] - apart) / room).clamp(
+            0.0, 1.0
+        )
+        c_rate = c_rate * torch.where(sign * apart > 0, measured, 1.0)
+
+        # If the SOC is nearer to the end than it seems, the OCV moves faster over the horizon.
+        socs = own.soc + sign * circuit.half_width[..., None] * torch.tensor([0.0, 1.0])
+        moved = sign * c_rate[..., None] * points[..., 1:]
+        moves = sign * (on_curve(self.ocv, socs + moved)[0] - on_curve(self.ocv, socs)[0])
+        safe = c_rate * room / (room + (moves[..., 1] - moves[..., 0]).clamp(min=0))
+        unseen = (
+            c_rate.clamp(max=self.most_c_rate) / known.seen_c_rate.clamp(min=_LEAST_SEEN_C_RATE)
+        ).clamp(min=1)
+        errors = (
+            self.follower.drop_error(circuit, sign),
+            _REST_ERROR_VOLT / room,
+            _UNSEEN_ERROR * unseen.log(),
+            _EMPTY_ERROR * torch.exp(own.soc[..., 0].clamp(min=0) / -_EMPTY_POINTS),
+        )
+        least = _LEAST_ERROR**2 + (_MINUTE_ERROR * min(self.horizon_s / 60, _MAX_MINUTES)) ** 2
+        safe = safe * torch.exp(-_DEVIATIONS * (torch.stack(errors).square().sum(0) + least).sqrt())
         c_rate, safe = c_rate.clamp(max=self.most_c_rate), safe.clamp(max=self.most_c_rate)
-        safe = torch.where(circuit.doubted > 0, _UNTRUSTED_SHARE * safe, safe)
+        safe = torch.where(known.unsure > 0, _UNTRUSTED_SHARE * safe, safe)
         return Limit(c_rate, safe, volt(c_rate[..., None], Limiting.alone(circuit.soc))[..., 1])

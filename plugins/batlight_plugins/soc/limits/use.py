@@ -10,10 +10,10 @@ from batlight_plugins.soc.circuit import Followed, earlier
 
 _LOAD_S = 900.0  # the time constant of the recent load
 _PAUSE_S = 300.0  # after so long with no discharge, the next one has a load of its own
-_CHARGE_S = 30.0  # a shorter charge is only braking
-_FLOWS_C_RATE = 0.005
+_CHARGE_S, _LONG_CHARGE_S = 30.0, 180.0  # a shorter one is only braking, or is not remembered
+_FLOWS_C_RATE, _LEAST_C_RATE = 0.005, 1e-4
 _TOP_VOLT = 0.02  # within this of the upper limit, the charger holds the voltage
-_TAPERED = 0.3  # of the charge's current; a charge that stops under it has filled the cell
+_SEEN_POINTS = 1000.0  # the charge over which the size of the currents is remembered
 # Until the log shows them.
 _USUAL_LOAD, _USUAL_CHARGE, _USUAL_END = 0.2, 0.5, 0.02
 
@@ -29,17 +29,28 @@ class Use(NamedTuple):
     last_load: Tensor  # the mean, and the samples' deviation from it, at the last discharging step
     scatter: Tensor
     charging_s: Tensor
-    last_charge: Tensor  # the current of the last charge, before the voltage was held
+    this_charge: Tensor  # the current of the present charge, before the voltage was held
+    last_charge: Tensor  # the same of the last long one
     taper: Tensor  # the current while the voltage is held; else 0
     last_end: Tensor  # the current at which the last full charge ended
+    seen_square: Tensor  # fading sums of the second and the fourth power of all currents
+    seen_fourth: Tensor
+
+    @property
+    def seen(self) -> Tensor:
+        """The size of the currents from which the resistance was learned."""
+        return (self.seen_fourth / (self.seen_square + 1e-3)).sqrt()
 
     @property
     def load(self) -> Tensor:
-        return torch.where(self.last_load > 0, self.last_load, _USUAL_LOAD)
+        trickle = self.total / self.weight.clamp(min=1)
+        first = torch.where(trickle > _LEAST_C_RATE, trickle, _USUAL_LOAD)
+        return torch.where(self.last_load > 0, self.last_load, first)
 
     @property
     def charge(self) -> Tensor:
-        return torch.where(self.last_charge > 0, self.last_charge, _USUAL_CHARGE)
+        last = torch.where(self.last_charge > 0, self.last_charge, _USUAL_CHARGE)
+        return torch.where(self.charging_s > _CHARGE_S, self.this_charge, last)
 
     @property
     def end(self) -> Tensor:
@@ -47,7 +58,7 @@ class Use(NamedTuple):
 
 
 def follow(followed: Followed, room_volt: Tensor, old: Use) -> tuple[Use, Tensor]:
-    """The use after each step, and whether a full charge has ended in it.
+    """The use after each step, and whether a long charge has just ended at the upper limit.
 
     `room_volt` is how far the highest cell is under the upper limit.
     """
@@ -72,17 +83,27 @@ def follow(followed: Followed, room_volt: Tensor, old: Use) -> tuple[Use, Tensor
     load = _latest(known, mean, old.last_load)
     scatter = _latest(known, (square / weight - mean**2).clamp(min=1e-6).sqrt(), old.scatter)
 
+    spot = followed.spot_c_rate
     charging_s = _lasting(c_rate > _FLOWS_C_RATE, times.awake_s, old.charging_s)
-    charges, held = charging_s > _CHARGE_S, room_volt < _TOP_VOLT
-    charge = _latest(charges & ~held & (followed.spot_c_rate > c_rate / 2), c_rate, old.last_charge)
-    taper = torch.where(charges & held & (followed.spot_c_rate > _FLOWS_C_RATE), c_rate, 0.0)
-    before = earlier(taper, old.taper)
-    stopped = (before > 0) & (followed.spot_c_rate <= _FLOWS_C_RATE)
-    ended = stopped & (before < _TAPERED * torch.where(charge > 0, charge, _USUAL_CHARGE))
+    held, long = room_volt < _TOP_VOLT, charging_s > _LONG_CHARGE_S
+    steady = (charging_s > 0) & ((~held & (spot > c_rate / 2)) | (charging_s <= _CHARGE_S))
+    this = _latest(steady, c_rate, old.this_charge)
+    last = _latest(long, this, old.last_charge)
+    taper = torch.where((charging_s > _CHARGE_S) & held & (spot > _FLOWS_C_RATE), c_rate, 0.0)
+    before, was_long = (
+        earlier(taper, old.taper),
+        earlier(charging_s, old.charging_s) > _LONG_CHARGE_S,
+    )
+    ended = (before > 0) & was_long & (spot <= _FLOWS_C_RATE)
     end = _latest(ended, before, old.last_end)
-    return Use(
-        idle_s, since_s, weight, total, square, load, scatter, charging_s, charge, taper, end
-    ), ended
+
+    kept = torch.exp(times.counted.abs() / -_SEEN_POINTS)
+    seen = [
+        linear_recurrence(kept, v, b)
+        for v, b in zip((spot**2, spot**2 * spot**2), old[-2:], strict=True)
+    ]
+    discharge = idle_s, since_s, weight, total, square, load, scatter
+    return Use._make([*discharge, charging_s, this, last, taper, end, *seen]), ended
 
 
 def _lasting(holds: Tensor, seconds: Tensor, before: Tensor) -> Tensor:
