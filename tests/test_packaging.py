@@ -56,7 +56,7 @@ def check_batlight(scripts):
     assert where.startswith(str(scripts.parent))
     listed = [line.split()[0] for line in run(scripts / "batlight", "recipes").splitlines()]
     assert listed == [*packaged_recipes(), *packaged_studies()]
-    assert len(run(scripts / "batlight", "models").splitlines()) == 6
+    assert len(run(scripts / "batlight", "models").splitlines()) == 8
     # The lists of files are no Python modules, so a wheel could lack them.
     assert len(run(scripts / "batlight", "data", "files", "tju_charge").splitlines()) == 61
 

@@ -64,8 +64,8 @@ def no_cells(network: Model) -> BatlightError:
     """The error for a user who asks for cells, and gets none."""
     if network.cell is None:
         return BatlightError(
-            "This model has no cell model, so it cannot follow the cells of a pack. Use any-nmc, "
-            "any-lfp, or a model from my_cells_soc."
+            "This model has no cell model, so it cannot follow the cells of a pack. Use one that "
+            "has, such as any-nmc or any-lfp."
         )
     return BatlightError(
         f"A table of cells needs the voltage of each cell, in the columns {cell_voltage(1)} and so "

@@ -169,8 +169,8 @@ def extended(model: Model, battery: Battery) -> Model:
             extension = next((plugin.load()(model, battery) for plugin in offers), None)
     if battery.voltage_limits and not (extension and extension.requested):
         raise BatlightError(
-            "--voltage-limits needs a model with a cell model, such as any-nmc, any-lfp, or one "
-            "from my_cells_soc. This model has none."
+            "--voltage-limits needs a model with a cell model, such as any-nmc or any-lfp. This "
+            "model has none."
         )
     if extension is None:
         return model

@@ -136,10 +136,10 @@ def traces(harness: Harness) -> None:
         first, other = ([values[n] for values in sample.given.values()] for n in (0, 1))
     else:
         module = step = NetworkStep(model)
-        unknown, state = torch.full((1,), torch.nan), list(step.initial_state().values())
+        unknown, state = torch.full((1,), torch.nan), step.renewed(cold=True).values()
         conditions = torch.zeros(len(STEP_FACTS))
-        first = [batch.inputs[0, 0], conditions, unknown, torch.tensor([True]), *state]
-        other = [batch.inputs[1, 1], conditions, unknown, torch.tensor([False]), *step(*first)[1:]]
+        first = [batch.inputs[0, 0], conditions, unknown, *state]
+        other = [batch.inputs[1, 1], conditions, unknown, *step(*first)[1:]]
     try:
         graph = trace(module, first, model).module()
     except BatlightError as error:

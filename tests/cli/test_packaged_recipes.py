@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import Callback
 
 import batlight
+from batlight.io import cell_voltage
 from batlight.runs.recipes import packaged_recipes, read_mapping
 from batlight_plugins.life.examples import capacities
 from batlight_plugins.soh.simulated_cell import SimulatedCell
@@ -76,6 +77,16 @@ def write_ageing(root):
             log.to_parquet(folder / f"{name}.bdf.parquet")
 
 
+def write_car(folder):
+    log = pd.concat([day(n) for n in range(3)], ignore_index=True)[::4]
+    volts = log.voltage_volt.to_numpy()[:, None] + np.linspace(-0.01, 0.01, 88)
+    cells = pd.DataFrame(volts, log.index, [cell_voltage(n) for n in range(1, 89)])
+    car = {"test_time_second": 30.0 * np.arange(len(log)), "voltage_volt": cells.sum(axis=1)}
+    car |= {"current_ampere": 40 * log.current_ampere, "bms_soc_percent": log.soc_percent}
+    folder.mkdir()
+    cells.assign(**car, max_temperature_celsius=25.0).to_parquet(folder / "car3.parquet")
+
+
 @pytest.fixture(scope="module")
 def tiny_data(tmp_path_factory):
     """Every data set, made up, and a folder `cells` for the templates."""
@@ -94,6 +105,7 @@ def tiny_data(tmp_path_factory):
         for number, cell in enumerate(["train", *data["val_cells"], *data["test_cells"]]):
             day(number, trips=1)[:300].to_parquet(folder / f"{cell}.parquet")
     write_ageing(root)
+    write_car(root / "ev_faults")
     return root
 
 
@@ -144,6 +156,7 @@ def one_step(name):
         short |= {"data.val_profiles": ["highway+aggressive"], "data.test_profiles": ["urban"]}
     if name.startswith("sambamixer"):  # or saving takes long; the sizes are tested below
         short["model.encoder.n_layers"] = 1
+        short["trainer.precision"] = "32-true"  # as a loaded model has it, on any processor
     if re.search("life|charge|tju|^bms_", name):  # the templates' tests calibrate these kinds
         short["intervals.level"] = 0
     if name == "li_mamba_nasa":  # the made-up discharges have a sample every three minutes

@@ -234,8 +234,8 @@ def test_the_firmware_of_a_pack_gives_the_estimates_of_python(cli, tool):
     )
     cell, block = Firmware(Path("c")), REPOSITORY / "tests/fixtures/run_3/saved_block.bin"
     assert cell.boot(block.read_bytes())
-    (restored,) = cell.run(Drive(np.float32([[14.6, 0, 25]]), np.array([3600.0])))
-    assert restored[3] == pytest.approx(82, abs=2)  # it was saved on an aged battery
+    (restored,) = cell.run(Drive(np.float32([[14.6, 0, 25, *[3.65] * 4, 0]]), np.array([3600.0])))
+    assert restored[[0, 3]] == pytest.approx([37.7, 97.2], abs=1)  # as saved; else 42 and 100
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ _SOC = Quantity(1.5, SOC_PER_DOUBT, 0.1, 2.0, 1.0)
 _FALL = _SOC._replace(large=3.0)
 _LOSS = Quantity(2.0, 0.1, 0.15, 4.7, 2.5)
 _LEAK = Quantity(0.05, 0.003, 0.1, 0.12, 0.05)
-_RESISTANCE = Quantity(0.08, 0.004, 0.1, 0.2, 0.12)  # a share of the mean cell's
+_RESISTANCE = Quantity(0.08, 0.004, 0.1, 0.15, 0.08)  # a share of the mean cell's
 
 _LEAK_DAYS = 30.0  # about so long the filter's leak looks back
 _FAR_LOW_POINTS = 5.0  # a cell that has fallen leaks if it ends so far beyond the pack's scatter
