@@ -1,5 +1,6 @@
 """`batlight convert`."""
 
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -8,8 +9,8 @@ from batlight.cli.files import FileParser, expand, read_options, warn
 from batlight.errors import BatlightError
 from batlight.io.joining import bare_name, join_tables
 from batlight.io.options import ReadOptions
-from batlight.io.reading import read_file
-from batlight.io.table import CELL
+from batlight.io.reading import Reading, read_file
+from batlight.io.table import CELL, SURFACE_TEMPERATURE, bdf_name
 from batlight.io.writing import BDF_SUFFIXES, check_destination, write_table
 
 
@@ -46,6 +47,16 @@ def _as_bdf(table: pd.DataFrame, destination: Path) -> pd.DataFrame:
     return table.rename(columns={"step_index": "step_id", "step_id": "step_id (as written)"})
 
 
+def _with_its_names(reading: Reading) -> pd.DataFrame:
+    """Of a BDF file. Its labels become names, and no column takes the meaning of another."""
+    names = {column: bdf_name(column) for column in reading.table}
+    for column in {"step_index", SURFACE_TEMPERATURE} & reading.columns.keys():
+        own = bdf_name(reading.columns[column]["source"] or "")
+        if re.fullmatch(r"step_count|(surface_)?temperature_t\d_celsius", own):
+            names[column] = own
+    return reading.table.rename(columns={k: v for k, v in names.items() if v not in reading.table})
+
+
 def _destinations(paths: list[Path], folder: Path, suffix: str) -> dict[Path, list[Path]]:
     jobs: dict[Path, list[Path]] = {}
     for path in paths:
@@ -65,9 +76,9 @@ def _read_joined(paths: list[Path], options: ReadOptions) -> pd.DataFrame:
     for path in paths:
         reading = read_file(path, options)
         warn(path, reading.notes)
-        tables[str(path)] = reading.table
+        tables[str(path)] = _with_its_names(reading) if reading.reader == "bdf" else reading.table
     if len(tables) == 1:
-        return reading.table
+        return tables[str(path)]
     cells = {name for table in tables.values() if CELL in table for name in table[CELL].unique()}
     if len(cells) > 1:
         raise BatlightError("These files hold several cells. Give -o a folder, for a file each.")

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
+from batlight.cli.layout import read_layout
 from batlight.errors import BatlightError
 from batlight.io.joining import natural_key
 from batlight.io.options import CHOICES, READ_AS_TRAINED, ReadOptions
@@ -35,6 +36,8 @@ class FileParser(argparse.ArgumentParser):
         group = self.add_argument_group(
             "reading", "batlight finds these settings from the file. Set one only to correct it."
         )
+        layout_help = "a YAML file with these settings, as `batlight inspect --draft` writes it"
+        group.add_argument("--layout", metavar="FILE", help=layout_help)
         for flag, metavar, text in (
             ("column", "ROLE=NAME", f"a column, by name or number. Roles: {', '.join(ROLES)}"),
             ("unit", "ROLE=UNIT", "the unit of the file's values, as in current=mA or time=min"),
@@ -67,9 +70,12 @@ def limit_options(flags: argparse.Namespace) -> dict[str, Any]:
 
 
 def read_options(flags: argparse.Namespace) -> ReadOptions:
-    stated = {key: getattr(flags, key) for key in _HELP}
-    columns, units = _pairs("column", flags.column), _pairs("unit", flags.unit)
-    return ReadOptions(columns=columns, units=units, **stated)
+    """A flag comes before the layout."""
+    stated = read_layout(flags.layout) if flags.layout else {}
+    stated |= {key: getattr(flags, key) for key in _HELP if getattr(flags, key) is not None}
+    for flag in ("column", "unit"):
+        stated[f"{flag}s"] = stated.get(f"{flag}s", {}) | _pairs(flag, getattr(flags, flag))
+    return ReadOptions(**stated)
 
 
 def _pairs(flag: str, texts: Sequence[str]) -> dict:

@@ -1,9 +1,11 @@
 """`batlight inspect`."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 from batlight.cli.files import FileParser, read_options
+from batlight.cli.layout import write_draft
 from batlight.io.joining import by_cell
 from batlight.io.reading import Reading, read_file
 from batlight.io.table import CURRENT, CYCLE, TIME, VOLTAGE, cell_number
@@ -13,7 +15,13 @@ def run(command: str, arguments: list[str]) -> None:
     parser = FileParser(command, "Show how a cycler file is understood, and what was repaired.")
     parser.add_argument("file", metavar="FILE")
     parser.add_argument("--json", action="store_true", help="print a JSON object")
+    draft_help = "write a YAML file for --layout, to complete; the file may be one that is refused"
+    parser.add_argument("--draft", type=Path, metavar="OUT", help=draft_help)
     flags = parser.parse_args(arguments)
+    if flags.draft:
+        write_draft(Path(flags.file), read_options(flags), flags.draft)
+        print(f"Wrote {flags.draft}. Complete it, and check it with inspect --layout.")
+        return
     facts = _facts(read_file(flags.file, read_options(flags)))
     print(json.dumps(facts, indent=2) if flags.json else _as_text(facts))
 

@@ -55,6 +55,11 @@ def _named(labels: Sequence[str], role: str, names: str) -> Iterator[Match]:
     found = ((_rank(label, role, names), index) for index, label in enumerate(labels))
     for _, index, unit in sorted((rank[0], index, rank[1]) for rank, index in found if rank):
         yield Match(index, unit)
+    for name in (name for name in names.split(",") if "*" in name):
+        pattern = ".*".join(map(re.escape, map(name_key, name.split("*"))))
+        fits = [k for k, label in enumerate(labels) if re.fullmatch(pattern, name_key(label))]
+        if len(fits) == 1:
+            yield Match(fits[0], None)
 
 
 @lru_cache(2**16)
@@ -86,7 +91,7 @@ def _rank(label: str, role: str, names: str) -> tuple[float, Unit | None] | None
 @lru_cache(256)
 def _keys(names: str) -> dict[str, tuple[int, bool]]:
     ranked = reversed(list(enumerate(names.split(","))))
-    return {name_key(name): (rank, name.endswith("()")) for rank, name in ranked}
+    return {name_key(name): (rank, name.endswith("()")) for rank, name in ranked if "*" not in name}
 
 
 def _whole_unit(label: str, quantity: str) -> Unit | None:

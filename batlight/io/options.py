@@ -35,6 +35,9 @@ class ReadOptions:
         date_order: The order of day, month and year.
         backwards: Where time runs backwards: sort the rows, join the pieces end to end, or drop the
             rows that lie behind.
+        long_form: If the file has a row for each signal and time: the names of the columns with
+            the `time`, the `signal` and the `value`, and with the `unit` if there is one.
+        placeholders: Numbers that mean "no value", such as 65535.
     """
 
     reader: str | None = None
@@ -46,6 +49,8 @@ class ReadOptions:
     decimal: Decimal | None = None
     date_order: DateOrder | None = None
     backwards: Backwards | None = None
+    long_form: dict[str, str] = field(default_factory=dict)
+    placeholders: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for key, known in (("columns", ROLES), ("units", QUANTITIES)):
@@ -53,6 +58,12 @@ class ReadOptions:
             for role in stated.keys() - known:
                 raise BatlightError(f"{key}: there is no role {role!r}. {suggest(role, known)}")
             object.__setattr__(self, key, stated)
+        if self.long_form and self.long_form.keys() - {"unit"} != {"time", "signal", "value"}:
+            raise BatlightError(
+                "long_form needs the columns time, signal and value, and may name unit."
+            )
+        if not all(isinstance(value, int | float) for value in self.placeholders):
+            raise BatlightError("placeholders must be numbers, such as [65535].")
         if "none" in (self.columns.get("voltage"), self.columns.get("current")):
             raise BatlightError("columns: voltage and current cannot be none. Name their columns.")
         for role, unit in self.units.items():

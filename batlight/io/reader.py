@@ -7,6 +7,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from batlight.io.options import Backwards
+
 
 class Reader:
     """Describes one maker's files. For text and spreadsheets, the attributes are enough.
@@ -19,16 +21,28 @@ class Reader:
             fields are joined by commas. Case does not count.
         names: By role, the maker's column names, best first and between commas. They come before
             the common ones. A name that ends in `()` needs a unit. `none` leaves a role empty.
+            A `*` stands for any text, and such a name counts only if it fits one column.
         units: By role, the unit of a column that names none, or whose whole name is in `names`.
         charge_positive: Whether the format defines a positive current as charging.
+        discharge_positive: Whether it defines a positive current as discharging. This comes first.
         signed: False if the format gives only the size of the current, and no state.
+        long_form: If it has a row for each signal and time: the names of the columns with the
+            `time`, the `signal` and the `value`, and with the `unit` if there is one.
+        placeholders: Numbers that mean "no value".
+        repeats_names: Whether names stand several times, and the first column is the right one.
+        backwards: What to do where time runs backwards, unless the user states it.
     """
 
     marks: ClassVar[str | None] = None
     names: ClassVar[Mapping[str, str]] = {}
     units: ClassVar[Mapping[str, str]] = {}
     charge_positive: ClassVar[bool] = True
+    discharge_positive: ClassVar[bool] = False
     signed: ClassVar[bool] = True
+    long_form: ClassVar[Mapping[str, str]] = {}
+    placeholders: ClassVar[tuple[float, ...]] = ()
+    repeats_names: ClassVar[bool] = False
+    backwards: ClassVar[Backwards | None] = None
 
     def claims(self, path: Path, head: bytes) -> bool:
         """Whether `load` can read this file, which starts with `head`."""

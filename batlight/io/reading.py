@@ -19,11 +19,13 @@ from batlight.io.formats.archives import ZIP, head_of, unpacked
 from batlight.io.formats.binaries import refuse_known_binary
 from batlight.io.formats.delimited import read_text
 from batlight.io.formats.header import HeaderFinder
+from batlight.io.formats.json_lines import is_json_lines, read_json_lines
 from batlight.io.formats.parquet import read_parquet
 from batlight.io.formats.raw import RawTable, typed_columns
 from batlight.io.formats.workbooks import is_workbook, read_workbook
 from batlight.io.interpretation.columns import Source
 from batlight.io.interpretation.interpret import interpret
+from batlight.io.interpretation.long_form import widened
 from batlight.io.interpretation.no_log import why_no_log
 from batlight.io.interpretation.parts import Seams, WholeFileNeededError
 from batlight.io.options import ReadOptions
@@ -85,6 +87,13 @@ def read_table(table: pd.DataFrame, name: str, options: ReadOptions | None = Non
     return reading
 
 
+def column_labels(path: Path, options: ReadOptions) -> list[str]:
+    """The names of a file's columns, also if it is not yet known what they hold."""
+    with unpacked(existing_file(path)) as (content, _):
+        readers = _readers(options.reader)[0]
+        return next(_load_file(content, readers, options, PART_VALUES))[1].labels
+
+
 def progress(items: Sequence[T], title: str, unit: str) -> Iterator[T]:
     """Yield the items. After a second, print a line such as "Reading     3 of 24 files"."""
     pause_s = 0.2 if sys.stdout.isatty() else 10.0  # a log file keeps every update
@@ -112,6 +121,8 @@ def _read(
             else:
                 loaded = iter([_load_frame(frame, readers, options)])
             for name, raw in loaded:
+                if options.long_form or readers[name].long_form:
+                    raw = widened(raw, readers[name], options)
                 part = interpret(raw, readers[name], options, notes := list(broken))
                 yield Reading(
                     path=path,
@@ -212,6 +223,8 @@ def load_tables(
         return [read_matlab(path, finder.options)]
     if is_workbook(path, head):
         return [read_workbook(path, finder)]
+    if is_json_lines(head):
+        return [read_json_lines(path, finder.options.decimal)]
     refuse_known_binary(path, head)
     if head.startswith(ZIP):
         raise BatlightError("It is a zip of several files. Unpack it, and name those to read.")

@@ -35,16 +35,17 @@ COMMON_NAMES = {
     ),
     "step_time": "step time, t step, relative time",
     "date": (
-        "unix time, date time, date and time, absolute time, real time, time stamp, epoch, date, "
-        "datum"
+        "unix time, epoch time, epoch seconds, date time, date and time, absolute time, "
+        "real time, time stamp, epoch, date, datum"
     ),
     "voltage": (
         "voltage, cell voltage, battery voltage, terminal voltage, pack voltage, voltage measured, "
-        "measured voltage, potential, spannung, tension, v cell, u cell, v bat, v batt, u, v"
+        "measured voltage, potential, spannung, tension, v cell, u cell, v bat, v batt, v tot, "
+        "v pack, u, v"
     ),
     "current": (
         "current, cell current, battery current, pack current, current measured, measured current, "
-        "strom, courant, i cell, i bat, i batt, i"
+        "strom, courant, i cell, i bat, i batt, i inst, i pack, i"
     ),
     "temperature": (
         "surface temperature, cell temperature, temperature cell, battery temperature, cell temp, "

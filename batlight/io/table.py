@@ -27,6 +27,17 @@ NAME_BY_LABEL = {
     "Surface Temperature / degC": SURFACE_TEMPERATURE,
     "Ambient Temperature / degC": AMBIENT_TEMPERATURE,
 }
+_UNIT_WORDS = {"1": "", "s": "second", "V": "volt", "A": "ampere", "W": "watt", "Pa": "pa"}
+_UNIT_WORDS |= {"Ah": "ah", "Wh": "wh", "degC": "celsius", "deg": "degree"}
+_UNIT_WORDS |= {"ohm": "ohm", "Ohm": "ohm", "Hz": "hertz"}
+
+
+def bdf_name(label: str) -> str:
+    """The machine-readable name of a label such as "Net Capacity / Ah". Other text stays."""
+    quantity, _, unit = label.rpartition(" / ")
+    if not quantity or unit not in _UNIT_WORDS:
+        return label
+    return "_".join(f"{quantity} {_UNIT_WORDS[unit]}".lower().split())
 
 
 def cell_voltage(number: int) -> str:

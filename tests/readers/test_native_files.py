@@ -140,3 +140,17 @@ def test_the_hard_files_give_the_figures_that_are_listed_with_them(cli, real_dat
             found = len(time_s), np.ptp(time_s), volt.min(), volt.max(), ampere.min(), ampere.max()
             expected = list(case.values())[2:8]
             np.testing.assert_allclose(found, expected, rtol=1e-4, err_msg=file.name)
+
+
+def test_ec_lab_may_put_the_unit_inside_the_brackets(reads_truth, truth):
+    table = {"time/s": truth.test_time_second, "<Ewe/V>": truth.voltage_volt}
+    table["<I/mA>"] = 1e3 * truth.current_ampere
+    assert not reads_truth(pd.DataFrame(table).to_csv(sep="\t", index=False))
+
+
+def test_a_rest_of_biologic_has_no_current(reading, truth):
+    rest = truth[:20].assign(voltage_volt=3.7)
+    columns = mpr_columns(rest) | {(1, "u1"): np.full(20, 3)}
+    assert set(reading(biologic(columns, 3)).table.current_ampere) == {0}
+    with pytest.raises(BatlightError, match="No column is the current"):
+        reading(biologic(mpr_columns(rest), 3))

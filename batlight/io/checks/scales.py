@@ -8,6 +8,7 @@ from batlight.io.parsing.units import Unit, parse_unit
 _MAX_VOLT = 1500.0  # no battery system has more
 _MAX_PLAIN_VOLT = 100.0
 _MAX_PLAIN_AMPERE = {"cell": 200.0, "pack": 1000.0}
+_MAX_PLAIN_STEP_S = 7200.0
 _TOLERANCE = 2.5  # a factor: well under the 24 between the nearest two units
 _SAMPLE_ROWS = 1_000_000
 
@@ -103,7 +104,13 @@ def assume_amperes(current: np.ndarray, voltage_v: np.ndarray, label: str, milli
 
 
 def assume_seconds(times: np.ndarray, voltage_v: np.ndarray, label: str) -> None:
-    """Refuse a time without a unit in which the cell would run empty or full within minutes."""
+    """Refuse a time without a unit in which the cell would run empty or full within minutes,
+    or in which hours lie between two rows."""
+    if len(times) > 2 and (step := np.nanmedian(np.abs(np.diff(times)))) > _MAX_PLAIN_STEP_S:
+        raise BatlightError(
+            f"{label!r} has no unit and rises by {step:,.0f} in each row, too much for seconds. "
+            "Say what it is with --unit time=us, --unit time=ms or --unit time=s."
+        )
     rows = np.isfinite(voltage_v) & (voltage_v != 0)
     if rows.sum() < 20:
         return

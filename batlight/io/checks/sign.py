@@ -125,12 +125,23 @@ def signed_current(
     if test.sign < 0 and not defined:
         notes.append("Reversed the current's sign: the voltage shows that positive was discharge.")
         return 0.0 - current_a
-    suspect = test.sign == 0 and test.at_steps < -_CLEAR_SHARE
+    suspect = test.sign == 0 and (test.at_steps < -_CLEAR_SHARE or _sags(voltage_v, current_a))
     if test.sign < 0 or (suspect and not defined):
         raise BatlightError(f"The voltage falls where the current says charge. {_REMEDY}")
     if test.sign == 0 and test.steps >= _MANY_STEPS and not defined:
         notes.append(f"The voltage does not confirm that a positive current charges. {_REMEDY}")
     return current_a
+
+
+def _sags(voltage_v: np.ndarray, current_a: np.ndarray) -> bool:
+    """Whether the voltage falls from the start to the end of one steady, positive current."""
+    loaded = np.isfinite(voltage_v) & (current_a > 0)
+    if loaded.sum() < _MANY_STEPS or np.nanmin(current_a) < 0:
+        return False
+    fifths = (np.array_split(values[loaded], 5) for values in (voltage_v, current_a))
+    volt, ampere = (np.array([np.median(fifth) for fifth in parts]) for parts in fifths)
+    falls = (np.diff(volt) <= 0).all() and volt[-1] < 0.997 * volt[0]
+    return bool(falls and ampere.min() > 0.9 * ampere.max())
 
 
 def _one_signed(current_a: np.ndarray) -> bool:

@@ -47,6 +47,9 @@ class HeaderFinder:
         }
         if not scores and any(holds_values):
             return self._above_values(rows, holds_values)
+        # A row of units such as "V, A" may look like a header.
+        under = [n for n in scores if scores.get(n - 1, 0) >= scores[n] and _is_unit_row(rows[n])]
+        scores = {n: s for n, s in scores.items() if n not in under or max(map(len, rows[n])) > 5}
         best = [number for number, score in scores.items() if score == max(scores.values())]
         # A repeated header belongs to the table under its first appearance.
         starts = [n for k, n in enumerate(best) if not k or rows[n] != rows[best[k - 1]]]
@@ -167,6 +170,12 @@ def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
     labels[0] = labels[0].lstrip("#~%! ") or labels[0]
     while not labels[-1]:
         labels.pop()
+    above = [" ".join(text.split()) for text in rows[number - 1]] if number else []
+    twins = match_roles([label for label in labels if labels.count(label) > 1], {}, {})
+    if twins.keys() & {"voltage", "current"} and len(_filled(above)) == len(labels):
+        # The row above tells columns of one name apart, as by their device.
+        pairs = zip(above, labels, strict=False)
+        labels = [f"{a} {b}" if b and labels.count(b) > 1 else b for a, b in pairs]
     first = next((k for k in range(number + 1, len(rows)) if _filled(rows[k])), len(rows))
     # Values may stand under an empty name.
     widths = (_width(row) for row in rows[first:][:20] if _holds_values(row))

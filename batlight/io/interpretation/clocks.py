@@ -38,7 +38,9 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
     """Read the times and dates. A column may change its role, because "Time" may hold dates."""
     packed = _unpack_clock(sources, notes)
     time = sources.get("time")
-    if not packed and time and (time.holds_dates() or _is_epoch(time)):
+    if time and "time" not in options.columns and _is_coarser(time, sources.get("date")):
+        del sources["time"]
+    elif not packed and time and (time.holds_dates() or _is_epoch(time)):
         sources["date"] = sources.pop("time")
     dates = _dates(sources["date"], options) if "date" in sources else {}
     if "date" in sources and not dates:
@@ -66,11 +68,12 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
     dates = _without_jumps(dates)
     if len(dates) > 1:
         example = f"{sources['date'].label!r} ({sources['date'].texts()[0].strip()})"
-        remedy = "Say which with --date-order dmy or --date-order mdy."
+        remedy = f"Say which with {' or '.join(f'--date-order {order}' for order in dates)}."
+        part = "year" if "ymd" in dates else "month"
         first, second, *_ = dates.values()
         if times is None and np.nanmax(first - second) != np.nanmin(first - second):
-            raise BatlightError(f"In {example}, the day or the month may come first. {remedy}")
-        notes.append(f"{example} gives no Unix time, as day or month may come first. {remedy}")
+            raise BatlightError(f"In {example}, the day or the {part} may come first. {remedy}")
+        notes.append(f"{example} gives no Unix time, as day or {part} may come first. {remedy}")
     date_s = next(iter(dates.values()), None)
     if times is None:
         assert date_s is not None
@@ -98,6 +101,12 @@ def _unpack_clock(sources: dict[str, Source], notes: list[str]) -> bool:
         f"Read {source.label!r} as a packed clock, {form}; --unit time=s takes it as it is."
     )
     return True
+
+
+def _is_coarser(time: Source, date: Source | None) -> bool:
+    """Whether the time is a date in whole minutes, beside a Unix time."""
+    minutes = time.holds_dates() and all(text.count(":") == 1 for text in time.texts())
+    return bool(minutes and time.texts() and date and _is_epoch(date))
 
 
 def _is_epoch(source: Source) -> bool:

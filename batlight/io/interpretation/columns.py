@@ -70,7 +70,7 @@ def assign_roles(
     sources = {}
     for role, (index, unit) in matches.items():
         column = raw.columns[index]
-        if role in ("voltage", "current") and role not in options.columns:
+        if role in ("voltage", "current") and not (role in options.columns or reader.repeats_names):
             _refuse_duplicate_name(raw, index, role)
         if quantity := QUANTITIES.get(role):
             stated = parse_unit(quantity, options.units.get(role, ""))
@@ -80,6 +80,13 @@ def assign_roles(
             unit = unit or parse_unit(quantity, reader.units.get(role, ""))
         sources[role] = Source(column, unit, role in options.units)
     return sources
+
+
+def voltage_among(raw: RawTable, reader: Reader, options: ReadOptions) -> int:
+    """The number of the voltage's column. The columns may differ in length."""
+    stated = {role: name for role, name in options.columns.items() if role == "voltage"}
+    found = match_roles(raw.labels, reader.names, stated).get("voltage")
+    return (found or _only_candidate(raw, "voltage", {}, CellVoltages({}, {}, []))).column
 
 
 def _only_candidate(

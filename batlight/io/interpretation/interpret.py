@@ -34,6 +34,7 @@ class Interpreted(NamedTuple):
 def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[str]) -> Interpreted:
     """The cell table. Adds to `notes` what it did."""
     notes += raw.notes
+    _empty_placeholders(raw, [*reader.placeholders, *options.placeholders], notes)
     _amend(raw, reader, notes)
     cells = CellVoltages.of(raw)
     sources = assign_roles(raw, cells, reader, options, notes)
@@ -48,10 +49,12 @@ def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[s
 
     convert_units(rows, sources, clocks.role, notes)
     values["voltage"] = dropouts.blank_dropouts(values["voltage"], rows.where, notes)
-    order_rows(rows, sources.get("cell"), clocks, options.backwards, notes)
+    order_rows(rows, sources.get("cell"), clocks, options.backwards or reader.backwards, notes)
     states = sources.pop("state").column.values if "state" in sources else None
     directions = rows.of(state_directions(states)) if isinstance(states, pa.ChunkedArray) else None
     as_written = values["current"]
+    if reader.discharge_positive and not options.sign:
+        values["current"] = 0.0 - as_written
     if reader.signed:
         values["current"] = signed_current(
             *(values[role] for role in ("time", "voltage", "current")),
@@ -74,6 +77,14 @@ def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[s
     sources = {role: source for role, source in sources.items() if role in values} | {"time": time}
     keeps_sign = values["current"] is as_written
     return Interpreted(_assemble(rows, sources, cells), sources, rows.origins, keeps_sign)
+
+
+def _empty_placeholders(raw: RawTable, placeholders: list[float], notes: list[str]) -> None:
+    for column in raw.columns if placeholders else ():
+        values = column.values
+        if isinstance(values, np.ndarray) and (missing := np.isin(values, placeholders)).any():
+            column.values = np.where(missing, np.nan, values)
+            notes.append(f"Emptied {missing.sum():,} placeholders in {column.label!r}.")
 
 
 def _amend(raw: RawTable, reader: Reader, notes: list[str]) -> None:

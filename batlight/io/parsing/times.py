@@ -27,6 +27,7 @@ _DATE_AND_CLOCK = re.compile(rb"(?P<day>[^:]*?)(?:[\sT,_]+" + _CLOCK + rb")?", r
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _MAX_LENGTH = 80
 _DATE = re.compile(r"\d+[-/.年] ?\d+[-/.月] ?\d+(?![\d:])|[a-z]{3}.* \d{4}|\d[- ][a-z]{3}", re.I)
+_JAVA_DATE = r"^\s*[A-Z]\w\w (\w+ +\d+) ([\d:.]+) (?:\S+ )?(\d{4})\s*$"  # its zone is not read
 _MONTHS = ("%b", "%B")
 _FORMATS = {
     "ymd": ["%Y %m %d", *(f"%Y {month} %d" for month in _MONTHS)],
@@ -94,6 +95,8 @@ def timestamp_seconds(stamps: pa.Array) -> np.ndarray:
 
 def parse_dates(texts: pa.ChunkedArray, order: str | None) -> dict[str, np.ndarray]:
     """Unix time under each order of day, month and year that fits. No zone means UTC."""
+    if any(re.match(_JAVA_DATE, text or "") for text in texts[:20].to_pylist()):
+        texts = pc.replace_substring_regex(texts, _JAVA_DATE, r"\1 \3 \2")
     numbers: dict[bytes, int] = defaultdict(lambda: len(numbers))  # of each day, by its text
     day, clock_s, start = np.full(len(texts), numbers[b""], np.int32), np.zeros(len(texts)), 0
     for chunk in texts.chunks:
@@ -113,6 +116,16 @@ def parse_dates(texts: pa.ChunkedArray, order: str | None) -> dict[str, np.ndarr
     fitting = [name for name, start_s in starts.items() if np.isfinite(start_s).sum() == most]
     if "dmy" in fitting and any(re.match(r"\d+\.\d", text) for text in spelled):
         fitting = ["dmy"]  # by convention, where the parts are between dots
+    if not order and "ymd" not in fitting:
+        # Such as 25-04-17. If the year is taken for the day, days become years.
+        starts["ymd"] = np.array([_day_start(text, "ymd", True) for text in spelled])
+        spans = {
+            name: np.ptp(s[np.isfinite(s)])
+            for name, s in starts.items()
+            if np.isfinite(s).sum() == most > 0
+        }
+        if "ymd" in spans and all(10 * spans["ymd"] < spans[name] for name in fitting):
+            fitting.append("ymd")
     distinct = {starts[name].tobytes(): name for name in fitting}.values()
     return {name: starts[name][day] + clock_s for name in distinct}
 

@@ -67,6 +67,8 @@ _UNITS = {
         "k|kelvin": Unit("K", 1, -273.15),
     },
 }
+# A unit with a factor, such as 10mA or 0.1V. "10V" and "0.1C" are more often a rating or a C-rate.
+_FACTOR = re.compile(r"[(\[]?(100?(?= ?m[avs]\b)|0\.0{0,2}1(?! ?c\b)) ?([^\d\s].*)")
 _CLOCK_FORMAT = re.compile(r"(?:.*\W)?d*\W*h+\]?:m(?:in|m)?:s.*|.*yy.*|utc")
 _NOT_ASCII = "[^ ->@-~]"  # or the "?" that replaces such a character
 # A short unit at the end of a name. Two Chinese characters are a word, and not a unit.
@@ -87,6 +89,8 @@ def name_key(text: str) -> str:
 
 @lru_cache(4096)
 def parse_unit(quantity: str, text: str) -> Unit | None:
+    if (scaled := _FACTOR.fullmatch(fold(text))) and (unit := parse_unit(quantity, scaled[2])):
+        return Unit(scaled[1] + unit.name, float(scaled[1]) * unit.scale, unit.offset)
     bare = re.sub(r"[\s()\[\]{}._*·-]", "", fold(text))
     bare = _CYRILLIC.get(bare, bare)
     return next((u for p, u in _UNITS[quantity].items() if re.fullmatch(p, bare)), None)
@@ -96,6 +100,7 @@ def parse_unit(quantity: str, text: str) -> Unit | None:
 def spellings(label: str) -> list[tuple[str, str | None]]:
     """The ways to read a column's name as a `name_key` and what may be its unit."""
     text = fold(re.sub(r"(?<=[a-z]{3})(?=m?[VA]$)", " ", label.strip()))
+    text = text[1:-1] if re.fullmatch("<[^<>]+>", text) else text  # a mean, such as <Ewe/V>
     ways: list[tuple[str, str | None]] = [(name_key(text), None)]
     if bracketed := re.fullmatch(r"(.+?)[(\[{](.*)[)\]}]", text):
         unit = bracketed[2].strip()

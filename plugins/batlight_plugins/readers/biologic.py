@@ -15,6 +15,7 @@ _EXPORT = "In EC-Lab, export it as text (.mpt)."
 _MAGIC = b"BIO-LOGIC MODULAR FILE"
 _FIRST_MODULE = 52  # byte offset
 _FLAGS = (1, 2, 3, 21, 31, 65)  # columns that share one byte
+_REST = 3  # the mode, in the lowest two bits of that byte
 # The name and the type of the columns that battery techniques write, by their number.
 _COLUMNS = {
     4: ("time/s", "f8"), 5: ("control/V/mA", "f4"), 6: ("Ewe/V", "f4"), 7: ("dq/mA.h", "f8"),
@@ -42,7 +43,7 @@ _PER_MAH = {"dq/mA.h": 1.0, "dQ/mA.h": 1.0, "dQ/C": 1 / 3.6}
 class BioLogic(Reader):
     """BioLogic's text exports (.mpt and .txt), with or without their preamble."""
 
-    marks: ClassVar[str | None] = r"^(ec|bt)-lab ascii file|(^|,)<?e(we|cell)>?/m?v(,|$)"
+    marks: ClassVar[str | None] = r"^(ec|bt)-lab ascii file|(^|,)<?e(we|cell)>?/m?v>?(,|$)"
     names = {"voltage": "ecell, ewe", "step": "ns", "state": "none", "temperature": "temperature c"}
     units = {"temperature": "degC"}  # also in exports that have lost the degree sign
 
@@ -133,6 +134,8 @@ def _records(data: bytes, layout: tuple[str, int, int] | None) -> pd.DataFrame:
         {"names": list(fields), "formats": list(fields.values()), "itemsize": max(size, known_size)}
     )
     table = pd.DataFrame(np.frombuffer(data, record, rows, rows_at))
+    if "flags" in table and _FLAGS[0] in numbers and not {"I/mA", "<I>/mA", *_PER_MAH} & set(table):
+        table = table.assign(**{"I/mA": 0.0}) if (table["flags"] & 3 == _REST).all() else table
     table = table.drop(columns="flags", errors="ignore")
     if known < count:  # the size of an unknown column hides where the later ones begin
         needed = (["time/s"], ["Ewe/V", "<Ewe>/V"], ["I/mA", "<I>/mA", *_PER_MAH])

@@ -1,4 +1,4 @@
-"""The daily logs of Pylontech modules that Pollak's Solar-Control-Program writes."""
+"""Pylontech: the daily logs of Pollak's Solar-Control-Program, and the console's history."""
 
 import io
 import re
@@ -15,6 +15,9 @@ _SIGNALS = {  # the name in the table, and the divisor that converts the unit
     "Current": (CURRENT, 1000),
     "Temperature": ("temperature_celsius", 1000),
 }
+_HISTORY_HEADER = re.compile(r"(?m)^Item[, ]+Time[, ]+Vo\(mV\)[, ]+Cu\(mA\).*")
+_HISTORY_ROW = re.compile(r"(?m)^(\d+)[, ]+(\d\d-\d\d-\d\d)[, ]+([\d:]+)(.*)")
+_HISTORY_NAMES = {"BVlow": "Lowest cell (mV)", "BVhigh": "Highest cell (mV)"}
 
 
 class Pylontech(Reader):
@@ -53,3 +56,28 @@ class Pylontech(Reader):
             "soc_percent": table.filter(like="soc_percent").mean(axis=1, skipna=False),
         }
         return pd.DataFrame(pack | modules)
+
+
+class PylontechHistory(Reader):
+    """What a Pylontech battery's console prints for `datalist history`."""
+
+    names = {"voltage": "vo", "current": "cu", "temperature": "tempr", "state": "base st"}
+    units = {"temperature": "mdegC"}
+
+    def claims(self, path: Path, head: bytes) -> bool:
+        return bool(_HISTORY_HEADER.search(head.decode("latin-1")))
+
+    def load(self, path: Path) -> pd.DataFrame:
+        text = path.read_text("latin-1")
+        header = next(_HISTORY_HEADER.finditer(text))[0]
+        names = [_HISTORY_NAMES.get(name, name) for name in re.findall(r"[^,\s]+", header)]
+        # The time has two fields, and its date is yy-mm-dd.
+        rows = [
+            dict(
+                zip(names, [item, f"20{day} {clock}", *re.findall(r"[^,\s]+", rest)], strict=False)
+            )
+            for item, day, clock, rest in _HISTORY_ROW.findall(text)
+        ]
+        table = pd.DataFrame(rows)
+        table.attrs["container"] = "text"
+        return table

@@ -1,0 +1,63 @@
+"""Turn a file with a row for each signal and time into one with a column for each signal."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from batlight.errors import BatlightError
+from batlight.io.column_names import find_stated
+from batlight.io.formats import limits
+from batlight.io.formats.raw import RawColumn, RawTable
+from batlight.io.interpretation.clocks import calendar_dates
+from batlight.io.interpretation.columns import Source, numbers_of, voltage_among
+from batlight.io.options import ReadOptions
+from batlight.io.reader import Reader
+
+_TOGETHER_S = 1.0  # a value that comes so soon after the voltage belongs to the same row
+
+
+def widened(raw: RawTable, reader: Reader, options: ReadOptions) -> RawTable:
+    """Its rows are those of the voltage. Each other signal holds its last value."""
+    if not raw.is_last:
+        raise BatlightError("Its signals may follow each other, so it must be read whole.")
+    names = options.long_form or reader.long_form
+    own = {k: raw.columns[find_stated(raw.labels, k, str(name))] for k, name in names.items()}
+    is_date = Source(own["time"], None).holds_dates()
+    rows = pd.DataFrame({k: _texts(own[k]) for k in own.keys() & {"signal", "unit"}})
+    rows["value"] = numbers_of(Source(own["value"], None), None, options.decimal)
+    rows["time"] = (
+        calendar_dates(own["time"], options)
+        if is_date
+        else numbers_of(Source(own["time"], None), None, options.decimal)
+    )
+    timed = rows.dropna(subset=["time", "signal"]).sort_values("time", kind="stable")
+    signals = {str(k): s for k, s in timed.groupby("signal") if s["value"].notna().any()}
+    if not signals:
+        raise BatlightError(f"{own['value'].label!r} has no numbers with a time.")
+    columns = [
+        RawColumn(name, one["value"].to_numpy(), _unit(name, one)) for name, one in signals.items()
+    ]
+    voltage = columns[voltage_among(RawTable(columns=columns, container=""), reader, options)]
+    time_s = signals[voltage.label]["time"].to_numpy()
+    limits.check_shape(len(time_s), len(columns))
+    reach_s = time_s + np.minimum(_TOGETHER_S, np.diff(time_s, append=np.inf) / 2)
+    for column in (c for c in columns if c is not voltage):
+        last = np.searchsorted(signals[column.label]["time"], reach_s, "right")
+        column.values = np.append(np.nan, column.values)[last]
+    notes = [f"Each row is a value of {voltage.label!r}. The other signals hold their last value."]
+    if lost := len(rows) - len(timed):
+        notes.append(f"Left out {lost:,} rows that have no time or no name of a signal.")
+    columns.append(RawColumn(own["time"].label, time_s, is_date=is_date))
+    return RawTable(columns=columns, container=raw.container, notes=raw.notes + notes)
+
+
+def _texts(column: RawColumn) -> pd.Series:
+    values = column.values
+    return values.to_pandas() if isinstance(values, pa.ChunkedArray) else pd.Series(values)
+
+
+def _unit(name: str, rows: pd.DataFrame) -> str:
+    units = set(rows["unit"].dropna()) - {""} if "unit" in rows else set()
+    if len(units) > 1:
+        raise BatlightError(f"{name!r} changes its unit. Export it again, with one unit.")
+    return str(next(iter(units), ""))

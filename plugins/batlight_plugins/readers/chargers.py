@@ -1,0 +1,70 @@
+"""Hobby chargers and testers."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from batlight.errors import BatlightError
+from batlight.io import Reader
+
+_ICHARGER_FIELDS = (
+    *("channel", "kind", "Time (ms)", "control", "cycles", "Current (10mA)", "supply_mv"),
+    *("Voltage (mV)", "counted_mah", "internal_decidegree", "external_decidegree"),
+)
+_RESISTANCES = 128  # a kind of row
+
+
+class ICharger(Reader):
+    """Junsi's iCharger. With two channels, each is a `cell`."""
+
+    names = {"cell": "channel"}
+
+    def claims(self, path: Path, head: bytes) -> bool:
+        return bool(re.match(rb"\W*@Model:.*; ?Fire?m?ware:", head))
+
+    def load(self, path: Path) -> pd.DataFrame:
+        lines = re.findall(rb"(?m)^\$([-\d;]+)\r?$", path.read_bytes())
+        rows = [line.split(b";") for line in lines]
+        samples = [row[:-1] for row in rows if len(row) > 12 and row[1] != b"%d" % _RESISTANCES]
+        if not samples:
+            raise BatlightError("This iCharger log has no samples.")
+        width = max(map(len, samples))
+        whole = [list(map(int, row)) for row in samples if len(row) == width and all(row)]
+        cells = [f"Cell {n + 1} (mV)" for n in range(width - len(_ICHARGER_FIELDS))]
+        table = pd.DataFrame(whole, columns=[*_ICHARGER_FIELDS, *cells])
+        table = table if table["channel"].nunique() > 1 else table.drop(columns="channel")
+        if cut := len(samples) - len(whole):
+            table.attrs["notes"] = [f"Left out {cut:,} rows that are cut off."]
+        table.attrs["container"] = "text"
+        return table
+
+
+class Zketech(Reader):
+    """ZKETECH's EB Tester. The current has no sign, so the list of steps gives it one."""
+
+    names = {"current": "cur", "voltage": "vol"}
+    charge_positive = False
+
+    def claims(self, path: Path, head: bytes) -> bool:
+        return b"EB Tester Software" in head[:100]
+
+    def load(self, path: Path) -> pd.DataFrame:
+        steps, header, rows = path.read_bytes().partition(b"Time(S),")
+        try:
+            table = pd.read_csv(io.BytesIO(header + rows))
+            loaded = table["Cur(A)"].astype(float).fillna(0).to_numpy() != 0
+        except (KeyError, ValueError) as error:
+            raise BatlightError(
+                f"This EB Tester log is damaged ({error}). Save it again."
+            ) from error
+        signs = np.array([1 if k == b"C" else -1 for k in re.findall(rb"\b([CD])-[A-Z]", steps)])
+        stretch = (np.diff(loaded.astype(int), prepend=0) > 0).cumsum()
+        if len(set(signs)) == 1:
+            table["Cur(A)"] = signs[0] * table["Cur(A)"].abs() + 0.0
+        elif len(signs) and len(signs) == stretch.max(initial=0):
+            table["Cur(A)"] = signs[stretch - 1] * table["Cur(A)"].abs() + 0.0
+        table.attrs["container"] = "text"
+        return table

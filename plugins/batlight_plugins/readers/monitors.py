@@ -1,0 +1,39 @@
+"""BMSs and battery monitors."""
+
+from batlight.io import Reader
+
+
+class Orion(Reader):
+    """The Orion BMS utility's logs."""
+
+    marks = r"pack voltage, ?pack current,.*pack (ccl|dcl)"
+    units = {"voltage": "V", "current": "A"}
+    discharge_positive = True
+
+
+class Jbd(Reader):
+    """A logger for JBD's BMSs. Each name stands twice, first for the reading under load."""
+
+    marks = r"^loaded reading unix time,"
+    names = {"date": "loaded reading unix time"}
+    repeats_names = True
+
+
+class Victron(Reader):
+    """Victron's VRM portal. The battery monitor is read, and not a charger."""
+
+    marks = r"^timestamp,(.*,)?battery monitor \[\d+\]"
+    names = {"voltage": "battery monitor * voltage", "current": "battery monitor * current"}
+
+
+class HomeAssistant(Reader):
+    """Home Assistant's history. It has no units, and each integration has its own sign."""
+
+    marks = r"^entity_id,state,last_changed"
+    long_form = {"time": "last_changed", "signal": "entity_id", "value": "state"}
+    names = {
+        "date": "last_changed",
+        "voltage": "* total voltage, * pack voltage",
+        "current": "* total current, * pack current",
+    }
+    charge_positive = False

@@ -1,0 +1,146 @@
+"""Logs of BMSs, monitors, drones and hobby testers."""
+
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import batlight
+from batlight import BatlightError
+from batlight.io import CURRENT, TIME, UNIX_TIME, VOLTAGE
+from batlight.io.parsing.units import parse_unit
+from batlight.io.table import cell_number
+
+SECONDS = np.arange(60.0)
+SAGGING = (50 - SECONDS / 100).round(2)
+
+
+def csv(columns, **options):
+    return pd.DataFrame(columns).to_csv(index=False, **options)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_each_kind_of_log_reads_without_options(real_data):
+    folder = real_data / "bms_logs"
+    expected, found = pd.read_csv(folder / "expected.csv", index_col=0).drop(columns="kind"), {}
+    for name in expected.index[~expected.index.str.startswith("estimate")]:
+        table = batlight.read(folder / name)
+        ranges = table[[VOLTAGE, CURRENT]].agg(["min", "max"]).to_numpy().T.ravel()
+        cells = sum(map(bool, map(cell_number, table))) or int(table[VOLTAGE].max() < 5)
+        found[name] = [len(table), np.ptp(table[TIME]), *ranges, cells]
+    assert len(found) >= 19
+    table = pd.DataFrame(found, expected.columns).T
+    pd.testing.assert_frame_equal(
+        table, expected.loc[table.index].astype(float), atol=0.011, check_names=False
+    )
+
+
+def history(**signals):
+    """Home Assistant's form, from each signal's seconds and values."""
+    rows = [
+        (f"sensor.{name}", value, pd.Timestamp(1.7e9 + second, unit="s").isoformat() + "Z")
+        for name, (seconds, values) in signals.items()
+        for second, value in zip(seconds, values, strict=True)
+    ]
+    return csv(pd.DataFrame(rows, columns=["entity_id", "state", "last_changed"]))
+
+
+def test_a_signal_holds_its_value_until_it_changes_or_is_unavailable(reading):
+    current = [0, 20, 40, 50], [-2.0, -3.0, "unavailable", -4.0]
+    table = reading(history(bms_current=current, bms_voltage=(SECONDS, SAGGING))).table
+    assert table[TIME].tolist() == SECONDS.tolist()
+    np.testing.assert_array_equal(table[CURRENT], np.repeat([-2, -3, np.nan, -4], [20, 20, 10, 10]))
+
+
+def test_of_two_batteries_the_user_must_choose(reading):
+    volts = {"a_total_voltage": (SECONDS, SAGGING), "b_total_voltage": (SECONDS[::2], SAGGING[:30])}
+    content = history(a_current=([0], [-2.0]), **volts)
+    with pytest.raises(BatlightError, match=r"Several columns.*a_total_voltage.*b_total_voltage"):
+        reading(content)
+    assert len(reading(content, columns={"voltage": "sensor.b_total_voltage"}).table) == 30
+
+
+def test_the_row_above_tells_the_devices_apart(reading):
+    devices = "timestamp," + "Solar Charger [1]," * 2 + "Battery Monitor [7],Battery Monitor [7]"
+    rows = [f"2025-04-17 09:{n:02}:00,55,9,{SAGGING[n]},-4" for n in range(60)]
+    lines = [devices, "UTC,Voltage,Current,Voltage,Current", ",V,A,V,A", *rows, ""]
+    table = reading("\n".join(lines)).table
+    assert (table[VOLTAGE].tolist(), set(table[CURRENT])) == (SAGGING.tolist(), {-4})
+
+
+def test_json_lines_may_be_nested_and_a_cut_line_is_named(reading):
+    rows = [{"time_s": s, "battery": {"voltage": v, "current": -2}} for s, v in enumerate(SAGGING)]
+    content = "\n".join(map(json.dumps, rows))
+    assert reading(content).table[VOLTAGE].tolist() == SAGGING.tolist()
+    with pytest.raises(BatlightError, match="line that is cut off"):
+        reading(content[:-9])
+
+
+def test_a_stated_sign_comes_before_that_of_the_format(reading):
+    content = csv({"TimeUS": 1e6 * SECONDS, "Volt": 12.0, "Curr": 5.0})
+    assert set(reading(content).table[CURRENT]) == {-5}
+    assert set(reading(content, sign="discharge-positive").table[CURRENT]) == {-5}
+    assert set(reading(content, sign="charge-positive").table[CURRENT]) == {5}
+
+
+def test_each_battery_of_a_drone_is_a_cell(reading):
+    columns = {"TimeUS": 1e6 * SECONDS.repeat(2), "Inst": [0, 1] * 60, "Volt": [12.0, 24.0] * 60}
+    table = reading(csv(columns | {"Curr": 5.0})).table
+    assert table.groupby("cell")[VOLTAGE].mean().tolist() == [12, 24]
+
+
+def test_a_missing_extra_is_named(reading, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyulog", None)
+    with pytest.raises(BatlightError, match="extra px4"):
+        reading(b"ULog\x01\x12\x35\x01" + bytes(8))
+
+
+@pytest.mark.parametrize(
+    ("quantity", "text", "scale"),
+    [("current", "10mA", 0.01), ("voltage", "(0.1 V)", 0.1), ("time", "100ms", 0.1)],
+)
+def test_a_unit_may_have_a_factor(quantity, text, scale):
+    unit = parse_unit(quantity, text)
+    assert (unit.scale, parse_unit(quantity, unit.name)) == (pytest.approx(scale), unit)
+
+
+def test_a_rating_is_no_unit():
+    texts = {"voltage": "10V", "current": "250mA", "temperature": "0.1C"}
+    assert not any(parse_unit(*pair) for pair in texts.items())
+
+
+def test_microseconds_are_not_taken_for_seconds(reading):
+    content = csv({"timestamp": 5e7 + 5e5 * SECONDS, "voltage": SAGGING, "current": -2})
+    with pytest.raises(BatlightError, match="--unit time=us"):
+        reading(content)
+    assert np.ptp(reading(content, units={"time": "us"}).table[TIME]) == 29.5
+
+
+def test_a_steady_discharge_is_not_taken_for_a_charge(reading):
+    columns = {"time / s": SECONDS, "voltage": SAGGING, "current": 61}
+    with pytest.raises(BatlightError, match="--sign discharge-positive"):
+        reading(csv(columns))
+    assert set(reading(csv(columns | {"voltage": SAGGING[::-1]})).table[CURRENT]) == {61}
+
+
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%d-%m-%y", "%y/%m/%d"])
+def test_days_do_not_become_years(reading, form):
+    def content(hours):
+        stamps = pd.date_range("2025-04-17", periods=60, freq=f"{hours}h")[: 240 // hours]
+        return csv({"Time": stamps.strftime(f"{form} %H:%M:%S"), "U (V)": 3.7, "I (A)": 0})
+
+    assert np.ptp(reading(content(1)).table[TIME]) == 59 * 3600
+    if form.startswith("%y"):  # with long pauses, the file cannot decide
+        with pytest.raises(BatlightError, match="--date-order ymd"):
+            reading(content(12))
+        assert np.ptp(reading(content(12), date_order="ymd").table[TIME]) == 19 * 12 * 3600
+
+
+@pytest.mark.parametrize("name", ["Time", "Date/Time"])
+def test_a_unix_time_comes_before_a_clock_in_whole_minutes(reading, name):
+    unix_s = 1744881141 + 16 * SECONDS
+    clock = pd.to_datetime(unix_s, unit="s").strftime("%d/%m/%Y %H:%M")
+    table = reading(csv({name: clock, "U (V)": 3.7, "I (A)": 0, "epoch time": unix_s})).table
+    assert table[UNIX_TIME].tolist() == unix_s.tolist()
