@@ -114,7 +114,10 @@ def test_the_public_names_and_their_arguments_are_those_on_record():
         ),
         ("export", "--format --output --data --period --prefix --int8 --force --capacity --series"),
         ("report", "--output --force"),
-        ("inspect", "--json --column --unit --sign --sheet --encoding --decimal"),
+        (
+            "inspect",
+            "--json --column --unit --sign --sheet --encoding --decimal --layout --draft --dbc",
+        ),
         ("compare", "--config --run_dir --recipes --variants --grid --folds --seeds --split"),
         ("tune", "--config --run_dir --storage --trials --objectives"),
     ],

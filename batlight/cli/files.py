@@ -24,6 +24,7 @@ _HELP = {
     "backwards": "where time runs backwards: sort the rows, join the pieces, or drop the rows",
     "sheet": "a workbook's sheet, or a MATLAB variable",
     "encoding": "the text encoding, such as cp1250",
+    "dbc": "the DBC file of a CAN log",
     "reader": "a reader that `batlight plugins` lists",
 }
 

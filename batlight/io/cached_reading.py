@@ -12,7 +12,7 @@ from batlight import registry
 from batlight.errors import BatlightError
 from batlight.io.cache import cached_table, files_signature
 from batlight.io.options import ReadOptions
-from batlight.io.reading import Reading, read_file
+from batlight.io.reading import Reading, existing_file, read_file
 
 
 class CachedReader:
@@ -23,6 +23,7 @@ class CachedReader:
         for plugin in registry.plugins("readers"):
             with suppress(BatlightError, TypeError):  # `read_file` reports a broken plugin
                 sources.append(Path(inspect.getfile(plugin.load())))
+        sources += [existing_file(options.dbc)] if options.dbc else []
         self._code = "".join(map(files_signature, sources)) + repr(registry.plugins("readers"))
 
     def __call__(self, path: Path) -> Reading:

@@ -38,6 +38,7 @@ class ReadOptions:
         long_form: If the file has a row for each signal and time: the names of the columns with
             the `time`, the `signal` and the `value`, and with the `unit` if there is one.
         placeholders: Numbers that mean "no value", such as 65535.
+        dbc: The DBC file that describes the frames of a CAN log.
     """
 
     reader: str | None = None
@@ -51,6 +52,7 @@ class ReadOptions:
     backwards: Backwards | None = None
     long_form: dict[str, str] = field(default_factory=dict)
     placeholders: list[float] = field(default_factory=list)
+    dbc: str | None = None
 
     def __post_init__(self) -> None:
         for key, known in (("columns", ROLES), ("units", QUANTITIES)):

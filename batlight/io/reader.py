@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from batlight.io.options import Backwards
+from batlight.io.options import Backwards, ReadOptions
 
 
 class Reader:
@@ -52,6 +52,10 @@ class Reader:
         """The rows of a file, under column names that say their units. A packed file comes
         unpacked, under its name. `attrs["notes"]` may list what was left out."""
         raise NotImplementedError
+
+    def load_with(self, path: Path, options: ReadOptions) -> pd.DataFrame:
+        """In place of `load`, for a format that needs what the user has stated."""
+        return self.load(path)
 
     def amend(self, columns: Mapping[str, np.ndarray], notes: list[str]) -> dict[str, np.ndarray]:
         """Columns to add or to replace, from the file's numeric ones. `notes` gets the reason."""

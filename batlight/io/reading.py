@@ -184,11 +184,13 @@ def _load_frame(
 def _load_file(
     path: Path, readers: Readers, options: ReadOptions, most_values: float
 ) -> Iterator[tuple[str, RawTable]]:
+    if options.dbc:
+        existing_file(options.dbc)
     head = head_of(path)
     one_variable = options.sheet and head.startswith(b"MATLAB")  # a reader cannot select one
     for name, reader in readers.items():
         if not one_variable and reader.claims(path, head):
-            table = reader.load(path)
+            table = reader.load_with(path, options)
             container, notes = table.attrs.get("container", "binary"), table.attrs.get("notes", [])
             columns = typed_columns(table, options.decimal)
             yield name, RawTable(columns=columns, container=container, notes=notes)

@@ -13,7 +13,7 @@ from batlight.io.interpretation.columns import Source, numbers_of, voltage_among
 from batlight.io.options import ReadOptions
 from batlight.io.reader import Reader
 
-_TOGETHER_S = 1.0  # a value that comes so soon after the voltage belongs to the same row
+_TOGETHER_S = 1.0  # a value so soon after the voltage is taken, if it is nearer than the last
 
 
 def widened(raw: RawTable, reader: Reader, options: ReadOptions) -> RawTable:
@@ -40,10 +40,11 @@ def widened(raw: RawTable, reader: Reader, options: ReadOptions) -> RawTable:
     voltage = columns[voltage_among(RawTable(columns=columns, container=""), reader, options)]
     time_s = signals[voltage.label]["time"].to_numpy()
     limits.check_shape(len(time_s), len(columns))
-    reach_s = time_s + np.minimum(_TOGETHER_S, np.diff(time_s, append=np.inf) / 2)
     for column in (c for c in columns if c is not voltage):
-        last = np.searchsorted(signals[column.label]["time"], reach_s, "right")
-        column.values = np.append(np.nan, column.values)[last]
+        own_s = np.r_[-np.inf, signals[column.label]["time"], np.inf]
+        last = np.searchsorted(own_s, time_s, "right") - 1
+        comes_soon = own_s[last + 1] - time_s < np.minimum(_TOGETHER_S, time_s - own_s[last])
+        column.values = np.append(np.nan, column.values)[last + comes_soon]
     notes = [f"Each row is a value of {voltage.label!r}. The other signals hold their last value."]
     if lost := len(rows) - len(timed):
         notes.append(f"Left out {lost:,} rows that have no time or no name of a signal.")

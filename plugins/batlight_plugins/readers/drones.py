@@ -57,10 +57,32 @@ class Px4Binary(Px4):
 class ArduPilot(Reader):
     """ArduPilot's `BAT` messages as CSV. With several batteries, each is a `cell`."""
 
-    marks = r"(^|,)timeus,(.*,)?volt,(.*,)?curr(,|$)"
+    marks: ClassVar[str | None] = r"(^|,)timeus,(.*,)?volt,(.*,)?curr(,|$)"
     names = {"time": "timeus", "voltage": "volt", "current": "curr", "cell": "instance, inst"}
     units = {"time": "us", "voltage": "V", "current": "A", "temperature": "degC"}
     discharge_positive = True
+
+
+class ArduPilotBinary(ArduPilot):
+    """ArduPilot's .bin files."""
+
+    marks = None
+
+    def claims(self, path: Path, head: bytes) -> bool:
+        return head.startswith(b"\xa3\x95\x80")
+
+    def load(self, path: Path) -> pd.DataFrame:
+        try:
+            from pymavlink.DFReader import DFReader_binary
+        except ImportError as error:
+            raise BatlightError(
+                "An ArduPilot log needs the extra ardupilot. Run: pip install pymavlink"
+            ) from error
+        with DFReader_binary(str(path)) as log:
+            rows = [row.to_dict() for row in iter(lambda: log.recv_match(type="BAT"), None)]
+        if not rows:
+            raise BatlightError("This ArduPilot log has no `BAT` message.")
+        return pd.DataFrame(rows).drop(columns="mavpackettype")
 
 
 class Ethos(Reader):
