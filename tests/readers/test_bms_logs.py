@@ -70,12 +70,13 @@ def test_the_row_above_tells_the_devices_apart(reading):
     assert (table[VOLTAGE].tolist(), set(table[CURRENT])) == (SAGGING.tolist(), {-4})
 
 
-def test_json_lines_may_be_nested_and_a_cut_line_is_named(reading):
+def test_json_lines_may_be_nested_and_a_cut_line_is_left_out(reading):
     rows = [{"time_s": s, "battery": {"voltage": v, "current": -2}} for s, v in enumerate(SAGGING)]
     content = "\n".join(map(json.dumps, rows))
     assert reading(content).table[VOLTAGE].tolist() == SAGGING.tolist()
-    with pytest.raises(BatlightError, match="line that is cut off"):
-        reading(content[:-9])
+    cut = reading(content[5:-9])
+    assert cut.table[VOLTAGE].tolist() == SAGGING[1:-1].tolist()
+    assert "cut-off" in cut.notes[0]
 
 
 def test_a_stated_sign_comes_before_that_of_the_format(reading):
@@ -144,3 +145,40 @@ def test_a_unix_time_comes_before_a_clock_in_whole_minutes(reading, name):
     clock = pd.to_datetime(unix_s, unit="s").strftime("%d/%m/%Y %H:%M")
     table = reading(csv({name: clock, "U (V)": 3.7, "I (A)": 0, "epoch time": unix_s})).table
     assert table[UNIX_TIME].tolist() == unix_s.tolist()
+
+
+def test_a_steady_charge_is_not_taken_for_a_discharge(reading):
+    with pytest.raises(BatlightError, match="--sign discharge-positive"):
+        reading(csv({"time / s": SECONDS, "voltage": SAGGING[::-1], "current": -9}))
+
+
+def test_the_steps_of_an_eb_tester_give_the_sign_or_it_is_refused(reading):
+    def content(*steps):
+        ampere = np.repeat([2, 0.5, 0, 1], 15)
+        rows = csv({"Time(S)": SECONDS, "Cur(A)": ampere, "Vol(V)": 3.7})
+        return "\n".join(["-EB Tester Software-", *(f"*1-1,{k},0,0" for k in steps), rows])
+
+    table = reading(content("D-CC", "D-CC", "Wait", "C-CV")).table
+    assert table[CURRENT][::15].tolist() == [-2, -0.5, 0, 1]
+    with pytest.raises(BatlightError, match="has no sign"):
+        reading(content("C-CV", "D-CC", "Wait", "C-CV"))
+
+
+def test_signals_pass_midnight_and_two_sources_are_refused(reading):
+    signals = {"PID": ["Pack voltage", "Pack current"] * 60, "VALUE": [52, -3] * 60, "UNITS": ""}
+    columns = {"SECONDS": (86370 + SECONDS.repeat(2)) % 86400} | signals
+    assert np.ptp(reading(csv(columns)).table[TIME]) == 59
+    with pytest.raises(BatlightError, match="which 'host' names"):
+        reading(csv(columns | {"host": list("aabb") * 30}))
+
+
+def test_a_drone_without_a_sensor_is_not_at_zero_degrees(reading):
+    table = reading(csv({"TimeUS": 1e6 * SECONDS, "Volt": 12.0, "Curr": 5.0, "Temp": 0})).table
+    assert table["surface_temperature_celsius"].isna().all()
+
+
+def test_two_controllers_share_the_battery(reading):
+    columns = {"ms_today": 1e3 * SECONDS, "input_voltage": 48, "current_in": 5}
+    assert set(reading(csv(columns | {"current_in_setup": 9, "num_vescs": 2})).table[CURRENT]) == {
+        -9
+    }

@@ -14,6 +14,7 @@ _DISCHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*d\W*$|dis_?ch|dch|dsg|^dis\b|en
 _CHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*c\W*$|charg|chg|chrg|^cha\b|^lade|充电")
 _CLEAR_SHARE = 0.8  # by which one sign must outweigh the other
 _MANY_STEPS = 20
+_MAX_CELL_VOLT = 6.0
 _PROBES = 8  # a long file is tested in this many parts
 _PROBE_ROWS = 250_000
 _MIN_STEPS_OF_PERIOD = 8
@@ -127,20 +128,30 @@ def signed_current(
         return 0.0 - current_a
     suspect = test.sign == 0 and (test.at_steps < -_CLEAR_SHARE or _sags(voltage_v, current_a))
     if test.sign < 0 or (suspect and not defined):
-        raise BatlightError(f"The voltage falls where the current says charge. {_REMEDY}")
-    if test.sign == 0 and test.steps >= _MANY_STEPS and not defined:
+        raise BatlightError(
+            "The voltage falls where the current says charge, or rises where it says discharge. "
+            + _REMEDY
+        )
+    # The loggers of packs often count a discharge as positive.
+    if (
+        test.sign == 0
+        and (test.steps >= _MANY_STEPS or test.typical_v > _MAX_CELL_VOLT)
+        and not defined
+    ):
         notes.append(f"The voltage does not confirm that a positive current charges. {_REMEDY}")
     return current_a
 
 
 def _sags(voltage_v: np.ndarray, current_a: np.ndarray) -> bool:
-    """Whether the voltage falls from the start to the end of one steady, positive current."""
+    """Whether the voltage moves against one steady current, from its start to its end."""
+    sign = np.sign(np.nansum(current_a))
+    voltage_v, current_a = sign * voltage_v, sign * current_a
     loaded = np.isfinite(voltage_v) & (current_a > 0)
     if loaded.sum() < _MANY_STEPS or np.nanmin(current_a) < 0:
         return False
     fifths = (np.array_split(values[loaded], 5) for values in (voltage_v, current_a))
     volt, ampere = (np.array([np.median(fifth) for fifth in parts]) for parts in fifths)
-    falls = (np.diff(volt) <= 0).all() and volt[-1] < 0.997 * volt[0]
+    falls = (np.diff(volt) <= 0).all() and volt[0] - volt[-1] > 0.003 * abs(volt[0])
     return bool(falls and ampere.min() > 0.9 * ampere.max())
 
 

@@ -1,5 +1,7 @@
 """Text with one JSON object in each line."""
 
+import codecs
+import io
 import re
 from pathlib import Path
 
@@ -10,17 +12,21 @@ from batlight.io.formats.raw import RawTable, typed_columns
 
 
 def is_json_lines(head: bytes) -> bool:
-    return bool(re.match(rb'(\xef\xbb\xbf)?\{\s*".*\}\s*\n\{', head))
+    return bool(re.match(rb'(\xef\xbb\xbf|.*\n)?\{\s*".*\}\s*\n\{', head))
 
 
 def read_json_lines(path: Path, decimal: str | None) -> RawTable:
     """A nested value gets a name such as `battery.voltage`."""
     exact = {"convert_dates": False, "dtype": False, "precise_float": True}
+    lines = path.read_bytes().removeprefix(codecs.BOM_UTF8).strip().splitlines()
+    first, last = lines[0], lines[-1]
+    whole = lines[not first.startswith(b"{") : len(lines) - (last.count(b"{") > last.count(b"}"))]
     try:
-        rows = pd.read_json(path, lines=True, encoding="utf-8-sig", compression=None, **exact)
+        rows = pd.read_json(io.BytesIO(b"\n".join(whole)), lines=True, **exact)
     except (ValueError, TypeError) as error:
         raise BatlightError(
-            f"Not each of its lines is a JSON object ({error}). Remove a line that is cut off."
+            f"Not each of its lines is a JSON object ({error}). Correct the file."
         ) from error
     table = pd.json_normalize(rows.to_dict("records"))
-    return RawTable(columns=typed_columns(table, decimal), container="JSON lines")
+    notes = ["Left out a cut-off line at its start or its end."] * (len(whole) < len(lines))
+    return RawTable(columns=typed_columns(table, decimal), container="JSON lines", notes=notes)

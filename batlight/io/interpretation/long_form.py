@@ -11,8 +11,10 @@ from batlight.io.formats.raw import RawColumn, RawTable
 from batlight.io.interpretation.clocks import calendar_dates
 from batlight.io.interpretation.columns import Source, numbers_of, voltage_among
 from batlight.io.options import ReadOptions
+from batlight.io.parsing.times import DAY_S
 from batlight.io.reader import Reader
 
+_MAX_SOURCES = 100
 _TOGETHER_S = 1.0  # a value so soon after the voltage is taken, if it is nearer than the last
 
 
@@ -30,6 +32,9 @@ def widened(raw: RawTable, reader: Reader, options: ReadOptions) -> RawTable:
         if is_date
         else numbers_of(Source(own["time"], None), None, options.decimal)
     )
+    if not is_date and rows["time"].max() <= DAY_S:  # a time of day
+        wraps = rows.groupby("signal")["time"].diff() < -DAY_S / 2
+        rows["time"] += DAY_S * wraps.groupby(rows["signal"]).cumsum()
     timed = rows.dropna(subset=["time", "signal"]).sort_values("time", kind="stable")
     signals = {str(k): s for k, s in timed.groupby("signal") if s["value"].notna().any()}
     if not signals:
@@ -39,6 +44,9 @@ def widened(raw: RawTable, reader: Reader, options: ReadOptions) -> RawTable:
     ]
     voltage = columns[voltage_among(RawTable(columns=columns, container=""), reader, options)]
     time_s = signals[voltage.label]["time"].to_numpy()
+    for other in (c for c in raw.columns if not any(c is used for used in own.values())):
+        if isinstance(other.values, pa.ChunkedArray):
+            _refuse_several_sources(other, signals[voltage.label].index)
     limits.check_shape(len(time_s), len(columns))
     for column in (c for c in columns if c is not voltage):
         own_s = np.r_[-np.inf, signals[column.label]["time"], np.inf]
@@ -50,6 +58,17 @@ def widened(raw: RawTable, reader: Reader, options: ReadOptions) -> RawTable:
         notes.append(f"Left out {lost:,} rows that have no time or no name of a signal.")
     columns.append(RawColumn(own["time"].label, time_s, is_date=is_date))
     return RawTable(columns=columns, container=raw.container, notes=raw.notes + notes)
+
+
+def _refuse_several_sources(column: RawColumn, rows: pd.Index) -> None:
+    """If a few names take turns in the rows of one signal, they are several batteries."""
+    names = _texts(column)[rows].dropna()
+    turns = (names != names.shift()).sum()
+    if 1 < names.nunique() <= min(_MAX_SOURCES, turns / 4) and 5 * turns > len(rows):
+        raise BatlightError(
+            f"The voltage comes from several sources, which {column.label!r} names. "
+            "Export each battery to its own file."
+        )
 
 
 def _texts(column: RawColumn) -> pd.Series:

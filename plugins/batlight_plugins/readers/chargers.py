@@ -23,7 +23,7 @@ class ICharger(Reader):
     names = {"cell": "channel"}
 
     def claims(self, path: Path, head: bytes) -> bool:
-        return bool(re.match(rb"\W*@Model:.*; ?Fire?m?ware:", head))
+        return bool(re.search(rb"(?m)^\$[12];\d+;\d+;(-?\d+;){10}", head))
 
     def load(self, path: Path) -> pd.DataFrame:
         lines = re.findall(rb"(?m)^\$([-\d;]+)\r?$", path.read_bytes())
@@ -60,11 +60,18 @@ class Zketech(Reader):
             raise BatlightError(
                 f"This EB Tester log is damaged ({error}). Save it again."
             ) from error
-        signs = np.array([1 if k == b"C" else -1 for k in re.findall(rb"\b([CD])-[A-Z]", steps)])
+        modes = b"".join(k or b" " for k in re.findall(rb"\b([CD])-[A-Z]|Wait", steps)).split()
+        signs = np.array([1 if b"C" in between_rests else -1 for between_rests in modes])
         stretch = (np.diff(loaded.astype(int), prepend=0) > 0).cumsum()
-        if len(set(signs)) == 1:
-            table["Cur(A)"] = signs[0] * table["Cur(A)"].abs() + 0.0
-        elif len(signs) and len(signs) == stretch.max(initial=0):
-            table["Cur(A)"] = signs[stretch - 1] * table["Cur(A)"].abs() + 0.0
+        one_way = len(set(b"".join(modes))) == 1
+        if one_way or (
+            len(modes) == stretch.max(initial=0) and {len(set(k)) for k in modes} == {1}
+        ):
+            table["Cur(A)"] = signs[0 if one_way else stretch - 1] * table["Cur(A)"].abs() + 0.0
+        elif modes and not (table["Cur(A)"] < 0).any():
+            raise BatlightError(
+                "Its current has no sign, and its rests do not show where each step begins. Put "
+                "a Wait between a charge and a discharge, or give the discharges a minus sign."
+            )
         table.attrs["container"] = "text"
         return table

@@ -62,6 +62,12 @@ class ArduPilot(Reader):
     units = {"time": "us", "voltage": "V", "current": "A", "temperature": "degC"}
     discharge_positive = True
 
+    def amend(self, columns: Mapping[str, np.ndarray], notes: list[str]) -> dict[str, np.ndarray]:
+        if "Temp" not in columns or columns["Temp"].any():
+            return {}
+        notes.append("Emptied 'Temp'. It is always 0, so the battery has no sensor.")
+        return {"Temp": np.full(len(columns["Temp"]), np.nan)}
+
 
 class ArduPilotBinary(ArduPilot):
     """ArduPilot's .bin files."""

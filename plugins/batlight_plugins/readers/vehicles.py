@@ -60,7 +60,11 @@ class Vesc(Reader):
             return {}
         day_ms = 86_400_000
         midnights = (np.diff(today_ms, prepend=np.nan) < -day_ms / 2).cumsum()
-        return {"Test time / ms": today_ms + day_ms * midnights}
+        added = {"Test time / ms": today_ms + day_ms * midnights}
+        if "current_in_setup" in columns and (columns.get("num_vescs", np.ones(1)) > 1).any():
+            notes.append("It has several controllers, so the current is 'current_in_setup'.")
+            added["current_in"] = columns["current_in_setup"]
+        return added
 
 
 class WheelLog(Reader):
