@@ -12,6 +12,8 @@ from batlight.errors import BatlightError, require_positive
 from batlight.io.parsing.units import name_key
 from batlight.io.table import (
     EXTREME_VOLTAGES,
+    MAX_CELL_VOLT,
+    MIN_SERIES,
     TIME,
     VOLTAGE,
     cell_number,
@@ -31,11 +33,9 @@ _BALANCING = re.compile(
 _ON = ("on", "true", "yes", "active", "balancing")
 _PROBE = re.compile(r"((probe|cell)_\d+|max|min)_temperature_celsius")
 _LIVE_CELSIUS = (-40.0, 125.0)  # a dead probe reads an end of its range, or more
-_MAX_CELL_VOLT = 5.0
 _MORE = 1.02  # times the sum of the logged cells: beyond it, the pack has further cells
 _HOLD_S = 600.0
 _SUM_ERROR_VOLT = 0.05  # further from the cells, the pack's voltage lacks one that is missing
-_MIN_SERIES = 1.5  # a pack's voltage is at least so many times a cell's
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ class Battery:
         if not cells:
             return self
         volts = readings_in(table, cells)
-        usual = pd.Series(volts[(volts > 0) & (volts < _MAX_CELL_VOLT)]).median()
+        usual = pd.Series(volts[(volts > 0) & (volts < MAX_CELL_VOLT)]).median()
         whole = numeric_columns(table, [], [VOLTAGE]).stack()
         ratio = whole[whole > 0].median() / usual  # NaN if the table cannot tell
-        if ratio < _MIN_SERIES:
+        if ratio < MIN_SERIES:
             return self
         has_more = ratio > 0 if cells == EXTREME_VOLTAGES else ratio > _MORE * len(cells) + 0.5
         counted = round(ratio) if has_more else len(cells)

@@ -55,6 +55,10 @@ class Steps(NamedTuple):
     failed: np.ndarray  # (samples, 3): whether voltage, current and temperature were set aside
     hasty: np.ndarray  # (samples,): whether they come too fast for a clock in seconds
 
+    def last_samples(self) -> np.ndarray:
+        """For each step, the number of the sample that ended it."""
+        return np.searchsorted(self.completed, np.arange(len(self.time_s)), "right")
+
     def stretches(self) -> list[slice]:
         """The runs of steps between gaps."""
         bounds = sorted({0, *self.begins.nonzero()[0].tolist(), len(self.begins)})

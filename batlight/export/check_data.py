@@ -106,7 +106,7 @@ class Drive:
         if not len(steps.means):
             raise BatlightError(f"No row of --data has a number for each of {sampler.signals}.")
         span = max(steps.stretches(), key=lambda span: span.stop - span.start)
-        ending = np.searchsorted(steps.completed, range(span.start, span.stop), "right")
+        ending = steps.last_samples()[span]
         samples = np.hstack([steps.means[span], readings_in(table, readings)[ending]])
         return cls.at_fixed_rate(samples, period_s)
 

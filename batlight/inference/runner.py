@@ -91,7 +91,7 @@ class Runner:
         batch = self._sampler.batch_of_means(means, self.initial, conditions=conditions)
         batch.time_s[0] = torch.from_numpy(numbers * self._sampler.period_s)
         if self.extension:
-            ending = np.searchsorted(steps.completed, np.arange(count), "right")
+            ending = steps.last_samples()
             readings = raw[ending, 1 + len(self._sampler.signals) :]
             sample = np.hstack([self.merged(raw[ending])[:, 1:], readings])
             batch.context[SAMPLE] = torch.from_numpy(sample[None]).float()

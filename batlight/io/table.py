@@ -17,6 +17,8 @@ AMBIENT_TEMPERATURE = "ambient_temperature_celsius"
 CELL = "cell"  # in a file that holds several
 # In the log of a pack, beside or in place of each `cell_voltage`.
 EXTREME_VOLTAGES = ("min_cell_voltage_volt", "max_cell_voltage_volt")
+MAX_CELL_VOLT = 5.0
+MIN_SERIES = 1.5  # a pack's voltage is at least so many times a cell's
 
 NAME_BY_LABEL = {
     "Test Time / s": TIME,

@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 class Extension(nn.Module, ABC):
     """Goes on from a streaming model's outputs. It has nothing to train, and it outlasts gaps.
 
-    It must be torch alone while it is exported, Its state is a tuple of tuples of tensors, each
+    It must be torch alone while it is exported. Its state is a tuple of tuples of tensors, each
     (batch, length, ...), which start as zeros. What only `voltage_limits` need comes last.
     """
 

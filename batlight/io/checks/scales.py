@@ -5,6 +5,8 @@ import numpy as np
 from batlight.errors import BatlightError
 from batlight.io.parsing.units import Unit, parse_unit
 
+PACK_VOLT = 6.0  # a log with a higher voltage is that of a pack
+
 _MAX_VOLT = 1500.0  # no battery system has more
 _MAX_PLAIN_VOLT = 100.0
 _MAX_PLAIN_AMPERE = {"cell": 200.0, "pack": 1000.0}
@@ -95,7 +97,7 @@ def counted_per_integral(times: np.ndarray, current: np.ndarray, counter_ah: np.
 def assume_amperes(current: np.ndarray, voltage_v: np.ndarray, label: str, milli: bool) -> None:
     """Refuse a current without a unit if it may be in mA. `milli`: the voltage is in mV."""
     largest = np.nanmax(np.abs(current))
-    kind = "cell" if abs(_typical(voltage_v)) < 6 else "pack"
+    kind = "cell" if abs(_typical(voltage_v)) < PACK_VOLT else "pack"
     if largest > _MAX_PLAIN_AMPERE[kind] or (milli and largest > 10):
         raise BatlightError(
             f"{label!r} has no unit and reaches {largest:.4g}, which could be A or mA. "

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from batlight.errors import BatlightError
+from batlight.io.checks.scales import PACK_VOLT
 from batlight.io.options import Sign
 from batlight.io.parsing.units import fold
 
@@ -14,7 +15,6 @@ _DISCHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*d\W*$|dis_?ch|dch|dsg|^dis\b|en
 _CHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*c\W*$|charg|chg|chrg|^cha\b|^lade|充电")
 _CLEAR_SHARE = 0.8  # by which one sign must outweigh the other
 _MANY_STEPS = 20
-_MAX_CELL_VOLT = 6.0
 _PROBES = 8  # a long file is tested in this many parts
 _PROBE_ROWS = 250_000
 _MIN_STEPS_OF_PERIOD = 8
@@ -126,18 +126,16 @@ def signed_current(
     if test.sign < 0 and not defined:
         notes.append("Reversed the current's sign: the voltage shows that positive was discharge.")
         return 0.0 - current_a
-    suspect = test.sign == 0 and (test.at_steps < -_CLEAR_SHARE or _sags(voltage_v, current_a))
-    if test.sign < 0 or (suspect and not defined):
+    unknown = test.sign == 0 and not defined
+    if test.sign < 0 or (
+        unknown and (test.at_steps < -_CLEAR_SHARE or _sags(voltage_v, current_a))
+    ):
         raise BatlightError(
             "The voltage falls where the current says charge, or rises where it says discharge. "
             + _REMEDY
         )
     # The loggers of packs often count a discharge as positive.
-    if (
-        test.sign == 0
-        and (test.steps >= _MANY_STEPS or test.typical_v > _MAX_CELL_VOLT)
-        and not defined
-    ):
+    if unknown and (test.steps >= _MANY_STEPS or test.typical_v > PACK_VOLT):
         notes.append(f"The voltage does not confirm that a positive current charges. {_REMEDY}")
     return current_a
 

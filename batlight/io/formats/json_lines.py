@@ -19,8 +19,9 @@ def read_json_lines(path: Path, decimal: str | None) -> RawTable:
     """A nested value gets a name such as `battery.voltage`."""
     exact = {"convert_dates": False, "dtype": False, "precise_float": True}
     lines = path.read_bytes().removeprefix(codecs.BOM_UTF8).strip().splitlines()
-    first, last = lines[0], lines[-1]
-    whole = lines[not first.startswith(b"{") : len(lines) - (last.count(b"{") > last.count(b"}"))]
+    start = 0 if lines[0].startswith(b"{") else 1
+    stop = -1 if lines[-1].count(b"{") > lines[-1].count(b"}") else None
+    whole = lines[start:stop]
     try:
         rows = pd.read_json(io.BytesIO(b"\n".join(whole)), lines=True, **exact)
     except (ValueError, TypeError) as error:

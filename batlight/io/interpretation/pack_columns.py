@@ -10,7 +10,7 @@ import pandas as pd
 
 from batlight.io.formats.raw import RawColumn, RawTable
 from batlight.io.parsing.units import name_key
-from batlight.io.table import EXTREME_VOLTAGES, cell_voltage
+from batlight.io.table import EXTREME_VOLTAGES, MAX_CELL_VOLT, MIN_SERIES, cell_voltage
 
 _VOLT, _CELL = "(?:voltages?|volts?|spannung|电压|m?v|u)", "(?:b?cells?|zelle|单体|group|lipo|cp?)"
 # They match a `name_key`. The group is the cell's number, or which extreme it is.
@@ -18,8 +18,7 @@ _NUMBERED = re.compile(rf"(?:.*(?=cell))??(?:{_CELL}|{_VOLT}){{1,3}}(\d{{1,3}}){
 _EXTREME = re.compile(
     rf"(?=.*{_CELL}|v(?:min|max))(?:{_CELL}|{_VOLT})*(min|max|low|high)(?:imum|est)?(?:{_CELL}|{_VOLT})*"
 )
-_CELL_VOLTS = (1.0, 5.0)
-_MIN_SERIES = 1.5  # a pack's voltage is at least so many times a cell's
+_CELL_VOLTS = (1.0, MAX_CELL_VOLT)
 
 
 class CellVoltages(NamedTuple):
@@ -54,7 +53,7 @@ class CellVoltages(NamedTuple):
         """The columns for the cell table. It gets none if its voltage is that of a single cell."""
         known = pd.Series(np.ravel([*(self.each or self.extremes).values()]))
         series = pd.Series(pack_volt).median() / known[_possible(known)].median()
-        return self._in_use(round(series)) | self.extremes if series > _MIN_SERIES else {}
+        return self._in_use(round(series)) | self.extremes if series > MIN_SERIES else {}
 
     def _in_use(self, series: int) -> dict[str, np.ndarray]:
         """Without the last inputs of a BMS, if they have no cell."""
