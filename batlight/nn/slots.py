@@ -144,6 +144,7 @@ class Head(Slot):
     # False if it estimates from the batch alone, and so leaves nothing to train.
     reads_tokens: bool = True
     # The names of what `advance_outputs` gives beside the estimate: SPREAD, or further columns.
+    # Training fits SPREAD to the errors, and the intervals follow it.
     extras: tuple[str, ...] = ()
     # Whether its state outlasts a gap in a stream. The gap's length is then `context[GAP_S]`.
     outlasts_gaps: bool = False
@@ -152,6 +153,7 @@ class Head(Slot):
     # How many tensors at the end of its state are missing in states that a release has saved.
     added_states: int = 0
     # What each bit of its extra STATUS means, from the lowest.
+    # With a guard, a cause named `time_unit` is also set for samples that come too fast.
     causes: tuple[Cause, ...] = ()
 
     @abstractmethod

@@ -28,7 +28,11 @@ _installed_version = cache(metadata.version)  # a look-up is slow, and each epoc
 
 
 def describe(network: Model, task: type | None = None) -> dict[str, Any]:
-    """All that is needed, besides the weights, to rebuild `network` and its preprocessing."""
+    """All that is needed, besides the weights, to rebuild `network` and its preprocessing.
+
+    Training fills `cells`, `inherited_cells` and `reading`. It adds `corrected`, which says that
+    the fit had today's rules for gaps and rests. A packaged model may also have `cautions`.
+    """
     data, slots = asdict(network.spec), {}
     parts = {"sampler": data.pop("preprocessing"), "target": data.pop("quantity"), "model": task}
     names = {k: part and registry.name_of(registry.kind_of(k), part) for k, part in parts.items()}
@@ -41,13 +45,13 @@ def describe(network: Model, task: type | None = None) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "sampler": names["sampler"],
         "target": names["target"],
-        "task": names["model"],
-        "cells": {},
-        "inherited_cells": [],
-        "reading": None,
-        "data": _plain(data, "data"),
-        "network": slots,
-        "input_ranges": _plain(network.input_ranges, "input_ranges"),
+        "task": names["model"],  # estimating does not need it
+        "cells": {},  # by split, each cell's fingerprint; `test` refuses cells that were seen
+        "inherited_cells": [],  # those that the model of `init_from` had learned from
+        "reading": None,  # `data.read`, and a digest of the training files' column names
+        "data": _plain(data, "data"),  # the `DataSpec`, with the sampler's settings
+        "network": slots,  # in a fusion, under keys like `branches.NAME.encoder`
+        "input_ranges": _plain(network.input_ranges, "input_ranges"),  # of the training data
         "intervals": network.intervals and asdict(network.intervals),
         "versions": {"batlight": _installed_version("batlight")} | versions,
     }
