@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from batlight.errors import BatlightError
 from batlight.io.table import CELL, CURRENT, CYCLE, TIME, UNIX_TIME, VOLTAGE
 
-_UNKNOWN_PAUSE_S = 3600.0  # between two tests that have no dates; long enough to count as a gap
+UNKNOWN_PAUSE_S = 3600.0  # between two tests that have no dates; long enough to count as a gap
 _CLOCK_CHANGE_S = 3600.0
 _MAX_TRIED_STARTS = 100
 
@@ -31,15 +32,52 @@ def by_cell(table: pd.DataFrame) -> dict[str | None, pd.DataFrame]:
     return {name: rows.reset_index(drop=True) for name, rows in table.groupby(CELL, sort=False)}
 
 
+class Span(NamedTuple):
+    """When a table begins and ends: on its own clock, and in Unix time, which may be NaN."""
+
+    first_s: float
+    last_s: float
+    first_date_s: float
+    last_date_s: float
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Span":
+        ends = table.iloc[[0, -1]]
+        dates = ends[UNIX_TIME] if UNIX_TIME in table else [np.nan, np.nan]
+        return cls(*map(float, [*ends[TIME], *dates]))
+
+
+def order_of(spans: Mapping[str, Span]) -> list[str]:
+    """The names sorted by date, or else by a clock that runs on through them, or else as given."""
+    if not any(np.isnan(span.first_date_s) for span in spans.values()):
+        return sorted(spans, key=lambda name: spans[name].first_date_s)
+    runs_on = (np.diff(np.ravel(sorted(span[:2] for span in spans.values()))) >= 0).all()
+    return sorted(spans, key=lambda name: spans[name].first_s) if runs_on else list(spans)
+
+
+def pause_between(earlier: Span, later: Span, names: tuple[str, str]) -> float:
+    """The seconds from the end of one table to the start of the next."""
+    dated_s = later.first_date_s - earlier.last_date_s
+    if dated_s < -min(_CLOCK_CHANGE_S, (earlier.last_s - earlier.first_s) / 2):
+        raise BatlightError(
+            f"{names[1]} starts before {names[0]} ends, so they are not one cell's tests in a "
+            "row. Leave one out, or tell the cells apart."
+        )
+    if later.first_s >= earlier.last_s:
+        return later.first_s - earlier.last_s
+    return UNKNOWN_PAUSE_S if np.isnan(dated_s) else max(dated_s, 0.0)
+
+
 def in_order(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """The tables sorted by date, or else by a clock that runs on through them, or else as given."""
-    starts = {name: _date_at(table, 0) for name, table in tables.items()}
-    if np.isnan(list(starts.values())).any():
-        spans = {name: (table[TIME].min(), table[TIME].max()) for name, table in tables.items()}
-        if not (np.diff(np.ravel(sorted(spans.values()))) >= 0).all():
-            return dict(tables)
-        starts = {name: span[0] for name, span in spans.items()}
-    return {name: tables[name] for name in sorted(starts, key=starts.__getitem__)}
+    return {name: tables[name] for name in order_of({k: Span.of(v) for k, v in tables.items()})}
+
+
+def row_hashes(table: pd.DataFrame) -> np.ndarray:
+    """They are equal for a row that was exported twice."""
+    columns = table[[UNIX_TIME if UNIX_TIME in table else TIME, VOLTAGE, CURRENT]]
+    rounded = columns.astype(float).round({UNIX_TIME: 0, TIME: 2, VOLTAGE: 5, CURRENT: 5})
+    return pd.util.hash_pandas_object(rounded, index=False).to_numpy()
 
 
 def without_repeats(
@@ -51,9 +89,7 @@ def without_repeats(
     """
     kept, notes, hashes = {}, {}, dict[str, np.ndarray]()
     for name, table in in_order(tables).items():
-        columns = table[[UNIX_TIME if UNIX_TIME in table else TIME, VOLTAGE, CURRENT]]
-        rounded = columns.astype(float).round({UNIX_TIME: 0, TIME: 2, VOLTAGE: 5, CURRENT: 5})
-        own = pd.util.hash_pandas_object(rounded, index=False).to_numpy()
+        own = row_hashes(table)
         count, other = max(
             ((_repeated_rows(v, own), k) for k, v in hashes.items()), default=(0, "")
         )
@@ -81,15 +117,8 @@ def join_tables(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     counts_cycles = all_numbered and any(table[CYCLE].nunique() > 1 for table in tables.values())
     pieces, previous = [first], first
     for name, table in later:
-        pause_s = table[TIME].iloc[0] - previous[TIME].iloc[-1]
-        continues, dated_s = pause_s >= 0, _date_at(table, 0) - _date_at(previous, -1)
-        if dated_s < -min(_CLOCK_CHANGE_S, np.ptp(previous[TIME]) / 2):
-            raise BatlightError(
-                f"{name} starts before {previous_name} ends, so they are not one cell's tests in a "
-                "row. Leave one out, or tell the cells apart."
-            )
-        if not continues:
-            pause_s = _UNKNOWN_PAUSE_S if np.isnan(dated_s) else max(dated_s, 0.0)
+        pause_s = pause_between(Span.of(previous), Span.of(table), (previous_name, name))
+        continues = table[TIME].iloc[0] >= previous[TIME].iloc[-1]
         shift_s = pieces[-1][TIME].iloc[-1] + pause_s - table[TIME].iloc[0]
         moved = {TIME: table[TIME] + shift_s}
         if counts_cycles:
@@ -101,7 +130,3 @@ def join_tables(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     joined = pd.concat(pieces, ignore_index=True)
     numbered = all_numbered and joined[CYCLE].is_monotonic_increasing
     return joined if numbered else joined.drop(columns=CYCLE, errors="ignore")
-
-
-def _date_at(table: pd.DataFrame, row: int) -> float:
-    return float(table[UNIX_TIME].iloc[row]) if UNIX_TIME in table else np.nan

@@ -38,7 +38,7 @@ Readers = dict[str, Reader]
 PART_VALUES = 2**22  # in one part of a long file
 
 _FALLBACK = "table"  # the reader for files that match no maker
-_DOCUMENTS = (".md", ".rst", ".html", ".docx", ".pptx", ".yaml", ".yml", ".py", ".ipynb")
+DOCUMENTS = (".md", ".rst", ".html", ".docx", ".pptx", ".yaml", ".yml", ".py", ".ipynb")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +140,7 @@ def _read(
             raise WholeFileNeededError(message) from error
         if isinstance(error, NoLogError):
             raise NoLogError(message, error.cause) from error
-        if path.suffix.lower() in _DOCUMENTS:
+        if path.suffix.lower() in DOCUMENTS:
             raise NoLogError(message, "It is a document, and no log.") from error
         if raw and (cause := why_no_log(raw, readers[name], options)):
             raise NoLogError(message, cause) from error

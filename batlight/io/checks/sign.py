@@ -11,6 +11,8 @@ from batlight.io.checks.scales import PACK_VOLT
 from batlight.io.options import Sign
 from batlight.io.parsing.units import fold
 
+REVERSED = "Reversed the current's sign: the voltage shows that positive was discharge."
+
 _DISCHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*d\W*$|dis_?ch|dch|dsg|^dis\b|entlad|d.charg|放电")
 _CHARGE = re.compile(r"^(cc|cv|cp|cccv)?[\W_]*c\W*$|charg|chg|chrg|^cha\b|^lade|充电")
 _CLEAR_SHARE = 0.8  # by which one sign must outweigh the other
@@ -124,7 +126,7 @@ def signed_current(
             "with --sign charge-positive."
         )
     if test.sign < 0 and not defined:
-        notes.append("Reversed the current's sign: the voltage shows that positive was discharge.")
+        notes.append(REVERSED)
         return 0.0 - current_a
     unknown = test.sign == 0 and not defined
     if test.sign < 0 or (
