@@ -141,14 +141,17 @@ def _check_limits(path: Path, text: bytes) -> None:
             )
 
 
-def read_mapping(path: Path) -> dict[str, Any]:
+def read_mapping(
+    path: Path, kind: str = "recipe", keys: str = "`data` and `model`"
+) -> dict[str, Any]:
+    """A user's YAML file. An error calls it `kind`, and gives `keys` as examples."""
     if path.stat().st_size > _MAX_BYTES:
-        raise BatlightError(f"{path} is larger than a recipe may be, 1 MiB. Name a recipe.")
-    return copy.deepcopy(_parsed(path, path.read_bytes()))
+        raise BatlightError(f"{path} is larger than a {kind} may be, 1 MiB. Name a {kind}.")
+    return copy.deepcopy(_parsed(path, path.read_bytes(), kind, keys))
 
 
 @functools.lru_cache  # a study reads its recipes several times for each run
-def _parsed(path: Path, text: bytes) -> dict[str, Any]:
+def _parsed(path: Path, text: bytes, kind: str, keys: str) -> dict[str, Any]:
     try:
         _check_limits(path, text)
         content = yaml.load(text, _Loader)  # bytes, so that a byte-order mark decides
@@ -156,9 +159,7 @@ def _parsed(path: Path, text: bytes) -> dict[str, Any]:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise BatlightError(f"{path}{line}: not valid YAML: {error.problem}.") from error
     except yaml.YAMLError as error:
-        raise BatlightError(f"{path} is not UTF-8 text. Save the recipe as UTF-8.") from error
+        raise BatlightError(f"{path} is not UTF-8 text. Save the {kind} as UTF-8.") from error
     if not isinstance(content, dict):
-        raise BatlightError(
-            f"{path} is not a recipe. It must hold keys such as `data` and `model`."
-        )
+        raise BatlightError(f"{path} is not a {kind}. It must hold keys such as {keys}.")
     return content
