@@ -21,6 +21,7 @@ _HELP = {
     "sign": "which direction of current is positive in the file",
     "decimal": "the decimal mark",
     "date_order": "the order of day, month and year",
+    "time_zone": "the zone of dates that have no offset, such as Europe/Berlin",
     "backwards": "where time runs backwards: sort the rows, join the pieces, or drop the rows",
     "sheet": "a workbook's sheet, or a MATLAB variable",
     "encoding": "the text encoding, such as cp1250",

@@ -1,14 +1,17 @@
 """`batlight inspect`."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from batlight.cli.files import FileParser, read_options
 from batlight.cli.layout import write_draft
 from batlight.io.joining import by_cell
 from batlight.io.reading import Reading, read_file
-from batlight.io.table import CURRENT, CYCLE, TIME, VOLTAGE, cell_number
+from batlight.io.table import CURRENT, CYCLE, TIME, UNIX_TIME, VOLTAGE, cell_number
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -28,12 +31,14 @@ def run(command: str, arguments: list[str]) -> None:
 
 def _facts(reading: Reading) -> dict[str, Any]:
     table, cells = reading.table, by_cell(reading.table)
+    start_s = table[UNIX_TIME].min() if UNIX_TIME in table else math.nan
     return {
         "file": str(reading.path),
         "reader": reading.reader,
         "container": reading.container,
         "rows": len(table),
         "duration_s": sum(float(t[TIME].iloc[-1] - t[TIME].iloc[0]) for t in cells.values()),
+        "start_utc": None if math.isnan(start_s) else str(pd.Timestamp(int(start_s), unit="s")),
         "voltage_min": float(table[VOLTAGE].min()),
         "voltage_max": float(table[VOLTAGE].max()),
         "current_min": float(table[CURRENT].min()),
@@ -53,6 +58,7 @@ def _as_text(facts: dict[str, Any]) -> str:
         "File": [facts["file"]],
         "Read as": [f"{facts['reader']}: {facts['container']}"],
         "Rows": [f"{facts['rows']:,} over {facts['duration_s']:,.1f} s"],
+        "Start": [facts["start_utc"] and f"{facts['start_utc']} UTC"],
         "Voltage": ["{voltage_min:.6g} to {voltage_max:.6g} V".format(**facts)],
         "Current": ["{current_min:.6g} to {current_max:.6g} A; positive charges".format(**facts)],
         "Cycles": [facts["cycles"] or "not numbered; they are found from the current"],

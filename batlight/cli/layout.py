@@ -6,38 +6,38 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, get_args
 
-import yaml
-
-from batlight.errors import BatlightError, suggest
+from batlight.errors import BatlightError, errors_about, suggest
 from batlight.io.atomic import atomic_write
 from batlight.io.options import CHOICES, ReadOptions
 from batlight.io.reading import column_labels, existing_file, read_file
 from batlight.io.roles import QUANTITIES, ROLE_BY_NAME
+from batlight.runs.recipes import read_mapping
 
-_KINDS = {"columns": dict, "units": dict, "long_form": dict, "placeholders": list}
+_PAIRS, _TEXT = (dict, "pairs, as in {current: NAME}"), (str, "text")
+_KINDS: dict[str, tuple[Any, str]] = dict.fromkeys(("columns", "units", "long_form"), _PAIRS)
+_KINDS |= {"placeholders": (list | dict, "a list"), "header_rows": (list, "a list, as in [1, 2]")}
 _ROLES = ("time", "voltage", "current", "temperature")
 _EXAMPLES = {
     "placeholders": '[65535]  # numbers that mean "no value"',
     "long_form": "{time: NAME, signal: NAME, value: NAME}  # a row for each signal and time",
+    "time_zone": "Europe/Berlin  # of dates that have no offset",
+    "header_rows": "[1, 2]  # the rows that together name the columns",
 }
 
 
 def read_layout(name: str) -> dict[str, Any]:
     """The keywords of `ReadOptions` that it states."""
-    try:
-        content = yaml.safe_load(existing_file(name).read_bytes()) or {}
-    except yaml.YAMLError as error:
-        raise BatlightError(f"{name} is not valid YAML: {' '.join(str(error).split())}") from error
-    if not isinstance(content, dict):
-        raise BatlightError(f"{name} is no layout. `batlight inspect FILE --draft OUT` writes one.")
+    content = read_mapping(existing_file(name), "layout", "`columns` and `units`")
     known = [field.name for field in fields(ReadOptions)]
     stated = {key: value for key, value in content.items() if value is not None}
-    for key, value in stated.items():
-        if key not in known:
-            raise BatlightError(f"{name}: there is no key {key!r}. {suggest(str(key), known)}")
-        if not isinstance(value, kind := _KINDS.get(key, str)):
-            form = {dict: "pairs, as in {current: NAME}", list: "a list", str: "text"}[kind]
-            raise BatlightError(f"{name}: {key} must be {form}.")
+    with errors_about(name):
+        for key, value in stated.items():
+            if key not in known:
+                raise BatlightError(f"there is no key {key!r}. {suggest(str(key), known)}")
+            kind, form = _KINDS.get(key, _TEXT)
+            if not isinstance(value, kind):
+                raise BatlightError(f"{key} must be {form}.")
+        ReadOptions(**stated)
     return stated
 
 

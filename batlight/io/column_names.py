@@ -10,6 +10,8 @@ from batlight.io.parsing.units import Unit, fold, name_key, parse_unit, spelling
 from batlight.io.roles import COMMON_NAMES, QUANTITIES
 
 _NONE = "none"
+_WILDCARDS = {"*": ".*", "{n}": r"\d+"}
+_WILDCARD = re.compile(r"(\*|\{n\})")
 _NO_MEASUREMENT = re.compile(r"\b(min|max|limit|set|setpoint|control|target|range|aux|density)\b")
 
 
@@ -55,11 +57,22 @@ def _named(labels: Sequence[str], role: str, names: str) -> Iterator[Match]:
     found = ((_rank(label, role, names), index) for index, label in enumerate(labels))
     for _, index, unit in sorted((rank[0], index, rank[1]) for rank, index in found if rank):
         yield Match(index, unit)
-    for name in (name for name in names.split(",") if "*" in name):
-        pattern = ".*".join(map(re.escape, map(name_key, name.split("*"))))
-        fits = [k for k, label in enumerate(labels) if re.fullmatch(pattern, name_key(label))]
-        if len(fits) == 1:
+    for name in filter(_WILDCARD.search, names.split(",")):
+        if len(fits := columns_like(labels, name)) == 1:
             yield Match(fits[0], None)
+
+
+def columns_like(labels: Sequence[str], name: str) -> list[int]:
+    """In the name, `*` stands for any text and `{n}` for a number."""
+    parts = _WILDCARD.split(name)
+    pattern = "".join(_WILDCARDS.get(part) or re.escape(name_key(part)) for part in parts)
+    return [k for k, label in enumerate(labels) if re.fullmatch(pattern, name_key(label))]
+
+
+def has_names(labels: Sequence[str], lists: Sequence[str]) -> bool:
+    """Whether the labels have all the names of one of these lists, with or without a unit."""
+    keys = {key for label in labels for key, _ in spellings(label)} if lists else set()
+    return any(_keys(names).keys() <= keys for names in lists)
 
 
 @lru_cache(2**16)
@@ -91,7 +104,8 @@ def _rank(label: str, role: str, names: str) -> tuple[float, Unit | None] | None
 @lru_cache(256)
 def _keys(names: str) -> dict[str, tuple[int, bool]]:
     ranked = reversed(list(enumerate(names.split(","))))
-    return {name_key(name): (rank, name.endswith("()")) for rank, name in ranked if "*" not in name}
+    plain = ((rank, name) for rank, name in ranked if not _WILDCARD.search(name))
+    return {name_key(name): (rank, name.endswith("()")) for rank, name in plain}
 
 
 def _whole_unit(label: str, quantity: str) -> Unit | None:

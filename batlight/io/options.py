@@ -1,10 +1,12 @@
 """What a user can state about a file if its content is ambiguous."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Literal, get_args
 
 from batlight.errors import BatlightError, suggest
 from batlight.io.parsing.units import EXAMPLES, parse_unit
+from batlight.io.parsing.zones import is_zone
 from batlight.io.roles import QUANTITIES, ROLE_BY_NAME, ROLES
 
 Sign = Literal["charge-positive", "discharge-positive"]
@@ -37,8 +39,12 @@ class ReadOptions:
             rows that lie behind.
         long_form: If the file has a row for each signal and time: the names of the columns with
             the `time`, the `signal` and the `value`, and with the `unit` if there is one.
-        placeholders: Numbers that mean "no value", such as 65535.
+        placeholders: Numbers that mean "no value", such as 65535; or such a list for each column,
+            by its name.
         dbc: The DBC file that describes the frames of a CAN log.
+        time_zone: The zone of dates that have no offset, such as Europe/Berlin or +02:00.
+        header_rows: The numbers of the rows that together name the columns, from 1. The last may
+            hold the units.
     """
 
     reader: str | None = None
@@ -51,8 +57,10 @@ class ReadOptions:
     date_order: DateOrder | None = None
     backwards: Backwards | None = None
     long_form: dict[str, str] = field(default_factory=dict)
-    placeholders: list[float] = field(default_factory=list)
+    placeholders: list[float] | dict[str, list[float]] = field(default_factory=list)
     dbc: str | None = None
+    time_zone: str | None = None
+    header_rows: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for key, known in (("columns", ROLES), ("units", QUANTITIES)):
@@ -64,8 +72,16 @@ class ReadOptions:
             raise BatlightError(
                 "long_form needs the columns time, signal and value, and may name unit."
             )
-        if not all(isinstance(value, int | float) for value in self.placeholders):
-            raise BatlightError("placeholders must be numbers, such as [65535].")
+        lists = self.placeholders
+        for own in lists.values() if isinstance(lists, dict) else [lists]:
+            if not isinstance(own, list | tuple) or not all(isinstance(v, Real) for v in own):
+                raise BatlightError("placeholders must be numbers, as in [65535] or {SOC: [255]}.")
+        if not all(isinstance(number, int) and number > 0 for number in self.header_rows):
+            raise BatlightError("header_rows must be the numbers of rows from 1, such as [1, 2].")
+        if self.time_zone and not is_zone(self.time_zone):
+            raise BatlightError(
+                f"There is no time zone {self.time_zone!r}. Use one like Europe/Berlin or +02:00."
+            )
         if "none" in (self.columns.get("voltage"), self.columns.get("current")):
             raise BatlightError("columns: voltage and current cannot be none. Name their columns.")
         for role, unit in self.units.items():

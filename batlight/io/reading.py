@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from batlight import registry
 from batlight.errors import BatlightError, NoLogError
+from batlight.io.column_names import has_names
 from batlight.io.formats.archives import ZIP, head_of, unpacked
 from batlight.io.formats.binaries import refuse_known_binary
 from batlight.io.formats.delimited import read_text
@@ -30,7 +31,7 @@ from batlight.io.interpretation.no_log import why_no_log
 from batlight.io.interpretation.parts import Seams, WholeFileNeededError
 from batlight.io.options import ReadOptions
 from batlight.io.reader import Reader
-from batlight.io.roles import NAME_BY_ROLE, ROLES
+from batlight.io.roles import NAME_BY_ROLE
 
 T = TypeVar("T")
 Readers = dict[str, Reader]
@@ -195,21 +196,19 @@ def _load_file(
             columns = typed_columns(table, options.decimal)
             yield name, RawTable(columns=columns, container=container, notes=notes)
             return
-    for raw in load_tables(path, HeaderFinder(_all_names(readers), options), most_values):
+    for raw in load_tables(path, HeaderFinder(readers.values(), options), most_values):
         yield _maker(raw, readers, options), raw
 
 
 def _maker(raw: RawTable, readers: Readers, options: ReadOptions) -> str:
     text = f"{raw.preamble}\n{','.join(raw.labels)}"
-    marked = (n for n, r in readers.items() if r.marks and re.search(r.marks, text, re.I | re.M))
+    marked = (
+        name
+        for name, reader in readers.items()
+        if (reader.marks and re.search(reader.marks, text, re.I | re.M))
+        or has_names(raw.labels, reader.known_by)
+    )
     return options.reader or next(marked, _FALLBACK)
-
-
-def _all_names(readers: Readers) -> dict[str, str]:
-    """The column names of all makers, because the maker is not known until the header is found."""
-    names = {role: [r.names.get(role, "none") for r in readers.values()] for role in ROLES}
-    joined = {role: ",".join(n for n in own if n != "none") for role, own in names.items()}
-    return {role: own for role, own in joined.items() if own}
 
 
 def load_tables(

@@ -57,13 +57,33 @@ def test_a_layout_describes_a_row_for_each_signal(cli):
     assert [found[k] for k in ("duration_s", "voltage_max", "current_min")] == [29, 52, -4]
 
 
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_a_layout_describes_several_header_rows(cli, separator):
+    head = ["Site,7,2025", "Clock,Inverter,,Pack,", ",U,I,U,I", ",V,A,V,mA"]
+    rows = [f"2025-07-01 12:00:{n:02},230,1,255,{255 if n == 5 else -4000}" for n in range(30)]
+    Path("log.csv").write_text("\n".join([*head, *rows]).replace(",", separator))
+    Path("my.yaml").write_text(
+        "header_rows: [2, 3, 4]\ncolumns: {time: Clock, voltage: Pack U, current: Pack I}\n"
+        "placeholders: {Pack I: [255]}"
+    )
+    found = facts(cli, "log.csv", "--layout=my.yaml", "--time-zone=Asia/Tokyo")
+    keys = "rows", "voltage_max", "current_max", "start_utc"
+    assert [found[k] for k in keys] == [30, 255, -4, "2025-07-01 03:00:00"]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("colums: {}", "no key 'colums'"),
         ("columns: a", "must be pairs"),
         ("columns: [", "not valid YAML"),
-        ("- a", "is no layout"),
+        ("- a", "is not a layout"),
+        ("sign: a\nsign: b", "'sign' is repeated"),
+        ("columns: " + "[" * 50 + "]" * 50, "nests deeper"),
+        ("time_zone: Europe/Atlantis", "my.yaml: There is no time zone"),
+        ("header_rows: [0]", "rows from 1"),
+        ("placeholders: {SOC: 255}", "must be numbers"),
+        ("placeholders: {SOC: [255]}", "column named 'SOC'"),
         ("placeholders: [a]", "must be numbers"),
         ("long_form: {time: a}", "needs the columns"),
     ],

@@ -143,3 +143,66 @@ def test_cycle_numbers_are_filled_in_and_count_on(reading):
     rows = enumerate([1, "", 2, "", 1, 2])
     text = "t/s,U/V,I/A,Cycle\n" + "".join(f"{t},3.7,0,{cycle}\n" for t, cycle in rows)
     assert reading(text).table.cycle_count.tolist() == [1, 1, 2, 2, 3, 4]
+
+
+def idle(times, **columns):
+    return pd.DataFrame({"Voltage (V)": 3.7, "Current (A)": 0, **columns, "Time": times})
+
+
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%y/%m/%d"])
+def test_one_day_cannot_show_that_the_year_is_first(reading, form):
+    stamps = pd.date_range("2025-04-17 09:00", periods=30, freq="min")
+    found = reading(log := idle(stamps.strftime(f"{form} %H:%M:%S")))
+    assert "unix_time_second" not in found.table
+    assert "--date-order dmy or --date-order ymd" in found.notes[0]
+    assert found.table.test_time_second.iloc[-1] == 29 * 60
+    assert reading(log, date_order="ymd").table.unix_time_second[0] == stamps[0].timestamp()
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+@pytest.mark.parametrize("units", [{}, {"time": "s"}])
+@pytest.mark.parametrize("lost", [1, 5, 9])
+def test_a_unix_time_that_is_cut_off_is_left_out(reading, end, units, lost):
+    text = idle(1744881100 + np.arange(30)).to_csv(index=False).rstrip()
+    found = reading(text[:-lost] + end, units=units)
+    assert (len(found.table), np.ptp(found.table.test_time_second)) == (29, 28)
+    assert "line 31" in " ".join(found.notes)
+
+
+def test_a_date_that_is_cut_off_is_left_out(reading):
+    text = idle(pd.date_range("2025-04-17 09:00:07", periods=30, freq="s")).to_csv(index=False)
+    for lost in range(1, 19):
+        assert reading(text.rstrip()[:-lost]).table.test_time_second.tolist() == list(range(29))
+
+
+def test_rows_before_the_clock_is_set_do_not_add_55_years(reading):
+    found = reading(idle(np.r_[1, 2, 1744881100 + np.arange(30)]))
+    assert found.table.test_time_second.tolist() == list(range(30))
+    assert "Left out 2 rows" in found.notes[0]
+
+
+def test_sorting_is_not_advised_where_it_would_mix_or_stretch_tests(reading):
+    falling = {"Voltage (V)": np.r_[np.linspace(4, 3.8, 30), np.linspace(3.4, 3.2, 30)]}
+    for log in (
+        idle(np.tile(np.arange(100, 130), 2), **falling),
+        idle(np.r_[1744881100 + np.arange(30), 100 + np.arange(30)]),
+    ):
+        with pytest.raises(BatlightError, match="--backwards join") as error:
+            reading(log, units={"time": "s"})
+        assert "sort" not in str(error.value)
+
+
+def test_a_stated_zone_moves_only_local_dates(reading):
+    utc = pd.date_range("2025-07-01 22:00", periods=30, freq="min", tz="UTC")
+    local = utc.tz_convert("Asia/Tokyo")
+    unix_s = [stamp.timestamp() for stamp in utc]
+    for log in (
+        idle(local.tz_localize(None)),
+        idle(local.strftime("%H:%M:%S"), Date=local.strftime("%Y-%m-%d")),
+        idle(local),
+        idle(utc.strftime("%Y-%m-%dT%H:%M:%SZ")),
+        idle(unix_s),
+    ):
+        for content in (log, log.to_parquet()):
+            for zone in ("Asia/Tokyo", "+09:00"):
+                assert reading(content, time_zone=zone).table.unix_time_second.tolist() == unix_s

@@ -62,12 +62,42 @@ def test_of_two_batteries_the_user_must_choose(reading):
     assert len(reading(content, columns={"voltage": "sensor.b_total_voltage"}).table) == 30
 
 
-def test_the_row_above_tells_the_devices_apart(reading):
-    devices = "timestamp," + "Solar Charger [1]," * 2 + "Battery Monitor [7],Battery Monitor [7]"
-    rows = [f"2025-04-17 09:{n:02}:00,55,9,{SAGGING[n]},-4" for n in range(60)]
-    lines = [devices, "UTC,Voltage,Current,Voltage,Current", ",V,A,V,A", *rows, ""]
-    table = reading("\n".join(lines)).table
+@pytest.mark.parametrize("corner", ["timestamp", ""])
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize("start", ["2025-03-29 23:00", "2025-10-25 23:00"])  # the clock changes
+def test_victron_names_the_device_and_the_zone_above_the_values(reading, corner, way, start):
+    utc = pd.date_range(start, periods=60, freq="5min", tz="UTC")
+    clock = utc.tz_convert("Europe/Berlin").strftime("%Y-%m-%d %H:%M:%S")
+    head = [
+        corner + ",Solar Charger [1]" * 2 + ",Battery Monitor [7]" * 4,
+        "Europe/Berlin (+02:00),Voltage,Current,Aux voltage,Voltage,Current,Battery temperature",
+        ",V,A,V,V,A,C",
+    ]
+    rows = [f"{now},55,9,12,{volt},-4,21" for now, volt in zip(clock, SAGGING, strict=True)]
+    table = reading("\n".join([*head, *rows[::way], ""])).table
     assert (table[VOLTAGE].tolist(), set(table[CURRENT])) == (SAGGING.tolist(), {-4})
+    assert table[UNIX_TIME].tolist() == [now.timestamp() for now in utc]
+    assert set(table["surface_temperature_celsius"]) == {21}
+
+
+@pytest.mark.parametrize(
+    ("zone", "stated", "note"),
+    [
+        ("America/New_York", False, ""),
+        ("America/Chicago", False, ""),
+        ("Europe/Berlin", False, ""),
+        ("Asia/Kolkata", False, "IST for UTC+5.5 h"),
+        ("Asia/Shanghai", True, ""),
+        ("Asia/Jakarta", True, ""),
+    ],
+)
+def test_orion_names_the_zone_in_each_date(reading, zone, stated, note):
+    utc = pd.date_range("2025-11-02 04:00", periods=60, freq="5min", tz="UTC")
+    columns = {"Time": utc.tz_convert(zone).strftime("%a %b %d %H:%M:%S %Z %Y")}
+    columns |= {"Pack Voltage": SAGGING, "Pack Current": 3, "Pack CCL": 20}
+    found = reading(csv(columns), time_zone=zone if stated else None)
+    assert found.table[UNIX_TIME].tolist() == [now.timestamp() for now in utc]
+    assert note in found.notes[0] if note else not found.notes
 
 
 def test_json_lines_may_be_nested_and_a_cut_line_is_left_out(reading):
@@ -76,7 +106,9 @@ def test_json_lines_may_be_nested_and_a_cut_line_is_left_out(reading):
     assert reading(content).table[VOLTAGE].tolist() == SAGGING.tolist()
     cut = reading(content[5:-9])
     assert cut.table[VOLTAGE].tolist() == SAGGING[1:-1].tolist()
-    assert "cut-off" in cut.notes[0]
+    assert cut.notes[:2] == [f"Left out line {n}, which is cut off." for n in (1, 60)]
+    with pytest.raises(BatlightError, match="Line 3 is no JSON"):
+        reading(content.replace('"time_s": 2,', ","))
 
 
 def test_a_stated_sign_comes_before_that_of_the_format(reading):
@@ -164,12 +196,30 @@ def test_the_steps_of_an_eb_tester_give_the_sign_or_it_is_refused(reading):
         reading(content("C-CV", "D-CC", "Wait", "C-CV"))
 
 
-def test_signals_pass_midnight_and_two_sources_are_refused(reading):
+def test_signals_pass_midnight(reading):
     signals = {"PID": ["Pack voltage", "Pack current"] * 60, "VALUE": [52, -3] * 60, "UNITS": ""}
     columns = {"SECONDS": (86370 + SECONDS.repeat(2)) % 86400} | signals
     assert np.ptp(reading(csv(columns)).table[TIME]) == 59
-    with pytest.raises(BatlightError, match="which 'host' names"):
-        reading(csv(columns | {"host": list("aabb") * 30}))
+    today = {"ms_today": 1e3 * ((86370 + SECONDS) % 86400), "input_voltage": 48, "current_in": 5}
+    assert np.ptp(reading(csv(today)).table[TIME]) == 59
+
+
+@pytest.mark.parametrize("hosts", [("a", "b"), (7, 8)])
+def test_a_long_form_is_split_into_its_batteries(reading, hosts):
+    rows = [(s, "air", 9, "roof" if hosts[0] == "a" else 1) for s in SECONDS]
+    for host, step, ampere in zip(hosts, (1, 10), (-2, -5), strict=True):
+        for second in SECONDS[::step]:
+            rows += [(second, "voltage", 50 + ampere, host), (second, "current", ampere, host)]
+    log = pd.DataFrame(rows, columns=["t", "name", "x", "host"])
+    form = {"time": "t", "signal": "name", "value": "x"}
+    with pytest.raises(BatlightError, match="--column cell=host"):
+        reading(log, long_form=form)
+    for table in (
+        reading(log, long_form=form, columns={"cell": "host"}).table,
+        reading(log.rename(columns={"host": "Battery ID"}), long_form=form).table,
+    ):
+        counts = table.value_counts(["cell", VOLTAGE, CURRENT, "air"]).to_dict()
+        assert counts == {(str(hosts[0]), 48, -2, 9): 60, (str(hosts[1]), 45, -5, 9): 6}
 
 
 def test_a_drone_without_a_sensor_is_not_at_zero_degrees(reading):
@@ -182,3 +232,44 @@ def test_two_controllers_share_the_battery(reading):
     assert set(reading(csv(columns | {"current_in_setup": 9, "num_vescs": 2})).table[CURRENT]) == {
         -9
     }
+
+
+def test_a_placeholder_of_one_byte_counts_only_in_a_field_of_one_byte(reading):
+    columns = {"time": SECONDS, "hv_voltage": 255, "hv_current": 254, "bcell_soc": [80, 255] * 30}
+    table = reading(csv(columns | {"bcell_maxTemp": [25, 254, 215] * 20})).table
+    kept = table[[VOLTAGE, CURRENT, "bcell_soc", "bcell_maxTemp"]]
+    assert kept.count().tolist() == [60, 60, 30, 20]
+
+
+def test_a_maker_is_known_by_its_columns_in_any_order_and_spelling(reading):
+    table = reading(csv({"CURR": 5.0, "Volt": 12.0, "Time US": 1e6 * SECONDS})).table
+    assert (set(table[CURRENT]), np.ptp(table[TIME])) == ({-5}, 59)
+
+
+def test_a_list_in_json_gives_the_cells(reading):
+    rows = [{"time_s": s, "cells": [3.3, 3.4], "current": 0} for s in range(9)]
+    table = reading("\n".join(map(json.dumps, rows))).table
+    assert (set(table["cell_02_voltage_volt"]), set(table[VOLTAGE])) == ({3.4}, {6.7})
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "   "])
+def test_the_history_of_a_pylontech_keeps_its_fields_apart(reading, separator):
+    lines = ["Item,Time,Vo(mV),Cu(mA),Tempr,BTlow,BThigh,BVlow,BVhigh,Base.St"]
+    lines += [f"{n},25-04-17,09:{n:02}:00,49500,900,27000,1,2,3290,3310,Charge" for n in range(9)]
+    lines[1] = lines[1].replace("49500", "" if separator != "   " else "49500")
+    table = reading("\n".join([*lines, "9,25-04-17,09:09:00,49"]).replace(",", separator)).table
+    assert (set(table[VOLTAGE].dropna()), set(table[CURRENT]), len(table)) == ({49.5}, {0.9}, 9)
+    assert table[UNIX_TIME][0] == pd.Timestamp("2025-04-17 09:00").timestamp()
+
+
+def test_an_eb_tester_log_may_be_saved_by_a_spreadsheet(reading):
+    rows = csv({"Time(S)": SECONDS, "Cur(A)": 1.5, "Vol(V)": 3.7}, sep=";", decimal=",")
+    assert set(reading(f"-EB Tester Software-;;\n*1-1;D-CC;0\n{rows}").table[CURRENT]) == {-1.5}
+
+
+def test_the_first_row_of_a_long_form_is_no_row_of_units(reading):
+    rows = [(s, *row) for s in range(9) for row in (("Current", -2, "A"), ("Voltage", 52, "V"))]
+    log = pd.DataFrame(
+        [(0, "Aux", "n/a", "V"), *rows], columns=["SECONDS", "PID", "VALUE", "UNITS"]
+    )
+    assert reading(log).table[TIME].tolist() == list(range(9))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from batlight import BatlightError
-from batlight.io import CURRENT, TIME, VOLTAGE, ReadOptions, read_file
+from batlight.io import CURRENT, TIME, VOLTAGE, ReadOptions, by_cell, read_file
 
 DBC = """VERSION ""
 BU_: BMS
@@ -51,11 +51,19 @@ def test_a_can_log_is_decoded_with_its_dbc(name):
         read_file(name)
 
 
-def test_a_wrong_dbc_two_buses_and_a_missing_extra_are_named(monkeypatch):
+def test_each_bus_with_a_voltage_is_a_cell():
     write_can("a.log", channels=(0, 1))
+    batteries = by_cell(read_file("a.log", ReadOptions(dbc="bms.dbc")).table)
+    assert list(batteries) == ["bus can0", "bus can1"]
+    for table in batteries.values():
+        check(table)
+
+
+def test_a_wrong_dbc_and_a_missing_extra_are_named(monkeypatch):
+    write_can("a.log")
     Path("other.dbc").write_text(DBC.replace("BO_ 25", "BO_ 35"))
     Path("broken.dbc").write_text("no DBC")
-    messages = {"bms": "several buses", "other": "None of its", "broken": "no valid DBC"}
+    messages = {"other": "None of its", "broken": "no valid DBC"}
     for name, message in (messages | {"absent": "does not exist"}).items():
         with pytest.raises(BatlightError, match=message):
             read_file("a.log", ReadOptions(dbc=f"{name}.dbc"))
@@ -76,11 +84,15 @@ def test_the_signals_of_an_mf4_file_have_their_own_times():
     check(read_file("a.mf4").table)
 
 
-def test_ardupilot_logs_its_battery_among_other_messages():
-    def described(*fields):
-        return b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", *fields)
+def described(*fields):
+    return b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", *fields)
 
-    content = described(128, 89, b"FMT", b"BBnNZ", b"Type,Length,Name,Format,Columns")
+
+FORMATS = described(128, 89, b"FMT", b"BBnNZ", b"Type,Length,Name,Format,Columns")
+
+
+def test_ardupilot_logs_its_battery_among_other_messages():
+    content = FORMATS
     content += described(10, 20, b"BAT", b"QBff", b"TimeUS,Inst,Volt,Curr")
     content += described(11, 15, b"BARO", b"Qf", b"TimeUS,Alt")
     for second, volt, ampere in zip(SECONDS, VOLT, AMPERE, strict=True):
@@ -88,3 +100,18 @@ def test_ardupilot_logs_its_battery_among_other_messages():
         content += b"\xa3\x95\x0b" + struct.pack("<Qf", int(1e6 * second) + 9, 100)
     Path("1.bin").write_bytes(content)
     check(read_file("1.bin").table)
+
+
+def test_ardupilot_adds_a_millivolt_to_each_cell_and_has_a_second_message_for_more():
+    twelve = b",".join(b"V%d" % n for n in range(1, 13))
+    content = FORMATS + described(10, 20, b"BAT", b"QBff", b"TimeUS,Inst,Volt,Curr")
+    content += described(11, 40, b"BCL", b"QBf" + b"H" * 12, b"TimeUS,Instance,Volt," + twelve)
+    content += described(12, 16, b"BCL2", b"QBHH", b"TimeUS,Instance,V13,V14")
+    for time_us in range(10**6, 10**7, 10**6):
+        for number, cells in enumerate([[*range(3901, 3914), 0], [4001] * 13 + [0]]):
+            content += b"\xa3\x95\x0a" + struct.pack("<QBff", time_us, number, 51, 2)
+            content += b"\xa3\x95\x0b" + struct.pack("<QBf12H", time_us, number, 51, *cells[:12])
+            content += b"\xa3\x95\x0c" + struct.pack("<QB2H", time_us, number, *cells[12:])
+    Path("1.bin").write_bytes(content)
+    volts = read_file("1.bin").table.groupby("cell").last().filter(like="cell_")
+    np.testing.assert_allclose(volts, [np.arange(3900, 3913) / 1000, [4.0] * 13])

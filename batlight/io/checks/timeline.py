@@ -14,6 +14,7 @@ _DATE_RESOLUTION_S = 2.0
 _MIN_PAUSE_S = 61.0  # dates may be written without their seconds
 _MAX_DIP_ROWS = 5
 _MAX_DIPS = 10_000
+_MAX_STRETCH = 1000  # of the span of the times, over the time that passes from row to row
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,19 +70,32 @@ def run_forwards(
             f"{line.where(strays[0])}."
         )
     lag_s = _lag(placed)
-    if (far := lag_s > max(_JITTER_S, 2 * usual_s)).any():
-        row = int(far.argmax())
-        raise BatlightError(
-            f"Time runs backwards by {lag_s[row]:g} s in {line.where(row)}. If the rows are out of "
-            "order, add --backwards sort; if tests follow each other, --backwards join; to leave "
-            "out what lies behind, --backwards drop; for several cells, --column cell=NAME."
-        )
+    far, kept = lag_s > max(_JITTER_S, 2 * usual_s), None
+    if far[:-1].any():
+        raise _backwards_error(line, lag_s, int(far.argmax()))
+    if far[-1]:
+        notes.append(f"Left out {line.where(len(far) - 1)}, the last, as its time lies behind.")
+        kept, lag_s = np.arange(len(far) - 1), lag_s[:-1]
     if lag_s.any():
         notes.append(
             f"Held the time in {np.count_nonzero(lag_s):,} rows where it fell by up to "
             f"{lag_s.max():g} s."
         )
-    return _with_dated_pauses(np.maximum.accumulate(placed), line, notes), None
+    return _with_dated_pauses(np.maximum.accumulate(placed), line, notes)[: len(lag_s)], kept
+
+
+def _backwards_error(line: Timeline, lag_s: np.ndarray, row: int) -> BatlightError:
+    """It offers to sort only if that neither mixes two tests nor opens a long gap."""
+    order = np.argsort(line.time_s, kind="stable")
+    as_written, by_time = (np.nansum(np.abs(np.diff(line.voltage[k]))) for k in (..., order))
+    logged_s = np.diff(line.time_s).clip(0).sum()
+    may_sort = by_time <= 1.5 * as_written and np.ptp(line.time_s) <= _MAX_STRETCH * logged_s
+    return BatlightError(
+        f"Time runs backwards by {lag_s[row]:g} s in {line.where(row)}. "
+        + "If the rows are out of order, add --backwards sort. " * bool(may_sort)
+        + "If tests follow each other or the clock was reset, add --backwards join; to leave out "
+        "what lies behind, --backwards drop; for several cells, --column cell=NAME."
+    )
 
 
 def _with_dated_pauses(time_s: np.ndarray, line: Timeline, notes: list[str]) -> np.ndarray:

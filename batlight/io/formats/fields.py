@@ -72,8 +72,7 @@ class Body:
             return text
         cut = len(final) < min(self.width, *map(len, earlier))
         if not (cut or ended) and len(earlier) > 4:
-            decimals = {_decimals(row[-1]) for row in earlier}
-            cut = len(decimals) == 1 and _decimals(final[-1]) < decimals.pop()
+            cut = _is_cut(final[-1].strip(), [row[-1].strip() for row in earlier])
         if not cut:
             return text
         self.notes.append(f"Left out line {self.line + text.count(chr(10))}, which is cut off.")
@@ -133,6 +132,17 @@ class Body:
             f"Line {line} has {len(row)} fields, but the header has {self.width}. "
             "Correct or remove that line."
         )
+
+
+def _is_cut(value: str, earlier: list[str]) -> bool:
+    """Whether it lacks decimals that all earlier values have, or is only the start of one."""
+    decimals = set(map(_decimals, earlier))
+    if len(decimals) == 1 and _decimals(value) < decimals.pop():
+        return True
+    shortest = min(len(re.sub(r"[.,]\d*$", "", text)) for text in earlier)
+    shape, last_shape = (re.sub(r"\d", "0", text) for text in (value, earlier[-1]))
+    same_start = value.lstrip("-")[:1] == earlier[-1].lstrip("-")[:1]
+    return len(value) < shortest and last_shape.startswith(shape) and same_start
 
 
 def _decimals(field: str) -> int:

@@ -1,16 +1,18 @@
 """Find the header among the first rows of a text or a sheet."""
 
+import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from batlight.errors import BatlightError
-from batlight.io.column_names import candidate_columns, match_roles
+from batlight.io.column_names import candidate_columns, has_names, match_roles
 from batlight.io.formats import limits
 from batlight.io.formats.raw import ColumnBuilder, decimal_marks
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.units import is_format, name_key, parse_unit, spellings
-from batlight.io.roles import CLOCKS, QUANTITIES
+from batlight.io.reader import Reader
+from batlight.io.roles import CLOCKS, QUANTITIES, ROLES
 
 Row = Sequence[str]
 
@@ -33,13 +35,22 @@ class Header:
 class HeaderFinder:
     """Finds a header by its names, and by the rows of values under it."""
 
-    def __init__(self, known_names: Mapping[str, str], options: ReadOptions) -> None:
-        self.known_names, self.options = known_names, options
-        self._stated = {name_key(str(name)) for name in options.columns.values()}
+    def __init__(self, readers: Collection[Reader], options: ReadOptions) -> None:
+        """It uses the names of all makers, as the maker is not known until the header is found."""
+        self.readers, self.options = readers, options
+        names = {role: [r.names.get(role, "none") for r in readers] for role in ROLES}
+        joined = {role: ",".join(n for n in own if n != "none") for role, own in names.items()}
+        self.known_names = {role: own for role, own in joined.items() if own}
+        self._known_by = [names for reader in readers for names in reader.known_by]
+        stated = (options.long_form or options.columns).values()
+        self._stated = {name_key(str(name)) for name in stated}
 
     def find(self, rows: Sequence[Row]) -> Header | None:
         """None if no row names a column or holds values."""
         holds_values = [_holds_values(row) for row in rows]
+        stated = sorted({number - 1 for number in self.options.header_rows})
+        if numbers := stated or self._makers_rows(rows, holds_values):
+            return _stacked_header(rows, numbers, holds_values)
         scores = {
             number: score
             for number, row in enumerate(rows)
@@ -63,13 +74,30 @@ class HeaderFinder:
         earlier = [start for start in starts if start < number and sizes[start] > 1]
         # If the same columns return in other units or another order, a later check refuses it.
         number = next((n for n in earlier if _names(rows[n]) == _names(rows[number])), number)
-        header = _header(rows, number, (scores[number] if sizes[number] else 0, sizes[number]))
+        rating = scores[number] if sizes[number] else 0, sizes[number]
+        header = _header(rows, number, rating, self._is_long_form(rows[number]))
         header.notes.extend(
             f"Left out a smaller table of {sizes[n]:,} rows above the data, from line {n + 1}."
             for n in earlier
             if n < number
         )
         return header
+
+    def _makers_rows(self, rows: Sequence[Row], holds_values: list[bool]) -> list[int]:
+        """The rows of a maker's header that has several."""
+        filled = [number for number, row in enumerate(rows) if any(map(str.strip, row))]
+        for reader in (r for r in self.readers if r.marks and r.header_height > 1):
+            for start in range(len(filled) - reader.header_height):
+                own = filled[start : start + reader.header_height]
+                if not any(holds_values[k] for k in own) and re.search(
+                    str(reader.marks), ",".join(map(str.strip, rows[own[0]])), re.I
+                ):
+                    return own
+        return []
+
+    def _is_long_form(self, labels: Row) -> bool:
+        makers = (reader for reader in self.readers if reader.long_form)
+        return bool(self.options.long_form) or any(has_names(labels, r.known_by) for r in makers)
 
     def _score(self, row: Row) -> int:
         labels = [label for label in row if 0 < len(label.strip()) < 100][: limits.MAX_COLUMNS]
@@ -80,6 +108,7 @@ class HeaderFinder:
         near = [bool(candidate_columns(labels, role)) for role in ("voltage", "current", "time")]
         stated = sum(any(key in self._stated for key, _ in spellings(label)) for label in labels)
         score = sum(2 if a else b for a, b in zip(found, near, strict=True)) + 2 * stated
+        score += _FULL_SCORE * has_names(labels, self._known_by)
         return score if score > 1 else 0
 
     def _above_values(self, rows: Sequence[Row], holds_values: list[bool]) -> Header:
@@ -124,12 +153,12 @@ class NamedHeaderFinder(HeaderFinder):
         self, wanted: Callable[[Row], Mapping[str, int]], texts: Sequence[str], options: ReadOptions
     ) -> None:
         """`wanted` gives the column of each role that a row names. `texts` are roles."""
-        super().__init__({}, options)
+        super().__init__((), options)
         self.wanted, self.texts = wanted, texts
 
     def find(self, rows: Sequence[Row]) -> Header | None:
         counts = [len(_filled(row)) > 1 and len(self.wanted(row)) for row in rows[:_SAMPLE_ROWS]]
-        if not any(counts):
+        if self.options.header_rows or not any(counts):
             return super().find(rows)
         number = counts.index(max(counts))
         return _header(rows, number, (_FULL_SCORE + max(counts), len(rows) - number))
@@ -165,17 +194,36 @@ def _indent(row: Row) -> int:
     return next((index for index, text in enumerate(row) if text.strip()), len(row))
 
 
-def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
+def _stacked_header(
+    rows: Sequence[Row], numbers: list[int], holds_values: list[bool]
+) -> Header | None:
+    """A name is made of the rows' texts. Above the last, a text also serves the gaps after it."""
+    if numbers[-1] >= len(rows):
+        return None
+    has_units = len(numbers) > 1 and _is_unit_row(rows[numbers[-1]])
+    *upper, lowest = (rows[number] for number in numbers[: len(numbers) - has_units])
+    width = max(_width(rows[number]) for number in numbers)
+    if width < 2:
+        return None
+    layers = [[*(text.strip() for text in row), *[""] * width][:width] for row in (*upper, lowest)]
+    for texts, column in itertools.product(layers[:-1], range(1, width)):
+        texts[column] = texts[column] or texts[column - 1]
+    merged = [*rows]
+    for number in range(numbers[0], numbers[-1] + 1 - has_units):
+        merged[number] = []
+    merged[numbers[0]] = [" ".join(texts) for texts in zip(*layers, strict=True)]
+    under = sum(holds_values[numbers[-1] + 1 :])
+    return _header(merged, numbers[0], (_FULL_SCORE + width if under else 0, under))
+
+
+def _header(
+    rows: Sequence[Row], number: int, score: tuple[int, int], is_long_form: bool = False
+) -> Header:
+    """In a long form, a row that holds a unit is a row of data."""
     labels = [" ".join(label.split()) for label in rows[number]]
     labels[0] = labels[0].lstrip("#~%! ") or labels[0]
     while not labels[-1]:
         labels.pop()
-    above = [" ".join(text.split()) for text in rows[number - 1]] if number else []
-    twins = match_roles([label for label in labels if labels.count(label) > 1], {}, {})
-    if twins.keys() & {"voltage", "current"} and len(_filled(above)) == len(labels):
-        # The row above tells columns of one name apart, as by their device.
-        pairs = zip(above, labels, strict=False)
-        labels = [f"{a} {b}" if b and labels.count(b) > 1 else b for a, b in pairs]
     first = next((k for k in range(number + 1, len(rows)) if _filled(rows[k])), len(rows))
     # Values may stand under an empty name.
     widths = (_width(row) for row in rows[first:][:20] if _holds_values(row))
@@ -188,7 +236,7 @@ def _header(rows: Sequence[Row], number: int, score: tuple[int, int]) -> Header:
     labels += [""] * (width - len(labels))
     limits.check_shape(0, width)
     unit_texts = [""] * width
-    if first < len(rows) and _is_unit_row(rows[first]):
+    if first < len(rows) and not is_long_form and _is_unit_row(rows[first]):
         unit_texts = [*(text.strip() for text in rows[first]), *unit_texts][:width]
         first += 1
     depth = _indent(labels)

@@ -1,33 +1,44 @@
 """Text with one JSON object in each line."""
 
-import codecs
-import io
+import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from batlight.errors import BatlightError
 from batlight.io.formats.raw import RawTable, typed_columns
 
+_MAX_DEPTH = 8
+
 
 def is_json_lines(head: bytes) -> bool:
-    return bool(re.match(rb'(\xef\xbb\xbf|.*\n)?\{\s*".*\}\s*\n\{', head))
+    return bool(re.match(rb'(\xef\xbb\xbf|.*\n)?\{\s*".*\}\s*[\r\n]\{', head))
 
 
 def read_json_lines(path: Path, decimal: str | None) -> RawTable:
-    """A nested value gets a name such as `battery.voltage`."""
-    exact = {"convert_dates": False, "dtype": False, "precise_float": True}
-    lines = path.read_bytes().removeprefix(codecs.BOM_UTF8).strip().splitlines()
-    start = 0 if lines[0].startswith(b"{") else 1
-    stop = -1 if lines[-1].count(b"{") > lines[-1].count(b"}") else None
-    whole = lines[start:stop]
-    try:
-        rows = pd.read_json(io.BytesIO(b"\n".join(whole)), lines=True, **exact)
-    except (ValueError, TypeError) as error:
-        raise BatlightError(
-            f"Not each of its lines is a JSON object ({error}). Correct the file."
-        ) from error
-    table = pd.json_normalize(rows.to_dict("records"))
-    notes = ["Left out a cut-off line at its start or its end."] * (len(whole) < len(lines))
-    return RawTable(columns=typed_columns(table, decimal), container="JSON lines", notes=notes)
+    """A nested value gets a name such as `battery.voltage`, and one in a list `cells.1`."""
+    rows, notes = [], []
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        lines = ((n, line) for n, line in enumerate(file, 1) if line.strip())
+        for number, line in lines:
+            try:
+                rows.append(dict(_flat(dict(json.loads(line)))))
+            except (ValueError, TypeError, RecursionError) as error:
+                if number > 1 and next(lines, None):
+                    raise BatlightError(
+                        f"Line {number} is no JSON object. Correct or remove that line."
+                    ) from error
+                notes.append(f"Left out line {number}, which is cut off.")
+    columns = typed_columns(pd.DataFrame(rows), decimal)
+    return RawTable(columns=columns, container="JSON lines", notes=notes)
+
+
+def _flat(value: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict | list) and len(keys) < _MAX_DEPTH:
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value, 1):
+            yield from _flat(inner, (*keys, str(key)))
+    else:
+        yield ".".join(keys), value

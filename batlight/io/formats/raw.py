@@ -157,8 +157,9 @@ def _typed_column(
 ) -> RawColumn:
     kind = values.type
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        zone = "UTC" if getattr(kind, "tz", None) else ""
         label = "Date" if label.startswith("__index") else label
-        return RawColumn(label, timestamp_seconds(values), is_date=True)
+        return RawColumn(label, timestamp_seconds(values), zone, is_date=True)
     if pa.types.is_duration(kind):
         per_second = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[kind.unit]
         return RawColumn(label, to_floats(values.cast(pa.int64())) / per_second, "s")

@@ -1,5 +1,7 @@
 """Read a file's columns of time and date."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +15,15 @@ from batlight.io.formats.raw import RawColumn
 from batlight.io.interpretation.columns import Source, numbers_of
 from batlight.io.options import ReadOptions
 from batlight.io.parsing.packed_clock import unpack
-from batlight.io.parsing.times import DAY_S, parse_clocks, parse_dates, timestamp_seconds
+from batlight.io.parsing.times import (
+    DAY_S,
+    parse_clocks,
+    parse_dates,
+    timestamp_seconds,
+    zone_after,
+)
 from batlight.io.parsing.units import parse_unit
+from batlight.io.parsing.zones import HOURS_BY_NAME, SHARED_NAMES, in_utc, zone_in
 
 # Dates as numbers: the range that the years 1990 to 2100 have, the unit, and the value in 1970.
 _SERIALS = (
@@ -22,6 +31,7 @@ _SERIALS = (
     (32874, 73051, DAY_S, 25569),  # spreadsheets
     (726834, 767011, DAY_S, 719529),  # MATLAB
 )
+_FIRST_PART = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _SHORT_BREAK_S = 6 * 3600.0
 
 
@@ -65,15 +75,15 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
         elif days_alone:
             del sources["date"]
             dates = {}
-    dates = _without_jumps(dates)
+    if dates:
+        of_day = sources.get("time") if role == "date" else None
+        dates = _without_jumps(_in_zone(dates, sources["date"], of_day, options, notes))
     if len(dates) > 1:
-        example = f"{sources['date'].label!r} ({sources['date'].texts()[0].strip()})"
-        remedy = f"Say which with {' or '.join(f'--date-order {order}' for order in dates)}."
-        part = "year" if "ymd" in dates else "month"
-        first, second, *_ = dates.values()
-        if times is None and np.nanmax(first - second) != np.nanmin(first - second):
-            raise BatlightError(f"In {example}, the day or the {part} may come first. {remedy}")
-        notes.append(f"{example} gives no Unix time, as day or {part} may come first. {remedy}")
+        doubt = _doubt(sources["date"], dates)
+        first, *others = dates.values()
+        if times is None and any(np.nanmax(first - s) - np.nanmin(first - s) > 1 for s in others):
+            raise BatlightError(doubt)
+        notes.append(f"The table gets no Unix time. {doubt}")
     date_s = next(iter(dates.values()), None)
     if times is None:
         assert date_s is not None
@@ -82,6 +92,54 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
     return Clocks(
         role=role, times=times, is_clock=is_clock, date_s=date_s, date_is_certain=len(dates) == 1
     )
+
+
+def _doubt(source: Source, orders: Iterable[str]) -> str:
+    parts = " or ".join(f"the {_FIRST_PART[order]}" for order in sorted(orders))
+    flags = " or ".join(f"--date-order {order}" for order in sorted(orders))
+    example = f"{source.label!r} ({source.texts()[0].strip()})"
+    return f"In {example}, {parts} may come first. Say which with {flags}."
+
+
+def _in_zone(
+    dates: dict[str, np.ndarray],
+    date: Source,
+    of_day: Source | None,
+    options: ReadOptions,
+    notes: list[str],
+) -> dict[str, np.ndarray]:
+    """Move local dates to UTC, if the user or the column's name gives their zone."""
+    written = next(filter(None, map(zone_after, date.texts())), "")
+    if of_day and any(map(zone_after, of_day.texts())):
+        return dates
+    if written in ("UTC", "GMT", "Z") and not (written == "GMT" and options.time_zone):
+        return dates
+    if written and not options.time_zone:
+        if written in SHARED_NAMES or written not in HOURS_BY_NAME:
+            notes.append(
+                f"Took the time zone {written} for UTC{HOURS_BY_NAME.get(written, 0):+g} h. "
+                "If it is another, state it as in --time-zone Asia/Shanghai."
+            )
+        return dates
+    zone = options.time_zone or zone_in(date.label)
+    if not zone or _is_universal(date.column):
+        return dates
+    return {order: in_utc(date_s, zone) for order, date_s in dates.items()}
+
+
+def _is_universal(column: RawColumn) -> bool:
+    """Whether it is a Unix time, or says that it is in UTC."""
+    if re.search(r"(?i)(?<![a-z])utc\W*$", f"{column.label} {column.unit_text}"):
+        return True
+    if column.is_date or not isinstance(column.values, np.ndarray):
+        return False
+    typical = _typical(column.values)
+    return any(low < typical < high and not epoch for low, high, _, epoch in _SERIALS)
+
+
+def _typical(values: np.ndarray) -> float:
+    present = values[np.isfinite(values)][:1000]
+    return float(np.median(present)) if len(present) else 0.0
 
 
 def _unpack_clock(sources: dict[str, Source], notes: list[str]) -> bool:
@@ -167,11 +225,13 @@ def _dates(source: Source, options: ReadOptions) -> dict[str, np.ndarray]:
     """Unix time for each order of day and month that fits. Empty if these are not dates."""
     values = source.column.values
     if isinstance(values, pa.ChunkedArray):
-        dates = parse_dates(values, options.date_order) if source.holds_dates() else {}
+        if not source.holds_dates():
+            return {}
+        dates = parse_dates(values, options.date_order, by_name=not options.time_zone)
         return {order: s for order, s in dates.items() if np.isfinite(s).any()}
     if source.column.is_date:
         return {"": values}
-    typical = np.median(values[np.isfinite(values)][:1000]) if np.isfinite(values).any() else 0
+    typical = _typical(values)
     if 1990e10 < typical < 2100e10:
         texts = pd.Series(values).round().astype("Int64").astype("str")
         stamps = pd.to_datetime(texts, format="%Y%m%d%H%M%S", errors="coerce")
@@ -179,20 +239,19 @@ def _dates(source: Source, options: ReadOptions) -> dict[str, np.ndarray]:
     for low, high, unit_s, epoch in _SERIALS:
         fits = unit_s < DAY_S or "dat" in source.label.lower() or _steps_like_days(values)
         if low < typical < high and fits:
-            return {"": np.round((values - epoch) * unit_s, 3 if unit_s == DAY_S else 6)}
+            # Other values are cut off, or come from a clock that is not yet set.
+            dated = np.where((values > low) & (values < high), values, np.nan)
+            return {"": np.round((dated - epoch) * unit_s, 3 if unit_s == DAY_S else 6)}
     return {}
 
 
 def calendar_dates(column: RawColumn, options: ReadOptions) -> np.ndarray:
     """Unix time, for dates that may lie far apart. NaN where there is none."""
     source = Source(column, None)
-    first, *others = _dates(source, options).values() or [np.full(len(column.values), np.nan)]
-    if others:
-        raise BatlightError(
-            f"In {source.label!r} ({source.texts()[0].strip()}), the day or the month may come "
-            "first. Say which with --date-order dmy or --date-order mdy."
-        )
-    return first
+    if len(dates := _dates(source, options)) > 1:
+        raise BatlightError(_doubt(source, dates))
+    dates = _in_zone(dates, source, None, options, [])
+    return next(iter(dates.values()), np.full(len(column.values), np.nan))
 
 
 def _without_jumps(dates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

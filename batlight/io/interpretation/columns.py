@@ -77,7 +77,9 @@ def assign_roles(
             unit = stated or unit or parse_unit(quantity, column.unit_text)
             if not unit:
                 _refuse_unknown_unit(column, role, reader)
-            unit = unit or parse_unit(quantity, reader.units.get(role, ""))
+            own = {name_key(name): text for name, text in reader.units.items()}
+            usual = own.get(name_key(column.label)) or reader.units.get(role, "")
+            unit = unit or parse_unit(quantity, usual)
         sources[role] = Source(column, unit, role in options.units)
     return sources
 

@@ -1,14 +1,18 @@
 """The steps from a raw table to a cell table, in their order."""
 
 import re
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from batlight.errors import number_of
 from batlight.io.checks import dropouts
 from batlight.io.checks.sign import signed_current, state_directions
+from batlight.io.column_names import columns_like, find_stated
 from batlight.io.formats.raw import RawColumn, RawTable
 from batlight.io.interpretation.clocks import read_clocks, step_seconds
 from batlight.io.interpretation.columns import Source, assign_roles, numbers_of
@@ -17,6 +21,7 @@ from batlight.io.interpretation.pack_columns import CellVoltages
 from batlight.io.interpretation.rows import Rows, data_rows
 from batlight.io.interpretation.units import SIGNALS, convert_units
 from batlight.io.options import ReadOptions
+from batlight.io.parsing.times import past_midnight
 from batlight.io.reader import Reader
 from batlight.io.roles import NAME_BY_ROLE, QUANTITIES
 from batlight.io.table import CYCLE, NAME_BY_LABEL, cell_number
@@ -34,7 +39,7 @@ class Interpreted(NamedTuple):
 def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[str]) -> Interpreted:
     """The cell table. Adds to `notes` what it did."""
     notes += raw.notes
-    _empty_placeholders(raw, [*reader.placeholders, *options.placeholders], notes)
+    _empty_placeholders(raw, reader, options, notes)
     _amend(raw, reader, notes)
     cells = CellVoltages.of(raw)
     sources = assign_roles(raw, cells, reader, options, notes)
@@ -48,6 +53,9 @@ def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[s
     rows.keep(data_rows(raw, sources, clocks.role, values, notes))
 
     convert_units(rows, sources, clocks.role, notes)
+    if reader.time_of_day and columns_like([sources[clocks.role].label], reader.time_of_day):
+        for role in values.keys() & {"time", clocks.role}:
+            values[role] = past_midnight(values[role])
     values["voltage"] = dropouts.blank_dropouts(values["voltage"], rows.where, notes)
     order_rows(rows, sources.get("cell"), clocks, options.backwards or reader.backwards, notes)
     states = sources.pop("state").column.values if "state" in sources else None
@@ -79,12 +87,23 @@ def interpret(raw: RawTable, reader: Reader, options: ReadOptions, notes: list[s
     return Interpreted(_assemble(rows, sources, cells), sources, rows.origins, keeps_sign)
 
 
-def _empty_placeholders(raw: RawTable, placeholders: list[float], notes: list[str]) -> None:
-    for column in raw.columns if placeholders else ():
-        values = column.values
-        if isinstance(values, np.ndarray) and (missing := np.isin(values, placeholders)).any():
+def _empty_placeholders(
+    raw: RawTable, reader: Reader, options: ReadOptions, notes: list[str]
+) -> None:
+    numbers: dict[int, list[float]] = defaultdict(list)  # by column
+    for own in filter(None, (reader.placeholders, options.placeholders)):
+        for name, listed in own.items() if isinstance(own, Mapping) else [("*", own)]:
+            found = columns_like(raw.labels, str(name))
+            if not found and own is options.placeholders:
+                found = [find_stated(raw.labels, "placeholders", str(name))]
+            for index in found:
+                numbers[index] += listed
+    for index, listed in sorted(numbers.items()):
+        values = (column := raw.columns[index]).values
+        if isinstance(values, np.ndarray) and (missing := np.isin(values, listed)).any():
             column.values = np.where(missing, np.nan, values)
-            notes.append(f"Emptied {missing.sum():,} placeholders in {column.label!r}.")
+            count = number_of(missing.sum(), "placeholders")
+            notes.append(f"Emptied {count} in {column.label!r}.")
 
 
 def _amend(raw: RawTable, reader: Reader, notes: list[str]) -> None:

@@ -15,19 +15,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batlight.io.parsing.numbers import to_floats
+from batlight.io.parsing.zones import HOURS_BY_NAME
 
 DAY_S = 86400.0
 
 _CLOCK = (
     rb"(?P<a>0+):(?P<b>00?)(?::(?P<c>00?))?(?:(?:[.,]|:(?=000$))(?P<fraction>0+))?"
-    rb"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?(?:(?P<west>[-+])(?P<zone>00):?(?P<zone_m>00)?)?"
+    rb"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<name>z|utc|gmt|(?-i:[A-Z][A-Za-z][A-Z]{1,3}))?"
+    rb"(?:(?P<west>[-+])(?P<zone>00):?(?P<zone_m>00)?)?"
 )
 _DURATION = re.compile(rb"(?:(?P<days>0+)(?:\s*d(?:ays?)?,?\s*|[.:-]))??" + _CLOCK, re.I)
 _DATE_AND_CLOCK = re.compile(rb"(?P<day>[^:]*?)(?:[\sT,_]+" + _CLOCK + rb")?", re.I)
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _MAX_LENGTH = 80
 _DATE = re.compile(r"\d+[-/.年] ?\d+[-/.月] ?\d+(?![\d:])|[a-z]{3}.* \d{4}|\d[- ][a-z]{3}", re.I)
-_JAVA_DATE = r"^\s*[A-Z]\w\w (\w+ +\d+) ([\d:.]+) (?:\S+ )?(\d{4})\s*$"  # its zone is not read
+_JAVA_DATE = r"^\s*[A-Z]\w\w (\w+ +\d+) ([\d:.]+) (\S+ )?(\d{4})\s*$"
+_JAVA_IN_ORDER = r"\1 \4 \2 \3"
 _MONTHS = ("%b", "%B")
 _FORMATS = {
     "ymd": ["%Y %m %d", *(f"%Y {month} %d" for month in _MONTHS)],
@@ -38,6 +41,19 @@ _FORMATS = {
 
 def is_date(text: str) -> bool:
     return bool(_DATE.search(text))
+
+
+def zone_after(text: str) -> str:
+    """The zone that follows a time of day: a name such as EDT, or UTC if it has an offset."""
+    shape = re.sub(_JAVA_DATE, _JAVA_IN_ORDER, text).strip().encode().translate(_DIGITS_TO_ZERO)
+    if not (found := _DATE_AND_CLOCK.fullmatch(shape) or _DURATION.fullmatch(shape)):
+        return ""
+    return "UTC" if found["zone"] else (found["name"] or b"").decode().upper()
+
+
+def past_midnight(time_s: np.ndarray) -> np.ndarray:
+    """Continue a time of day. Where it falls by more than half a day, the next day begins."""
+    return time_s + DAY_S * (np.diff(time_s, prepend=np.nan) < -DAY_S / 2).cumsum()
 
 
 def _by_shape(
@@ -59,7 +75,9 @@ def _by_shape(
             yield rows, match, chars.reshape(len(rows), -1)
 
 
-def _clock_seconds(match: re.Match[bytes], letters: np.ndarray, two_part_s: float) -> np.ndarray:
+def _clock_seconds(
+    match: re.Match[bytes], letters: np.ndarray, two_part_s: float, by_name: bool = True
+) -> np.ndarray:
     def number(name: str) -> np.ndarray:
         digits = letters[:, slice(*match.span(name))] - np.float64(ord("0"))
         return digits @ 10.0 ** np.arange(digits.shape[1])[::-1]
@@ -75,6 +93,8 @@ def _clock_seconds(match: re.Match[bytes], letters: np.ndarray, two_part_s: floa
     if match["zone"]:
         zone_s = 3600 * number("zone") + 60 * number("zone_m")
         seconds += zone_s if match["west"] == b"-" else -zone_s
+    elif by_name and match["name"]:
+        seconds -= 3600 * HOURS_BY_NAME.get(match["name"].decode(), 0)
     return seconds + DAY_S * number("days") if match.groupdict().get("days") else seconds
 
 
@@ -93,10 +113,13 @@ def timestamp_seconds(stamps: pa.Array) -> np.ndarray:
     return to_floats(pc.cast(pc.cast(stamps, pa.timestamp("us"), safe=False), pa.int64())) / 1e6
 
 
-def parse_dates(texts: pa.ChunkedArray, order: str | None) -> dict[str, np.ndarray]:
-    """Unix time under each order of day, month and year that fits. No zone means UTC."""
+def parse_dates(texts: pa.ChunkedArray, order: str | None, by_name: bool) -> dict[str, np.ndarray]:
+    """Unix time under each order of day, month and year that fits.
+
+    No zone means UTC. The name of a zone, such as EDT, counts only if `by_name` is true.
+    """
     if any(re.match(_JAVA_DATE, text or "") for text in texts[:20].to_pylist()):
-        texts = pc.replace_substring_regex(texts, _JAVA_DATE, r"\1 \3 \2")
+        texts = pc.replace_substring_regex(texts, _JAVA_DATE, _JAVA_IN_ORDER)
     numbers: dict[bytes, int] = defaultdict(lambda: len(numbers))  # of each day, by its text
     day, clock_s, start = np.full(len(texts), numbers[b""], np.int32), np.zeros(len(texts)), 0
     for chunk in texts.chunks:
@@ -105,7 +128,7 @@ def parse_dates(texts: pa.ChunkedArray, order: str | None) -> dict[str, np.ndarr
             changes = np.append(True, (days[1:] != days[:-1]).any(axis=1))
             day_numbers = np.array([numbers[text.tobytes()] for text in days[changes]])
             day[start + rows] = day_numbers[changes.cumsum() - 1]
-            clock_s[start + rows] = _clock_seconds(match, letters, 60)
+            clock_s[start + rows] = _clock_seconds(match, letters, 60, by_name)
         start += len(chunk)
     spelled = [text.decode() for text in numbers]
     starts = {
@@ -114,18 +137,17 @@ def parse_dates(texts: pa.ChunkedArray, order: str | None) -> dict[str, np.ndarr
     }
     most = max(np.isfinite(start_s).sum() for start_s in starts.values())
     fitting = [name for name, start_s in starts.items() if np.isfinite(start_s).sum() == most]
-    if "dmy" in fitting and any(re.match(r"\d+\.\d", text) for text in spelled):
-        fitting = ["dmy"]  # by convention, where the parts are between dots
+    has_dots = any(re.match(r"\d+\.\d", text) for text in spelled)
+    if "dmy" in fitting and has_dots:
+        fitting = ["dmy"]  # by convention
     if not order and "ymd" not in fitting:
-        # Such as 25-04-17. If the year is taken for the day, days become years.
+        # Such as 25-04-17. The year may be first, unless that spreads the days further apart.
         starts["ymd"] = np.array([_day_start(text, "ymd", True) for text in spelled])
-        spans = {
-            name: np.ptp(s[np.isfinite(s)])
-            for name, s in starts.items()
-            if np.isfinite(s).sum() == most > 0
-        }
-        if "ymd" in spans and all(10 * spans["ymd"] < spans[name] for name in fitting):
-            fitting.append("ymd")
+        if np.isfinite(starts["ymd"]).sum() >= most > 0:
+            spans = {k: np.nanmax(starts[k]) - np.nanmin(starts[k]) for k in [*fitting, "ymd"]}
+            own_s, other_s = spans.pop("ymd"), min(spans.values())
+            if 10 * own_s < other_s or (own_s <= other_s and not has_dots):
+                fitting.append("ymd")
     distinct = {starts[name].tobytes(): name for name in fitting}.values()
     return {name: starts[name][day] + clock_s for name in distinct}
 

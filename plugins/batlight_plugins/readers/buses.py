@@ -2,9 +2,12 @@
 
 import re
 import struct
+from array import array
 from collections import Counter
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from batlight.errors import BatlightError
@@ -17,6 +20,27 @@ _CAN_FORMATS = {  # by the start of the file, the class of python-can
     rb"\(\d+\.\d+\) +\w+ +[0-9A-Fa-f]+#": "CanutilsLogReader",
     rb";\$FILEVERSION": "TRCReader",
 }
+
+
+class _Signal(NamedTuple):
+    name: str
+    unit: str
+    bus: str
+    time_s: Any  # both are arrays of numbers
+    values: Any
+
+
+def _long_table(signals: list[_Signal]) -> pd.DataFrame:
+    """If the voltage comes on several buses, each is a `cell`."""
+    names, units, buses, times_s, values = zip(*signals, strict=True)
+    counts = list(map(len, values))
+    texts = {"signal": names, "unit": units} | ({"cell": buses} if len(set(buses)) > 1 else {})
+    numbers = {_COLUMNS["time"]: times_s, "value": values}
+    return pd.DataFrame(
+        {label: np.concatenate(parts, dtype=float) for label, parts in numbers.items()}
+        | {label: pd.Categorical(own).repeat(counts) for label, own in texts.items()},
+        copy=False,
+    )
 
 
 def _can_format(head: bytes) -> str | None:
@@ -50,33 +74,31 @@ class Can(Reader):
         uses = Counter(signal.name for message in messages for signal in message.signals)
         with path.open("rb") as file:
             kind = getattr(can, str(_can_format(file.read(4096))))
-        rows, undecoded, channels = [], 0, dict[int, set[str]]()
+        signals, undecoded = dict[tuple[int, Any, str], _Signal](), 0
         try:
             with kind(path) as frames:
                 for frame in frames:
                     message = known.get((frame.arbitration_id, frame.is_extended_id))
                     if message is None or frame.is_remote_frame or frame.is_error_frame:
                         continue
-                    channels.setdefault(message.frame_id, set()).add(str(frame.channel))
                     try:
                         values = message.decode(frame.data, decode_choices=False)
                     except cantools.database.DecodeError:
                         undecoded += 1
                         continue
                     for name, value in values.items():
-                        label = name if uses[name] == 1 else f"{message.name}.{name}"
-                        unit = message.get_signal_by_name(name).unit or ""
-                        rows.append((frame.timestamp, label, float(value), unit))
+                        if (key := (id(message), frame.channel, name)) not in signals:
+                            label = name if uses[name] == 1 else f"{message.name}.{name}"
+                            unit = message.get_signal_by_name(name).unit or ""
+                            bus = f"bus {frame.channel}"
+                            signals[key] = _Signal(label, unit, bus, array("d"), array("d"))
+                        signals[key].time_s.append(frame.timestamp)
+                        signals[key].values.append(value)
         except (ValueError, struct.error, can.io.blf.BLFParseError) as error:
             raise BatlightError(f"This CAN log is damaged ({error}). Save it again.") from error
-        if not rows:
-            raise BatlightError(f"None of its frames is described in {options.dbc}.")
-        for number in (number for number, seen in channels.items() if len(seen) > 1):
-            raise BatlightError(
-                f"The frame {number:#x} comes on several buses, which may be several batteries. "
-                "Export the log of one bus."
-            )
-        table = pd.DataFrame(rows, columns=list(_COLUMNS.values()))
+        if not signals:
+            raise BatlightError(f"None of its frames is described in {options.dbc}. Name another.")
+        table = _long_table(list(signals.values()))
         notes = [f"Left out {undecoded:,} frames that do not fit the DBC file."] * bool(undecoded)
         table.attrs = {"container": "CAN frames", "notes": notes}
         return table
@@ -111,9 +133,9 @@ class Mdf(Reader):
         signals = [s for s in signals if s.samples.dtype.kind in "fiu" and len(s.samples)]
         if not signals:
             raise BatlightError("It has no signal with numbers.")
-        uses, parts = Counter(signal.name for signal in signals), []
-        for s in signals:
-            name = s.name if uses[s.name] == 1 else f"group {s.group_index}.{s.name}"
-            columns = s.timestamps, name, s.samples.astype(float), s.unit
-            parts.append(pd.DataFrame(dict(zip(_COLUMNS.values(), columns, strict=True))))
-        return pd.concat(parts, ignore_index=True)
+        uses = Counter(signal.name for signal in signals)
+        names = (
+            s.name if uses[s.name] == 1 else f"group {s.group_index}.{s.name}" for s in signals
+        )
+        named = zip(names, signals, strict=True)
+        return _long_table([_Signal(k, s.unit, "", s.timestamps, s.samples) for k, s in named])

@@ -11,27 +11,23 @@ import pandas as pd
 from batlight.errors import BatlightError
 from batlight.io import Reader
 
+_INSTANCE = {"Inst": "Instance"}  # the name differs between messages and versions
+
 
 class Px4(Reader):
     """PX4's `battery_status`, as ulog2csv writes it."""
 
-    marks: ClassVar[str | None] = r"^timestamp,(.*,)?voltage_v,(.*,)?discharged_mah(,|$)"
+    known_by: ClassVar[tuple[str, ...]] = ("timestamp, voltage_v, discharged_mah",)
     names = {"time": "timestamp", "voltage": "voltage_v", "current": "current_a", "cycle": "none"}
     units = {"time": "us"}
     discharge_positive = True
-
-    def amend(self, columns: Mapping[str, np.ndarray], notes: list[str]) -> dict[str, np.ndarray]:
-        ampere = columns.get("current_a", np.empty(0))
-        if not (unknown := ampere == -1).any():
-            return {}
-        notes.append(f"Emptied {unknown.sum():,} currents of -1, which PX4 writes for unknown.")
-        return {"current_a": np.where(unknown, np.nan, ampere)}
+    placeholders = {"current_a": (-1,)}
 
 
 class Px4Binary(Px4):
     """PX4's .ulg files. With several batteries, each is a `cell`."""
 
-    marks = None
+    known_by = ()
 
     def claims(self, path: Path, head: bytes) -> bool:
         return head.startswith(b"ULog\x01\x12\x35")
@@ -57,7 +53,7 @@ class Px4Binary(Px4):
 class ArduPilot(Reader):
     """ArduPilot's `BAT` messages as CSV. With several batteries, each is a `cell`."""
 
-    marks: ClassVar[str | None] = r"(^|,)timeus,(.*,)?volt,(.*,)?curr(,|$)"
+    known_by: ClassVar[tuple[str, ...]] = ("timeus, volt, curr",)
     names = {"time": "timeus", "voltage": "volt", "current": "curr", "cell": "instance, inst"}
     units = {"time": "us", "voltage": "V", "current": "A", "temperature": "degC"}
     discharge_positive = True
@@ -70,9 +66,9 @@ class ArduPilot(Reader):
 
 
 class ArduPilotBinary(ArduPilot):
-    """ArduPilot's .bin files."""
+    """ArduPilot's .bin files: `BAT`, and the voltages of the cells from `BCL` and `BCL2`."""
 
-    marks = None
+    known_by = ()
 
     def claims(self, path: Path, head: bytes) -> bool:
         return head.startswith(b"\xa3\x95\x80")
@@ -84,16 +80,26 @@ class ArduPilotBinary(ArduPilot):
             raise BatlightError(
                 "An ArduPilot log needs the extra ardupilot. Run: pip install pymavlink"
             ) from error
+        rows: dict[str, list[dict[str, float]]] = {"BAT": [], "BCL": [], "BCL2": []}
         with DFReader_binary(str(path)) as log:
-            rows = [row.to_dict() for row in iter(lambda: log.recv_match(type="BAT"), None)]
-        if not rows:
-            raise BatlightError("This ArduPilot log has no `BAT` message.")
-        return pd.DataFrame(rows).drop(columns="mavpackettype")
+            while message := log.recv_match(type=list(rows)):
+                rows[message.get_type()].append(message.to_dict())
+        if not rows["BAT"]:
+            raise BatlightError("This ArduPilot log has no `BAT` message. Log a battery monitor.")
+        table, *cells = (pd.DataFrame(own).rename(columns=_INSTANCE) for own in rows.values())
+        keys = [key for key in ("TimeUS", "Instance") if key in table]
+        # In old logs, BCL2 is a second battery and starts with V1.
+        for own, first in zip(cells, ("V1", "V13"), strict=True):
+            if {*keys, first} <= set(own):
+                written = own.drop_duplicates(keys).set_index(keys).filter(regex=r"^V\d+$")
+                millivolt = written.where(written > 0) - 1  # it adds 1 mV, so that 0 means no cell
+                table = table.join(millivolt.dropna(axis=1, how="all"), on=keys)
+        return table.drop(columns="mavpackettype")
 
 
 class Ethos(Reader):
     """Telemetry from FrSky's Ethos, EdgeTX and OpenTX, with a sensor on the flight pack."""
 
-    marks = r"^date,time,(.*,)?vfas ?\(v\)"
+    known_by = ("date, time, vfas",)
     names = {"voltage": "vfas", "current": "current, curr", "temperature": "none"}
     discharge_positive = True

@@ -6,7 +6,7 @@ from batlight.io import Reader
 class Orion(Reader):
     """The Orion BMS utility's logs."""
 
-    marks = r"pack voltage, ?pack current,.*pack (ccl|dcl)"
+    known_by = ("pack voltage, pack current, pack ccl", "pack voltage, pack current, pack dcl")
     units = {"voltage": "V", "current": "A"}
     discharge_positive = True
 
@@ -22,14 +22,20 @@ class Jbd(Reader):
 class Victron(Reader):
     """Victron's VRM portal. The battery monitor is read, and not a charger."""
 
-    marks = r"^timestamp,(.*,)?battery monitor \[\d+\]"
-    names = {"voltage": "battery monitor * voltage", "current": "battery monitor * current"}
+    marks = r"(^|,)battery monitor \[\d+\]"
+    header_height = 3  # the device, the quantity and the unit
+    names = {
+        "date": "timestamp *",
+        "voltage": "battery monitor {n} voltage",
+        "current": "battery monitor {n} current",
+        "temperature": "battery monitor {n} battery temperature",
+    }
 
 
 class HomeAssistant(Reader):
     """Home Assistant's history. It has no units, and each integration has its own sign."""
 
-    marks = r"^entity_id,state,last_changed"
+    known_by = ("entity_id, state, last_changed",)
     long_form = {"time": "last_changed", "signal": "entity_id", "value": "state"}
     names = {
         "date": "last_changed",

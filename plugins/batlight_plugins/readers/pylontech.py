@@ -1,5 +1,6 @@
 """Pylontech: the daily logs of Pollak's Solar-Control-Program, and the console's history."""
 
+import csv
 import io
 import re
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from batlight.errors import BatlightError
-from batlight.io import CURRENT, UNIX_TIME, VOLTAGE, Reader
+from batlight.io import CURRENT, UNIX_TIME, VOLTAGE, Reader, open_text
 
 _SIGNALS = {  # the name in the table, and the divisor that converts the unit
     "SoC": ("soc_percent", 1),
@@ -15,9 +16,10 @@ _SIGNALS = {  # the name in the table, and the divisor that converts the unit
     "Current": (CURRENT, 1000),
     "Temperature": ("temperature_celsius", 1000),
 }
-_HISTORY_HEADER = re.compile(r"(?m)^Item[, ]+Time[, ]+Vo\(mV\)[, ]+Cu\(mA\).*")
-_HISTORY_ROW = re.compile(r"(?m)^(\d+)[, ]+(\d\d-\d\d-\d\d)[, ]+([\d:]+)(.*)")
-_HISTORY_NAMES = {"BVlow": "Lowest cell (mV)", "BVhigh": "Highest cell (mV)"}
+_HISTORY_HEADER = re.compile(r'(?im)^"?Item"?([,;\t]| )\W*Time\W+Vo\W*mV\W+Cu\W*mA.*')
+_HISTORY_NAMES = {"bvlow": "Lowest cell (mV)", "bvhigh": "Highest cell (mV)"}
+_THOUSANDS = re.compile(r"(?<=\d)[.,](?=\d{3})")  # the console prints only whole numbers
+_HISTORY_NUMBERS = 10  # the fields of a row before its states
 
 
 class Pylontech(Reader):
@@ -28,6 +30,7 @@ class Pylontech(Reader):
 
     names = {"temperature": "none"}
     signed = False
+    time_of_day = UNIX_TIME  # its last rows may be the next day's
 
     def claims(self, path: Path, head: bytes) -> bool:
         return b"Time,SoC_1,Voltage_1,Current_1,Temperature_1" in head[:60]
@@ -42,7 +45,6 @@ class Pylontech(Reader):
             midnight_s = pd.Timestamp(day[0]).timestamp()
         except (AttributeError, ValueError) as error:
             raise BatlightError(f"It is damaged ({error}). Restore it.") from error
-        time_s += 86400 * (time_s.diff() < -43200).cumsum()  # its last rows may be the next day's
         modules = {}
         for label in log:
             signal, _, number = label.partition("_")
@@ -65,19 +67,26 @@ class PylontechHistory(Reader):
     units = {"temperature": "mdegC"}
 
     def claims(self, path: Path, head: bytes) -> bool:
-        return bool(_HISTORY_HEADER.search(head.decode("latin-1")))
+        return bool(_HISTORY_HEADER.search(head.decode(errors="replace").replace("\r", "\n")))
 
     def load(self, path: Path) -> pd.DataFrame:
-        text = path.read_text("latin-1")
-        header = next(_HISTORY_HEADER.finditer(text))[0]
-        names = [_HISTORY_NAMES.get(name, name) for name in re.findall(r"[^,\s]+", header)]
+        with path.open("rb") as content, open_text(content) as file:
+            text = file.read()
+        header = next(_HISTORY_HEADER.finditer(text), None)
+        if not header:
+            raise BatlightError("Its header cannot be read. Save it as UTF-8.")
+        lines = text[header.start() :].splitlines()
+        split = (
+            map(str.split, lines) if header[1] == " " else csv.reader(lines, delimiter=header[1])
+        )
+        labels, *rows = ([_THOUSANDS.sub("", field.strip()) for field in row] for row in split)
+        names = [_HISTORY_NAMES.get(label.lower(), label) for label in labels if label]
         # The time has two fields, and its date is yy-mm-dd.
-        rows = [
-            dict(
-                zip(names, [item, f"20{day} {clock}", *re.findall(r"[^,\s]+", rest)], strict=False)
-            )
-            for item, day, clock, rest in _HISTORY_ROW.findall(text)
-        ]
-        table = pd.DataFrame(rows)
+        rows = [row for row in rows if re.match(r"\d+ \d\d-\d\d-\d\d", " ".join(row))]
+        whole = [row for row in rows if len(row) > _HISTORY_NUMBERS]
+        fields = ([item, f"20{day} {clock}", *rest] for item, day, clock, *rest in whole)
+        table = pd.DataFrame([dict(zip(names, row, strict=False)) for row in fields])
         table.attrs["container"] = "text"
+        if cut := len(rows) - len(whole):
+            table.attrs["notes"] = [f"Left out {cut:,} rows that are cut off."]
         return table
