@@ -31,7 +31,6 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - install.md
-  - choose.md
   - Tutorials:
       - tutorials/soc.md
       - tutorials/pack.md
@@ -40,6 +39,7 @@ nav:
       - tutorials/plugin.md
   - How-to guides:
       - own-data.md
+      - fleet.md
       - python.md
       - streaming.md
       - deployment.md
@@ -49,6 +49,7 @@ nav:
       - upgrade.md
   - trust.md
   - cell.md
+  - results.md
   - SOC:
       - soc/any-cell.md
       - soc/index.md
@@ -57,12 +58,10 @@ nav:
       - soc/limits.md
       - soc/laboratory.md
       - soc/results.md
-      - soc/any-cell-results.md
   - Packs:
       - pack/index.md
       - pack/results.md
       - pack/networks.md
-      - pack/network-results.md
   - SOH:
       - soh/index.md
       - soh/discharge.md

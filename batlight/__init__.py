@@ -8,12 +8,14 @@ from batlight.errors import BatlightError
 
 if TYPE_CHECKING:
     from batlight.api import Run, fit
+    from batlight.fleet import estimate_fleet
     from batlight.inference import load
     from batlight.io.reading import read
 
-__all__ = ["BatlightError", "Run", "fit", "load", "read"]
+__all__ = ["BatlightError", "Run", "estimate_fleet", "fit", "load", "read"]
 
 _HOMES = {"Run": "api", "fit": "api", "load": "inference", "read": "io.reading"}
+_HOMES["estimate_fleet"] = "fleet"
 
 
 def __getattr__(name: str) -> Any:

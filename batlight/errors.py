@@ -35,6 +35,10 @@ def errors_about(subject: object) -> Iterator[None]:
         raise BatlightError(f"{subject}: {error}") from error
 
 
+def describe(error: Exception) -> str:
+    return str(error) if isinstance(error, BatlightError) else f"{type(error).__name__}: {error}"
+
+
 def require_positive(**values: float) -> None:
     """Refuse any keyword whose value is not a finite number above zero."""
     for key, value in values.items():

@@ -112,6 +112,11 @@ def test_the_public_names_and_their_arguments_are_those_on_record():
             "--output --report --capacity --initial --initial-soc --reference --join --force "
             "--cells --series --curves --voltage-limits --horizon --max-current",
         ),
+        (
+            "fleet",
+            "--output --batteries --pattern --workers --scheduler --report --capacity --initial "
+            "--reference --join --force --cells --series --curves --voltage-limits --layout",
+        ),
         ("export", "--format --output --data --period --prefix --int8 --force --capacity --series"),
         ("report", "--output --force"),
         (

@@ -1,6 +1,8 @@
 """`batlight estimate`."""
 
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from batlight import compat
 from batlight.cli.files import (
@@ -16,13 +18,9 @@ from batlight.io.spool import Spool
 from batlight.io.writing import check_destination, write_table
 
 
-def run(command: str, arguments: list[str]) -> None:
-    parser = FileParser(command, "Apply a trained model to cycler files.")
+def add_estimate_flags(parser: ArgumentParser) -> None:
+    """Those that `fleet` has too."""
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a run folder, a checkpoint or a packaged model")
-    add("files", nargs="+", metavar="FILE")
-    add("-o", "--output", required=True, type=Path, metavar="OUT", help="a .csv or .parquet file")
-    add("--report", type=Path, metavar="OUT.html", help="write a page with plots and all notes")
     add("--curves", type=Path, metavar="OUT", help="write the model's curves, such as a forecast")
     add("--cells", type=Path, metavar="OUT", help="for a pack, write each cell's state and finding")
     capacity_help = "the cell's rated capacity, if it differs from that in training"
@@ -32,6 +30,24 @@ def run(command: str, arguments: list[str]) -> None:
     add_limit_flags(parser)
     add("--initial", compat.INITIAL_FLAG, type=float, help="a guess at the value in the first row")
     add("--reference", metavar="COLUMN", help="the reference that a fusion takes as feedback")
+
+
+def given_options(flags: Namespace) -> dict[str, Any]:
+    """The keywords of `Estimator.estimate`."""
+    given = {"initial": flags.initial, "rated_capacity_ah": flags.capacity}
+    given["reference_column"] = flags.reference
+    given |= {} if flags.series is None else {"series": flags.series}
+    return given | limit_options(flags)
+
+
+def run(command: str, arguments: list[str]) -> None:
+    parser = FileParser(command, "Apply a trained model to cycler files.")
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a run folder, a checkpoint or a packaged model")
+    add("files", nargs="+", metavar="FILE")
+    add("-o", "--output", required=True, type=Path, metavar="OUT", help="a .csv or .parquet file")
+    add("--report", type=Path, metavar="OUT.html", help="write a page with plots and all notes")
+    add_estimate_flags(parser)
     add("--join", action="store_true", help="join the files, as the logs of one cell")
     add("--force", action="store_true", help="replace existing outputs")
     flags = parser.parse_intermixed_args(arguments)
@@ -51,10 +67,7 @@ def run(command: str, arguments: list[str]) -> None:
     from batlight.runs.checkpoint import Checkpoint
 
     saved, results = Checkpoint.read(flags.model), []
-    given = {"initial": flags.initial, "rated_capacity_ah": flags.capacity}
-    given["reference_column"] = flags.reference
-    given |= {} if flags.series is None else {"series": flags.series}
-    given |= limit_options(flags)
+    given = given_options(flags)
     unwanted = "file" if flags.join or len(paths) == 1 else []
     with Spool() as estimates, Spool() as curves, Spool() as cells, merged_warnings() as warn:
         for result in estimate_files(saved, paths, options, flags.join, **given):

@@ -13,13 +13,14 @@ from batlight.terminal import lenient_output
 
 # Command: its module, and what it does.
 COMMANDS = {
-    "demo": ("fit", "Train and test a model on simulated cells, in a minute."),
+    "demo": ("fit", "Train a model on simulated cells, and check a pack, in a minute."),
     "examples": ("packaged", "Write simulated files on which to try the other commands."),
     "fit": ("fit", "Train a recipe, then test the best checkpoint."),
     "validate": ("fit", "Score a trained model on the validation data."),
     "test": ("fit", "Score a trained model on the test cells."),
     "predict": ("fit", "Write a trained model's estimates for the test cells."),
     "estimate": ("estimate", "Apply a trained model to cycler files."),
+    "fleet": ("fleet", "Estimate and rank a folder of many batteries."),
     "export": ("export", "Write a model as C or ONNX, checked against PyTorch."),
     "inspect": ("inspect", "Show how a cycler file is understood."),
     "convert": ("convert", "Write cycler files as BDF CSV or Parquet."),

@@ -27,7 +27,7 @@ from batlight.data.step_resampler import (
     VOLTAGE_FAILED,
 )
 from batlight.data.steps import STEP_CHARGE_AH, StepSampler
-from batlight.data.target import ESTIMATE, SPREAD, Chart, Estimates, Target, Trace
+from batlight.data.target import ESTIMATE, SPREAD, Chart, Estimates, Ranking, Target, Trace
 from batlight.data.trust import STATUS, TRUSTED, Cause
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ __all__ = ["Batch", "CurveWindow", "DataSpec", "Pack", "Scaling"]
 __all__ += ["ASSUMED_CELSIUS", "STEP_CHARGE_AH", "Sample", "Sampler", "StepSampler"]
 __all__ += ["CONDITIONS", "CURRENT_FAILED", "GAP_CHARGE_AH", "GAP_S", "PAUSE_S", "VOLTAGE_FAILED"]
 __all__ += ["ESTIMATE", "SAMPLE", "SPREAD", "HeldOutErrors", "Intervals", "Target"]
-__all__ += ["STATUS", "TRUSTED", "Cause", "Chart", "Estimates", "Firmware", "Trace"]
+__all__ += ["STATUS", "TRUSTED", "Cause", "Chart", "Estimates", "Firmware", "Ranking", "Trace"]
 __all__ += ["DataModule", "DataSummary", "Fingerprints", "LabelledSample", "SampleDataModule"]
 __all__ += ["Split", "check_disjoint", "evaluation_loader", "evenly_spaced", "training_loader"]
 __all__ += ["REST_C_RATE", "REVERSAL_SHARE", "counted_ah", "find_cycles", "find_phases"]

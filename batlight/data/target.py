@@ -1,7 +1,7 @@
 """The base class of target plugins."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -44,6 +44,17 @@ class Chart(NamedTuple):
     y_label: str
     traces: Sequence[Trace]
     level: float | None = None  # marked with a dotted line
+
+
+class Ranking(NamedTuple):
+    """A list of the worst batteries on the page of a fleet."""
+
+    title: str
+    column: str  # of the estimates, or from `Target.trends`
+    label: str  # for people, with the unit
+    bounds: tuple[str, str] | None = None
+    highest_first: bool = False
+    text: str = ""  # how to read it
 
 
 class Target:
@@ -159,6 +170,21 @@ class Target:
     def chart(self, estimates: Estimates) -> Chart | None:
         """That page's plot of one cell, if it is not just the estimates with their band."""
         return None
+
+    def trends(self, history: Estimates) -> dict[str, float]:
+        """Further columns for one battery in the summary of a fleet.
+
+        Of a model that streams, `history` has only the last estimate of each day.
+        """
+        return {}
+
+    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+        """For the page of a fleet whose summary has these columns."""
+        label, bounds = f"{self.label} / {self.symbol}".removesuffix(" / "), self.bound_columns
+        return [
+            Ranking(f"{self.label}: the {end}", self.column, label, bounds, end == "highest")
+            for end in ("lowest", "highest")
+        ]
 
     def column_name(self, output: str) -> str:
         lower, upper = self.bound_columns

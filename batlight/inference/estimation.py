@@ -1,7 +1,7 @@
 """The estimates for one cell, from its table at once or in parts, and the notes on them."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from batlight.data import (
 from batlight.data.sampler import key_table
 from batlight.data.trust import Distrust
 from batlight.errors import BatlightError
+from batlight.inference import stream_state
 from batlight.inference.runner import Runner
 from batlight.io import TIME, VOLTAGE, cell_voltage, numeric_columns
 from batlight.io.table import with_names
@@ -91,13 +92,13 @@ class _Gaps:
         self._outlasted, self._max_gap_s = network.outlasts_gaps, sampler.max_gap_s
         self._rest_ampere = REST_C_RATE * network.spec.rated_capacity_ah
         self.stretches = self._under_load = 0
-        self._last_ampere = 0.0
+        self.last_ampere = 0.0
 
     def add(self, begins: np.ndarray, means: np.ndarray) -> None:
-        before = np.append(self._last_ampere, means[:, 1])
+        before = np.append(self.last_ampere, means[:, 1])
         self.stretches += int(begins.sum())
         self._under_load += int((begins & (np.abs(before[:-1]) > self._rest_ampere)).sum())
-        self._last_ampere = before[-1]
+        self.last_ampere = before[-1]
 
     def notes(self) -> Iterator[str]:
         gaps, length = self.stretches - 1, f"of over {self._max_gap_s:g} s"
@@ -207,7 +208,23 @@ class StreamedEstimation(Estimation):
         self._runner = Runner(network, self._sampler, self._target.checked_initial(initial))
         self._gaps = _Gaps(network, self._sampler)
         self._unused = np.empty((0, 1 + len(self._sampler.signals)))  # rows that gave no step
-        self._curves, self._last_period = list[pd.DataFrame](), np.nan
+        self._curves, self._last_period = list[pd.DataFrame](), 0.5  # it is no period's number
+
+    @classmethod
+    def resumed(cls, network: Model, given: Battery, state: Mapping[str, Any]) -> Self:
+        """It goes on from `state_dict`. Its notes are on the rows that it gets from now on."""
+        stream_state.require_intact(state)
+        battery, guess = stream_state.battery_in(state, given), network.spec.target.initial_column
+        own = cls(extended(network, battery), battery, state[guess])
+        stream_state.restore(own._runner, battery, state)
+        own._gaps.stretches, own._gaps.last_ampere = 1, state["last_ampere"]
+        own._last_period = state["curve_period"]
+        return own
+
+    def state_dict(self) -> dict[str, Any]:
+        state = stream_state.state_of(self._runner, self._battery)
+        further = {"last_ampere": float(self._gaps.last_ampere), "curve_period": self._last_period}
+        return stream_state.sealed(state | further)
 
     def add(self, table: pd.DataFrame) -> Estimates | None:
         result, extension = super().add(table), self._runner.extension
@@ -227,7 +244,7 @@ class StreamedEstimation(Estimation):
         first = np.diff(periods, prepend=self._last_period) != 0
         rows = pd.DataFrame(self._runner.curves[first], columns=columns)
         self._curves.append(pd.concat([pd.Series(time_s[first], name=TIME), rows], axis=1))
-        self._last_period = periods[-1]
+        self._last_period = float(periods[-1])
 
     def _rows(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[Sample]]:
         sampler, runner = self._sampler, self._runner

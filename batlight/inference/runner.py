@@ -30,7 +30,7 @@ class Runner:
     """`initial` is a guess at the first value, or NaN."""
 
     def __init__(self, network: Model, sampler: StepSampler, initial: float) -> None:
-        self._network, self._sampler, self.initial = network, sampler, initial
+        self.network, self._sampler, self.initial = network, sampler, initial
         self.state, self.steps = network.initial_state(1), 0  # the steps since the last gap
         self.resampler = sampler.new_resampler(network.input_ranges)
         self._hasty_status = hasty_status(network.causes)
@@ -95,7 +95,7 @@ class Runner:
             readings = raw[ending, 1 + len(self._sampler.signals) :]
             sample = np.hstack([self.merged(raw[ending])[:, 1:], readings])
             batch.context[SAMPLE] = torch.from_numpy(sample[None]).float()
-        outputs, self.state = self._network.follow(batch, self.state)
+        outputs, self.state = self.network.follow(batch, self.state)
         if CURVES in outputs:
             self.curves = outputs.pop(CURVES)[0].numpy()
         if (self.steps and steps.begins[0]) or steps.begins[1:].any():
@@ -110,5 +110,5 @@ class Runner:
     def with_bounds(self, values: dict[str, Any]) -> dict[str, Any]:
         """The columns, from what `advance` gives."""
         outputs = {name: values[name] for name in values if name not in (ELAPSED_S, FIRST)}
-        columns = self._network.with_bounds(outputs, values[ELAPSED_S], values[FIRST])
+        columns = self.network.with_bounds(outputs, values[ELAPSED_S], values[FIRST])
         return columns | {TRUSTED: status_of(values) == 0}

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,10 @@ from batlight.data.trust import NO_SAMPLE, causes_in, without_flags
 from batlight.errors import BatlightError
 from batlight.inference import stream_state
 from batlight.inference.estimation import for_log, no_cells
-from batlight.inference.runner import ELAPSED_S, FIRST, Runner, status_of
+from batlight.inference.runner import Runner, status_of
 from batlight.io.table import AMBIENT_TEMPERATURE, SURFACE_TEMPERATURE, TIME, numeric_columns
 from batlight.nn import Model
-from batlight.nn.extended import extended, without_limits
-from batlight.nn.slots import tensors_of
+from batlight.nn.extended import extended
 
 
 class Stream:
@@ -184,27 +182,9 @@ class Stream:
 
     def state_dict(self) -> dict[str, Any]:
         """All that the stream remembers, as plain data of a fixed size that JSON can hold."""
-        runner, last = self._runner, self._runner.at_last_step
-        further = (*self._network.extras, STATUS)
-        state: dict[str, Any] = {
-            "model": self._network.fingerprint(),
-            "factors": self._to_model[1:3].tolist(),
-            "resampler": runner.resampler.state.tolist(),
-            "network": [tensor.flatten().tolist() for tensor in tensors_of(runner.state)],
-            "steps": runner.steps,
-            self._target.initial_column: None if math.isnan(runner.initial) else runner.initial,
-            f"latest_{self._target.unit}": last[ESTIMATE],
-            f"first_{self._target.unit}": last[FIRST],
-            "has_estimate": not math.isnan(self._at_last_sample),
-            "extras": {name: last[name] for name in further if not math.isnan(last[name])},
-            "skipped": dict(self.skipped),
-            "failed": dict(self.failed),
-        }
-        state |= {"limited": True} if self._battery.voltage_limits else {}
-        if (battery := self._battery).cells:
-            state["pack"] = {"series": battery.series, "cells": list(battery.cells)}
-            state["pack"]["balancing"] = list(battery.balancing)
-        return stream_state.sealed(state)
+        state = stream_state.state_of(self._runner, self._battery)
+        state["factors"] = self._to_model[1:3].tolist()
+        return stream_state.sealed(state | {"has_estimate": not math.isnan(self._at_last_sample)})
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on where the stream that gave `state` stood. A refused state changes nothing."""
@@ -230,35 +210,11 @@ class Stream:
     def _restore(self, state: Mapping[str, Any]) -> None:
         self.reset(state[self._target.initial_column])
         self._knows_battery = any(state["resampler"])
-        if pack := state.get("pack"):
-            series = self._given.series if self._given.series > 1 else int(pack["series"])
-            columns = {key: tuple(pack[key]) for key in ("cells", "balancing")}
-            battery = replace(self._given, series=series, **columns)  # type: ignore[arg-type]
+        if (battery := stream_state.battery_in(state, self._given)).cells:
             self._begin(extended(self._base, battery), battery, self._runner.initial)
-        runner = self._runner
-        saved_tensors = tensors_of if state["version"] > 1 else self._network.released_tensors
-        resampler = state["resampler"]
-        if state["version"] == 1:
-            resampler = runner.resampler.widened(resampler)
-        arrays = [runner.resampler.state, *(t.numpy() for t in saved_tensors(runner.state))]
-        saved, limited = [resampler, *state["network"]], bool(self._battery.voltage_limits)
-        if state["version"] > 1 and limited != ("limited" in state):  # the rest starts afresh
-            shared = 1 + len([*tensors_of(without_limits(self._network).initial_state(1))])
-            arrays, saved = arrays[:shared], saved[:shared]
-        for array, values in zip(arrays, saved, strict=True):
-            array[...] = np.asarray_chkfinite(values, np.float64).reshape(array.shape)
-        runner.steps = int(state["steps"])
+        stream_state.restore(runner := self._runner, self._battery, state)
         self.skipped.update(state["skipped"])
         self.failed.update(state.get("failed", {}))
-        last = runner.at_last_step
-        last[ESTIMATE] = float(state[f"latest_{self._target.unit}"])
-        last[FIRST] = float(state.get(f"first_{self._target.unit}", 0.0))
-        if runner.steps:
-            last[ELAPSED_S] = (runner.steps - 1) * self._sampler.period_s
-            extras = {STATUS: 0} | state.get("extras", {})
-            last |= {name: float(extras[name]) for name in (*self._network.extras, STATUS)}
-            if "limited" in state:
-                runner.request()
         if runner.steps and state.get("has_estimate", True):
-            charge_ah = runner.resampler.charge_ah
-            self._at_last_sample = float(self._sampler.carry_forward(last[ESTIMATE], charge_ah))
+            estimate, charge_ah = runner.at_last_step[ESTIMATE], runner.resampler.charge_ah
+            self._at_last_sample = float(self._sampler.carry_forward(estimate, charge_ah))

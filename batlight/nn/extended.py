@@ -26,6 +26,7 @@ class Cells(NamedTuple):
     table: pd.DataFrame
     findings: list[str]  # in plain words, the worst first
     figures: Callable[[pd.DataFrame], dict[str, Any]]  # from the curves: plots by their caption
+    faults: int = 0  # the number of cells whose finding is a fault
 
 
 class Extension(nn.Module, ABC):

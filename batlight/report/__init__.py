@@ -1,5 +1,11 @@
-"""Self-contained HTML pages on runs, studies and estimates."""
+"""Self-contained HTML pages on runs, studies, estimates and fleets."""
 
-from batlight.report.page import is_report, summary, write_estimates_report, write_report
+from batlight.report.page import (
+    fleet_report,
+    is_report,
+    summary,
+    write_estimates_report,
+    write_report,
+)
 
-__all__ = ["is_report", "summary", "write_estimates_report", "write_report"]
+__all__ = ["fleet_report", "is_report", "summary", "write_estimates_report", "write_report"]

@@ -17,7 +17,7 @@ from batlight.report.notes import note_tables
 
 _MAX_PLOTS = 24  # more would make the page too large to send
 _MAX_PACKS = 4
-_NO_SAFETY = "This is no safety system. A cell can fail with no warning in its log."
+NO_SAFETY = "This is no safety system. A cell can fail with no warning in its log."
 _MAX_NAMES = 4  # in the banner
 _NOT_TRUSTED = "not trusted"
 
@@ -57,7 +57,7 @@ def article(name: str, model: Model, results: Sequence[Any], given: Mapping[str,
         *sections,
         *_further(scored),
         *_cells(scored),
-        _about(model, given),
+        about_model(model, given),
     ]
     return Article(f"{target.label} estimates", lead + band, facts, sections, banner)
 
@@ -115,7 +115,7 @@ def _plots(scored: Sequence[tuple[str, Any]], target: Target, level: str) -> Sec
 def _findings(scored: Sequence[tuple[str, Any]]) -> list[Section]:
     packs = [(subject, r.cells) for subject, r in scored if r.cells]
     lines = [f"{name}: " * (len(packs) > 1) + text for name, c in packs for text in c.findings]
-    return [Section("Findings", [*lines, _NO_SAFETY])] if packs else []
+    return [Section("Findings", [*lines, NO_SAFETY])] if packs else []
 
 
 def _further(scored: Sequence[tuple[str, Any]]) -> Iterator[Section]:
@@ -138,7 +138,7 @@ def _cells(scored: Sequence[tuple[str, Any]]) -> Iterator[Section]:
         )
 
 
-def _about(model: Model, given: Mapping[str, Any]) -> Section:
+def about_model(model: Model, given: Mapping[str, Any]) -> Section:
     about = {"Model": f"{model.outline}, {model.parameter_count:,} parameters"}
     about["Rated capacity in training"] = f"{model.spec.rated_capacity_ah:g} Ah"
     for channel, (low, high) in model.input_ranges.items():

@@ -12,7 +12,7 @@ import pandas as pd
 
 from batlight.errors import BatlightError
 from batlight.nn import Model
-from batlight.report import comparison, estimates, run, search
+from batlight.report import comparison, estimates, fleet, run, search
 from batlight.report.blocks import PLOT_STYLE, Article
 from batlight.report.comparison_table import ComparisonTable
 from batlight.runs.folder import RunFolder, StudyFolder, write_text
@@ -51,10 +51,25 @@ def write_estimates_report(
         _write([estimates.article(name, model, results, given)], output)
 
 
-def _write(articles: list[Article], output: Path) -> None:
+def fleet_report(
+    name: str,
+    model: Model,
+    summary: pd.DataFrame,
+    outcomes: Sequence[Any],
+    given: Mapping[str, Any],
+) -> bytes:
+    with matplotlib.rc_context(PLOT_STYLE):
+        return _rendered([fleet.article(name, model, summary, outcomes, given)]).encode()
+
+
+def _rendered(articles: list[Article]) -> str:
     facts = {"articles": articles, "version": metadata.version("batlight")}
+    return _TEMPLATES.get_template("page.html").render(facts)
+
+
+def _write(articles: list[Article], output: Path) -> None:
     output.parent.mkdir(parents=True, exist_ok=True)
-    write_text(output, _TEMPLATES.get_template("page.html").render(facts))
+    write_text(output, _rendered(articles))
 
 
 def summary(path: Path) -> tuple[str, str]:

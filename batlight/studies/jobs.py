@@ -118,7 +118,3 @@ def finish(
         shutil.rmtree(folder.path)
     with redirect_stdout(io.StringIO()):
         fit(build([*settings, *from_overrides(changes)], study), split, callbacks)
-
-
-def describe(error: Exception) -> str:
-    return str(error) if isinstance(error, BatlightError) else f"{type(error).__name__}: {error}"

@@ -23,6 +23,7 @@ MODULES = ["cell", "nn", "ops", "data", "io", "metrics", "training", "studies", 
 FIRST_NAMES = [
     "batlight.api.fit",
     "batlight.api.Run",
+    "batlight.fleet.run.estimate_fleet",
     "batlight.inference.estimator.load",
     "batlight.inference.estimator.Estimator",
     "batlight.inference.stream.Stream",
@@ -106,11 +107,13 @@ def plugins() -> list[str]:
 def options(cls: type) -> list[str]:
     """Those of its constructor, and of the bases to which that hands its keywords on."""
     rows: dict[str, str] = {}
+    bases = [base for base in reversed(cls.__mro__) if base.__module__.startswith("batlight")]
+    texts = (inspect.cleandoc(base.__doc__ or "") for base in bases)
+    described = (own for text in texts for own in docstring_parser.parse(text).params)
+    meanings = {own.arg_name: own.description or "" for own in described}
     for base in (own for own in cls.__mro__ if "__init__" in vars(own)):
         if not base.__module__.startswith("batlight"):
             break
-        described = docstring_parser.parse(inspect.cleandoc(base.__doc__ or "")).params
-        meanings = {own.arg_name: own.description or "" for own in described}
         parameters = inspect.signature(base.__init__).parameters
         for name, parameter in parameters.items():
             if name in ("self", "inputs", "spec", "kwargs", "args"):

@@ -10,7 +10,7 @@ import pandas as pd
 from filelock import Timeout
 
 from batlight.config.settings import RECIPE, Setting, plain
-from batlight.errors import BatlightError, suggest
+from batlight.errors import BatlightError, describe, suggest
 from batlight.io.writing import write_table
 from batlight.report import write_report
 from batlight.report.comparison_table import ComparisonTable, Spread
@@ -135,7 +135,7 @@ def _run(study: Comparison, job: Job) -> tuple[dict[str, Any], str]:
         jobs.finish([*job.settings, *start], job.folder, study.name, study.split)
         result = outcome(job.folder)
     except Exception as error:  # a plugin's fault must not cost the other runs
-        return record | {"error": jobs.describe(error)}, f"failed: {jobs.describe(error)}"
+        return record | {"error": describe(error)}, f"failed: {describe(error)}"
     metric, scores = study.metrics[0], result["scores"][MODEL]
     score = f"{metric} {scores[metric]:.3f}" if metric in scores else f"no {metric}"
     return record | result, score + (", from before" if reused else f", {result['train_s']:.0f} s")

@@ -16,7 +16,7 @@ from lightning.pytorch import Callback, Trainer
 from optuna.trial import FrozenTrial, TrialState
 
 from batlight.config.settings import plain
-from batlight.errors import BatlightError, suggest
+from batlight.errors import BatlightError, describe, suggest
 from batlight.runs.folder import RunFolder, StudyFolder
 from batlight.runs.scores import MODEL, outcome
 from batlight.studies import jobs
@@ -174,7 +174,7 @@ class _Worker:
         except (optuna.TrialPruned, _NoSuchScore):
             raise
         except Exception as error:  # a plugin's fault must not cost the other trials
-            trial.set_user_attr("error", jobs.describe(error))
+            trial.set_user_attr("error", describe(error))
             return [np.nan] * len(self.search.objectives)  # Optuna marks the trial as failed
         shown = (k for k in means if k.startswith("baseline: ") and k.count(".") == 1)
         trial.set_user_attr("baselines", {k[:-4]: means[k] for k in shown if k.endswith(".mae")})

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,14 @@ from batlight.data import (
     Estimates,
     HeldOutErrors,
     Intervals,
+    Ranking,
     Sample,
     Split,
     Target,
     Trace,
 )
 from batlight.io import CYCLE
+from batlight_plugins.common import fade
 from batlight_plugins.life.cuts import kind_of
 from batlight_plugins.life.sampler import LEVELS, Forecast, joined_notes
 from batlight_plugins.life.trust import EXPORT_CAUSES, doubts, export_doubts
@@ -162,6 +164,15 @@ class LifeTarget(Target):
 
     def rank(self, table: pd.DataFrame) -> float:
         return float((table[EOL] - table["last_cycle"]).iloc[0])
+
+    def trends(self, history: Estimates) -> dict[str, float]:
+        assert history.curves is not None
+        measured = history.curves[~history.curves["forecast"]]
+        return fade.by_cycle(measured[CYCLE], measured[SOH])
+
+    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+        shortest = Ranking("The shortest remaining life", self.column, "Remaining cycles")
+        return [shortest, fade.lowest_capacity(SOH), fade.BY_CYCLE]
 
     def chart(self, estimates: Estimates) -> Chart:
         curves = estimates.curves

@@ -28,6 +28,7 @@ _SPREADS = {
 # With a wider interval than this, a fault of the usual size would not show.
 _TOO_WIDE = {_CAPACITY: (12.0, "low_capacity"), _RESISTANCE: (40.0, "high_resistance")}
 _TOO_WIDE |= {_LEAK: (0.3, "self_discharge"), _SOC: (5.0, "imbalance")}
+_FAULTS = ("self_discharge", "low_capacity", "high_resistance", "sensor")
 _SUSPECT_PERCENT = 5.0
 _MAX_DOUBTED = 0.5
 _MAX_NAMED = 4  # cells that are out of balance, and get a sentence each
@@ -43,7 +44,8 @@ def cells_of(columns: Outputs, numbers: Sequence[int], doubted: float) -> Cells:
         " ".join(name for bit, (name, _) in enumerate(FINDINGS) if int(bits) >> bit & 1)
         for bits in table[FINDING]
     ]
-    return Cells(table, _findings(table, doubted), partial(_figures, table))
+    faults = int(table[FINDING].str.contains("|".join(_FAULTS)).sum())
+    return Cells(table, _findings(table, doubted), partial(_figures, table), faults)
 
 
 def _span(cell: Any, column: str, digits: int = 1, sign: int = 1) -> str:
@@ -86,8 +88,7 @@ def _findings(table: pd.DataFrame, doubted: float) -> list[str]:
 
     if len(having("sensor")) > len(table) / 2:
         return ["The cells cannot be judged: most of their voltages are missing or impossible."]
-    faults = ("self_discharge", "low_capacity", "high_resistance", "sensor")
-    lines = [_sentence(cell, name) for name in faults for _, cell in having(name).iterrows()]
+    lines = [_sentence(cell, name) for name in _FAULTS for _, cell in having(name).iterrows()]
     if doubted > _MAX_DOUBTED:
         lines.insert(0, "The model does not fit this log, so a fault can be missed. See the notes.")
     lines = lines or [f"The log shows no fault in any of the {len(table)} cells."]

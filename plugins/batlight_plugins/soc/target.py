@@ -1,15 +1,28 @@
 """State of charge, at each step of a stream."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from batlight.data import ESTIMATE, SPREAD, DataSpec, HeldOutErrors, Intervals, Split, Target
+from batlight.data import (
+    ESTIMATE,
+    SPREAD,
+    TRUSTED,
+    DataSpec,
+    Estimates,
+    HeldOutErrors,
+    Intervals,
+    Ranking,
+    Split,
+    Target,
+)
+from batlight.io import TIME
 from batlight.nn import Model
+from batlight_plugins.common.fade import fade, lowest_capacity
 from batlight_plugins.soc.suites.cases import CASES, LABEL, runs
 from batlight_plugins.soc.suites.rows import SECONDS, outputs_at_rows
 
@@ -20,6 +33,18 @@ _FULL_PERCENT = 98.0  # a stream whose first estimate is at least this has start
 _MIN_HALF_WIDTH = 0.1  # a count may match a counted reference better than either is true
 _TIMES = 2000  # at which a held-out log is scored in each case
 _STARTS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.75)  # how far into each held-out recording a stream begins
+
+_SETTLING_DAYS = 14  # until then, the SOH moves from its first guess, which would look like fade
+_FADE_DAYS = (30, 180)  # the shortest and the longest stretch that is fitted
+_FADE = Ranking(
+    "The fastest fade",
+    "fade_percent_per_30_days",
+    "SOH lost in 30 days / points",
+    highest_first=True,
+    text=f"The trend of the estimated SOH in the last {_FADE_DAYS[1]} days. It needs "
+    f"{_SETTLING_DAYS + _FADE_DAYS[0]} days with logs, as the SOH must settle first. A change of "
+    "season or of use can look like fade.",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +97,17 @@ class SocTarget(Target):
             soh, lower, upper = table[list(SOH_COLUMNS)].iloc[-1]
             line["SOH at the end"] = f"{soh:.1f} % ({lower:.1f} to {upper:.1f})"
         return line
+
+    def trends(self, history: Estimates) -> dict[str, float]:
+        if SOH_COLUMNS[0] not in (table := history.table):
+            return {}
+        days = table[table[TRUSTED]].groupby(table[TIME] // 86400)[SOH_COLUMNS[0]].last()
+        settled = days.iloc[_SETTLING_DAYS - 1 :]
+        return {_FADE.column: 30 * fade(settled.index.to_series(), settled, *_FADE_DAYS)}
+
+    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+        lowest_soc = super().rankings(columns)[0]._replace(title="The lowest SOC")
+        return [lowest_capacity(SOH_COLUMNS[0], SOH_COLUMNS[1:]), _FADE, lowest_soc]
 
     def held_out_errors(self, model: Model, data: Any, split: Split) -> Iterator[HeldOutErrors]:
         """Each recording of a WindowDataModule is started at several points.

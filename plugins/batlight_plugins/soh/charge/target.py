@@ -1,7 +1,7 @@
 """State of health from pieces of charges: from each alone, and tracked over all so far."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,12 +17,14 @@ from batlight.data import (
     Estimates,
     HeldOutErrors,
     Intervals,
+    Ranking,
     Sample,
     Split,
     Target,
     Trace,
 )
 from batlight.io import CYCLE
+from batlight_plugins.common import fade
 from batlight_plugins.soh.charge.sampler.pieces import as_batch
 from batlight_plugins.soh.charge.tracking import track
 from batlight_plugins.soh.charge.trust import (
@@ -188,6 +190,13 @@ class SohChargeTarget(Target):
 
     def rank(self, table: pd.DataFrame) -> float:
         return float(table[TRACKED].iloc[-1])
+
+    def trends(self, history: Estimates) -> dict[str, float]:
+        trusted = history.table[history.table[TRUSTED]]
+        return fade.by_cycle(trusted[CYCLE], trusted[self.column])
+
+    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+        return [fade.lowest_capacity(TRACKED, TRACKED_BOUNDS), fade.BY_CYCLE]
 
     def chart(self, estimates: Estimates) -> Chart:
         table = estimates.table

@@ -1,14 +1,15 @@
 """State of health, with end of life as SambaMixer (Olalde-Verano et al.) defines it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from batlight.data import ESTIMATE, TRUSTED, Estimates, Intervals, Sample, Target
+from batlight.data import ESTIMATE, TRUSTED, Estimates, Intervals, Ranking, Sample, Target
 from batlight.io import CYCLE
+from batlight_plugins.common import fade
 from batlight_plugins.common.cycle_lists import spans
 
 _POSSIBLE_PERCENT = (0.0, 150.0)
@@ -51,6 +52,13 @@ class SohTarget(Target):
                 notes.append(f"Cycle {cycles}: {cause}. Do not trust these estimates. {remedy}")
                 table[TRUSTED] = table.get(TRUSTED, True) & ~faulty
         return Estimates(table, notes)
+
+    def trends(self, history: Estimates) -> dict[str, float]:
+        trusted = history.table[history.table[TRUSTED]]
+        return fade.by_cycle(trusted[CYCLE], trusted[self.column]) if CYCLE in trusted else {}
+
+    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+        return [fade.lowest_capacity(self.column, self.bound_columns), fade.BY_CYCLE]
 
     def levels(self, options: Mapping[str, Any]) -> dict[str, float]:
         threshold = options.get("end_of_life_percent")
