@@ -176,9 +176,20 @@ def test_a_date_that_is_cut_off_is_left_out(reading):
 
 
 def test_rows_before_the_clock_is_set_do_not_add_55_years(reading):
-    found = reading(idle(np.r_[1, 2, 1744881100 + np.arange(30)]))
-    assert found.table.test_time_second.tolist() == list(range(30))
-    assert "Left out 2 rows" in found.notes[0]
+    unix_s = np.r_[np.arange(40), 1744881100 + np.arange(30)]
+    stamps = pd.to_datetime(unix_s, unit="s")
+    for times, unset in ((unix_s, 40), (stamps[38:], 2)):
+        found = reading(idle(times))
+        assert found.table.test_time_second.tolist() == list(range(30))
+        assert f"Left out {unset} rows" in found.notes[0]
+    with pytest.raises(BatlightError, match="40 values that are no time, such as '1970"):
+        reading(idle(stamps))
+
+
+def test_one_day_between_dots_is_read_day_first_with_a_note(reading):
+    found = reading(idle([f"25.04.17 09:{n:02}:00" for n in range(30)]))
+    assert found.table.unix_time_second[0] == pd.Timestamp("2017-04-25 09:00").timestamp()
+    assert "--date-order ymd" in found.notes[0]
 
 
 def test_sorting_is_not_advised_where_it_would_mix_or_stretch_tests(reading):

@@ -212,8 +212,11 @@ def test_a_long_form_is_split_into_its_batteries(reading, hosts):
             rows += [(second, "voltage", 50 + ampere, host), (second, "current", ampere, host)]
     log = pd.DataFrame(rows, columns=["t", "name", "x", "host"])
     form = {"time": "t", "signal": "name", "value": "x"}
-    with pytest.raises(BatlightError, match="--column cell=host"):
+    with pytest.raises(BatlightError, match="--column cell=host") as error:
         reading(log, long_form=form)
+    assert type(error.value) is BatlightError  # a NoLogError would leave the file out of a batch
+    with pytest.raises(BatlightError, match="state `long_form`"):
+        reading(log, columns={"voltage": "x", "current": "x"})
     for table in (
         reading(log, long_form=form, columns={"cell": "host"}).table,
         reading(log.rename(columns={"host": "Battery ID"}), long_form=form).table,

@@ -32,6 +32,8 @@ _SERIALS = (
     (726834, 767011, DAY_S, 719529),  # MATLAB
 )
 _FIRST_PART = {"dmy": "day", "mdy": "month", "ymd": "year"}
+_MAX_USUAL_STEP_S = 600.0
+_UNSET_S = 365 * DAY_S  # a clock that is not yet set counts from 1970
 _SHORT_BREAK_S = 6 * 3600.0
 
 
@@ -84,6 +86,13 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
         if times is None and any(np.nanmax(first - s) - np.nanmin(first - s) > 1 for s in others):
             raise BatlightError(doubt)
         notes.append(f"The table gets no Unix time. {doubt}")
+    elif (
+        "dmy" in dates and not options.date_order and _one_short_day(sources["date"], dates["dmy"])
+    ):
+        notes.append(
+            f"In {sources['date'].label!r}, the dots are taken to mean that the day comes first. "
+            "If the year does, add --date-order ymd."
+        )
     date_s = next(iter(dates.values()), None)
     if times is None:
         assert date_s is not None
@@ -95,10 +104,16 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
 
 
 def _doubt(source: Source, orders: Iterable[str]) -> str:
-    parts = " or ".join(f"the {_FIRST_PART[order]}" for order in sorted(orders))
+    *parts, last = (f"the {_FIRST_PART[order]}" for order in sorted(orders))
     flags = " or ".join(f"--date-order {order}" for order in sorted(orders))
     example = f"{source.label!r} ({source.texts()[0].strip()})"
-    return f"In {example}, {parts} may come first. Say which with {flags}."
+    return f"In {example}, {', '.join(parts)} or {last} may come first. Say which with {flags}."
+
+
+def _one_short_day(source: Source, date_s: np.ndarray) -> bool:
+    """Whether all dates are one such as 25.04.17."""
+    is_short = any(re.match(r"\s*\d\d\.\d\d\.\d\d(?!\d)", text) for text in source.texts())
+    return is_short and bool(np.nanmax(date_s) // DAY_S == np.nanmin(date_s) // DAY_S)
 
 
 def _in_zone(
@@ -138,8 +153,9 @@ def _is_universal(column: RawColumn) -> bool:
 
 
 def _typical(values: np.ndarray) -> float:
-    present = values[np.isfinite(values)][:1000]
-    return float(np.median(present)) if len(present) else 0.0
+    """Of the first or the last rows, because at one end a logger's clock may not be set."""
+    present = values[np.isfinite(values)]
+    return float(max(np.median(present[:9]), np.median(present[-9:]))) if len(present) else 0.0
 
 
 def _unpack_clock(sources: dict[str, Source], notes: list[str]) -> bool:
@@ -171,7 +187,9 @@ def _is_epoch(source: Source) -> bool:
     values = source.column.values
     if source.stated or not isinstance(values, np.ndarray):
         return False
-    first = np.median(values[:9])
+    first, steps = np.median(values[:9]), np.diff(values)
+    if (jumps := steps > 1e9).sum() == 1 and np.nanmedian(steps) < _MAX_USUAL_STEP_S:
+        first = values[jumps.argmax() + 1]  # the logger's clock was set here
     if source.unit:
         return bool(first * source.unit.scale > 1e9)
     return bool(first > 1e9 or (first > 3e4 and _steps_like_days(values)))
@@ -228,9 +246,9 @@ def _dates(source: Source, options: ReadOptions) -> dict[str, np.ndarray]:
         if not source.holds_dates():
             return {}
         dates = parse_dates(values, options.date_order, by_name=not options.time_zone)
-        return {order: s for order, s in dates.items() if np.isfinite(s).any()}
+        return {order: _once_set(s) for order, s in dates.items() if np.isfinite(s).any()}
     if source.column.is_date:
-        return {"": values}
+        return {"": _once_set(values)}
     typical = _typical(values)
     if 1990e10 < typical < 2100e10:
         texts = pd.Series(values).round().astype("Int64").astype("str")
@@ -243,6 +261,11 @@ def _dates(source: Source, options: ReadOptions) -> dict[str, np.ndarray]:
             dated = np.where((values > low) & (values < high), values, np.nan)
             return {"": np.round((dated - epoch) * unit_s, 3 if unit_s == DAY_S else 6)}
     return {}
+
+
+def _once_set(date_s: np.ndarray) -> np.ndarray:
+    """Without the dates of 1970, if the log goes on in our time."""
+    return np.where(date_s < _UNSET_S, np.nan, date_s) if _typical(date_s) > 1e9 else date_s
 
 
 def calendar_dates(column: RawColumn, options: ReadOptions) -> np.ndarray:

@@ -57,6 +57,11 @@ def assign_roles(
         if not matches.keys() & (CLOCKS if role == "time" else {role}):
             matches[role] = _only_candidate(raw, role, matches, cells)
             notes.append(f"Took {raw.labels[matches[role].column]!r} for the {role}.")
+    if matches["voltage"].column == matches["current"].column:
+        raise BatlightError(
+            "The voltage and the current cannot be one column. If each signal has its own rows, "
+            "state `long_form` in a layout, which `batlight inspect --draft` starts."
+        )
     if "time" not in matches and "time" not in options.columns and "step_time" in matches:
         taken = {match.column for match in matches.values()}
         totals = [k for k, name in enumerate(labels) if _TOTAL_TIME.search(name) and k not in taken]
@@ -110,7 +115,10 @@ def _only_candidate(
     names = [repr(labels[index]) for index in found or range(len(labels))]
     shown = shortlist(names, 30)
     cause = f"Several columns could be the {role}:" if found else f"No column is the {role} among"
-    raise BatlightError(f"{cause} {shown}. Name it with --column {role}=NAME.")
+    remedy = f"Name it with --column {role}=NAME."
+    if not found and "value" in map(name_key, labels):
+        remedy += " If each signal has its own rows, state `long_form` in a --layout file instead."
+    raise BatlightError(f"{cause} {shown}. {remedy}")
 
 
 def _refuse_duplicate_name(raw: RawTable, index: int, role: str) -> None:

@@ -14,6 +14,8 @@ _FILE_NAME = re.compile(r".*\w\.[A-Za-z][A-Za-z0-9]{1,6}")
 
 def why_no_log(raw: RawTable, reader: Reader, options: ReadOptions) -> str | None:
     """For a table that could not be interpreted. None if it may be a log."""
+    if reader.long_form or options.long_form.get("signal") in raw.labels:
+        return None
     if len(raw.columns[0].values) == 1:
         return "It has only one row, so it is no log."
     for column in raw.columns:
