@@ -69,5 +69,6 @@ benchmark: install
 	$(BIN)/python benchmarks/service.py
 	$(BIN)/python benchmarks/read.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/fleet.py
 	$(BIN)/python benchmarks/firmware.py
 	$(BIN)/python benchmarks/fit_overhead.py

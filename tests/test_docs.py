@@ -45,16 +45,23 @@ def example_data(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_the_readme_runs(cli, tool, short_fits, example_data):
+def test_the_readme_runs(cli, tool, example_data):
     tool("cc")
     shutil.copytree(example_data[0], ".", dirs_exist_ok=True)
     install, make, lines = (block.splitlines() for block in code_blocks("../README.md", "sh"))
-    run_commands(cli, install, *SHORT, "--data.cells=3", "--data.validating_cells=1")
-    assert cli("examples").status == 2  # it overwrites nothing
+    shutil.copy("new_day.csv", "my_log.csv")
+    run_commands(cli, install)
+    assert pd.read_csv("soc.csv")["trusted"].all()
+    demo = cli("demo", *SHORT, "--data.cells=3", "--data.validating_cells=1").out
+    assert "Cell 3 has lost capacity" in demo
+    assert [Path(page).is_file() for page in re.findall(r": +(runs\S+html)", demo)] == [True, True]
+    assert cli("examples", "cells").status == 2  # it overwrites nothing
     # tests/export/test_service.py exports lg-hg2-bms, which takes four times as long.
     lines = [line.replace("export lg-hg2-bms", "export lg-hg2-soc") for line in lines]
     run_commands(cli, lines[:-1], *SHORT)
-    run_commands(cli, lines[-1:], *TINY[1:], "--seeds=[0]")
+    run_commands(
+        cli, lines[-1:], *SHORT, "--data.cells=3", "--data.validating_cells=1", "--seeds=[0]"
+    )
     exec(*code_blocks("../README.md", "python"), names := {})
     assert len(names["estimates"]) == len(Path("soh.csv").read_text().splitlines()) - 1 == 60
     assert 30 < names["lower"] < names["soc_percent"] < names["upper"] < 80
@@ -91,6 +98,17 @@ def test_the_tutorial_and_the_page_on_packs_run(cli, example_data):
     assert pd.read_csv("pack_soc.csv")["lowest_cell"].iloc[-1] == 3
     exec(*code_blocks("pack/index.md", "python"), names := {})
     assert names["cells_now"]["finding"].equals(names["cells"]["finding"])
+
+
+@pytest.mark.slow
+def test_the_page_on_fleets_runs(cli, example_data, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # tests/fleet starts the workers
+    shutil.copytree(example_data[0] / "bikes", "bikes")
+    run_commands(cli, lines := code_blocks("fleet.md", "sh")[0].splitlines())
+    assert set(lines) < set(example_data[1])
+    exec(*code_blocks("fleet.md", "python"), names := {})
+    assert list(names["summary"].query("finding != ''")["battery"]) == ["bike2", "bike5"]
+    assert names["estimates"]["lowest_cell"].iloc[-1] == 1
 
 
 def test_the_page_on_limits_runs(cli, example_data):

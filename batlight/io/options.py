@@ -75,7 +75,7 @@ class ReadOptions:
         lists = self.placeholders
         for own in lists.values() if isinstance(lists, dict) else [lists]:
             if not isinstance(own, list | tuple) or not all(isinstance(v, Real) for v in own):
-                raise BatlightError("placeholders must be numbers, as in [65535] or {SOC: [255]}.")
+                raise BatlightError("placeholders must be numbers, as in [65535] or {Temp: [255]}.")
         if not all(isinstance(number, int) and number > 0 for number in self.header_rows):
             raise BatlightError("header_rows must be the numbers of rows from 1, such as [1, 2].")
         if self.time_zone and not is_zone(self.time_zone):

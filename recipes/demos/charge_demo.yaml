@@ -8,6 +8,9 @@ data:
     cycles: 20
     validating_cells: 20
     batch_size: 512
+    augmentation:  # so that its intervals also hold for a noisy sensor
+      noise_share: 0.8
+      noise_volt: 0.006
 model:
   init_args:
     embedding:
@@ -16,5 +19,5 @@ model:
 intervals:
   refits: 0  # the validation cells calibrate them
 trainer:
-  max_epochs: 10
+  max_epochs: 15
   max_time: null

@@ -25,7 +25,7 @@ class LabelTable:
         column: str | None,
     ) -> None:
         try:
-            options = ReadOptions(date_order=options.date_order)
+            options = ReadOptions(date_order=options.date_order, time_zone=options.time_zone)
             reading = read_capacities(source, rated_ah, options, column)
         except BatlightError as error:
             text = str(error).replace("--date-order", "--data.read.date_order")
