@@ -7,6 +7,7 @@ of the whole command, with its start. The memory is the peak of all its processe
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
@@ -76,7 +77,10 @@ def run(fleet: Path, workers: int, again: bool = False) -> Run:
     command = [sys.executable, "-m", "batlight", "fleet", "any-nmc", str(fleet), "-o", str(output)]
     command += [f"--capacity={CAPACITY_AH}", f"--workers={workers}"]
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1"}  # as each of several workers has
+    process = psutil.Popen(
+        command, env=one_thread, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     while process.poll() is None:
         try:
             family = [process, *process.children(recursive=True)]

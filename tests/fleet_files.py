@@ -50,7 +50,8 @@ def estimates(battery="b0", output="out"):
 def assert_same(output, other):
     """To the bit."""
     pd.testing.assert_frame_equal(summary(output), summary(other), check_exact=True)
-    for name in summary(output).query("error.isna()").index:
+    assert summary(output)["error"].isna().all()
+    for name in summary(output).index:
         pd.testing.assert_frame_equal(
             estimates(name, output), estimates(name, other), check_exact=True
         )

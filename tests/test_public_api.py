@@ -115,7 +115,7 @@ def test_the_public_names_and_their_arguments_are_those_on_record():
         (
             "fleet",
             "--output --batteries --pattern --workers --scheduler --report --capacity --initial "
-            "--reference --join --force --cells --series --curves --voltage-limits --layout",
+            "--reference --join --force --cells --series --curves --voltage-limits --restart",
         ),
         ("export", "--format --output --data --period --prefix --int8 --force --capacity --series"),
         ("report", "--output --force"),

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
-from batlight.cli.layout import read_layout
 from batlight.errors import BatlightError
 from batlight.io.joining import natural_key
 from batlight.io.options import CHOICES, READ_AS_TRAINED, ReadOptions
 from batlight.io.roles import ROLES
 from batlight.notes import merged_notes
+from batlight.runs.layout import read_layout
 
 # The flags of the fields of `ReadOptions` that hold one value.
 _HELP = {

@@ -16,7 +16,7 @@ def run(command: str, arguments: list[str]) -> None:
     add("model", metavar="MODEL", help="a run folder, a checkpoint or a packaged model")
     add("folder", metavar="FOLDER", help="it has a subfolder or a file for each battery; or a URL")
     add("-o", "--output", required=True, metavar="OUT", help="a new folder, or an earlier run's")
-    table_help = "a table with the columns battery, and rated_capacity_ah or series"
+    table_help = "a table with the columns battery, and rated_capacity_ah, series or layout"
     add("--batteries", metavar="TABLE", help=table_help)
     add("--pattern", default="*", help='read only the files with such a name, such as "*.csv"')
     add("--workers", type=int, metavar="N", help="processes on this machine; by default one a core")
@@ -24,7 +24,9 @@ def run(command: str, arguments: list[str]) -> None:
     add("--report", type=Path, metavar="OUT.html", help="write a copy of the page here")
     add_estimate_flags(parser)
     add("--join", action="store_true", help="no effect: the files of a battery are always joined")
-    force_help = "replace outputs, and the estimates of another model or of files that are gone"
+    restart_help = 'start this battery again from the files that it has now; "*" for all'
+    add("--restart", action="append", default=[], metavar="BATTERY", help=restart_help)
+    force_help = "replace the estimates of another model, and the files that other flags name"
     add("--force", action="store_true", help=force_help)
     flags = parser.parse_intermixed_args(arguments)
     for path in filter(None, [flags.cells, flags.curves]):
@@ -37,9 +39,15 @@ def run(command: str, arguments: list[str]) -> None:
     from batlight.fleet.place import Place
     from batlight.fleet.run import run_fleet
 
+    for place in map(Place.of, filter(None, [flags.cells, flags.curves])):
+        if Place.of(flags.folder).holds(place) and not Place.of(flags.output).holds(place):
+            raise BatlightError(f"{place} would lie among the logs. Name a file elsewhere.")
+    keys = ("batteries", "pattern", "workers", "scheduler", "restart", "force")
     output, summary, files_read, notes = run_fleet(
-        *(flags.model, flags.folder, flags.output, flags.batteries, flags.pattern),
-        *(flags.workers, flags.scheduler, flags.force, read_options(flags), given_options(flags)),
+        *(flags.model, flags.folder, flags.output),
+        **{name: getattr(flags, name) for name in keys},
+        options=read_options(flags),
+        given=given_options(flags),
     )
     for note in notes:
         print(f"warning: {note}", file=sys.stderr)

@@ -1,21 +1,17 @@
-"""A YAML file with the `ReadOptions` for the files of one logger."""
+"""Draft a layout, which is a YAML file with the `ReadOptions` for the files of one logger."""
 
 import json
 import textwrap
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, get_args
 
-from batlight.errors import BatlightError, errors_about, suggest
+from batlight.errors import BatlightError
 from batlight.io.atomic import atomic_write
 from batlight.io.options import CHOICES, ReadOptions
-from batlight.io.reading import column_labels, existing_file, read_file
+from batlight.io.reading import column_labels, read_file
 from batlight.io.roles import QUANTITIES, ROLE_BY_NAME
-from batlight.runs.recipes import read_mapping
 
-_PAIRS, _TEXT = (dict, "pairs, as in {current: NAME}"), (str, "text")
-_KINDS: dict[str, tuple[Any, str]] = dict.fromkeys(("columns", "units", "long_form"), _PAIRS)
-_KINDS |= {"placeholders": (list | dict, "a list"), "header_rows": (list, "a list, as in [1, 2]")}
 _ROLES = ("time", "voltage", "current", "temperature")
 _EXAMPLES = {
     "placeholders": '[65535]  # numbers that mean "no value"',
@@ -23,22 +19,6 @@ _EXAMPLES = {
     "time_zone": "Europe/Berlin  # of dates that have no offset",
     "header_rows": "[1, 2]  # the rows that together name the columns",
 }
-
-
-def read_layout(name: str) -> dict[str, Any]:
-    """The keywords of `ReadOptions` that it states."""
-    content = read_mapping(existing_file(name), "layout", "`columns` and `units`")
-    known = [field.name for field in fields(ReadOptions)]
-    stated = {key: value for key, value in content.items() if value is not None}
-    with errors_about(name):
-        for key, value in stated.items():
-            if key not in known:
-                raise BatlightError(f"there is no key {key!r}. {suggest(str(key), known)}")
-            kind, form = _KINDS.get(key, _TEXT)
-            if not isinstance(value, kind):
-                raise BatlightError(f"{key} must be {form}.")
-        ReadOptions(**stated)
-    return stated
 
 
 def write_draft(log: Path, options: ReadOptions, path: Path) -> None:

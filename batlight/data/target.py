@@ -174,7 +174,8 @@ class Target:
     def trends(self, history: Estimates) -> dict[str, float]:
         """Further columns for one battery in the summary of a fleet.
 
-        Of a model that streams, `history` has only the last estimate of each day.
+        Of a model that streams, `history` has only the last estimate of each day. Its time
+        is NaN if the pauses between the files are not known.
         """
         return {}
 

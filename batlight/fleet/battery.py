@@ -1,22 +1,26 @@
 """Estimate one battery from its files and its saved state. This is all that a worker runs."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from functools import partial
 
 from batlight.data import Battery
 from batlight.errors import BatlightError, describe, shortlist
 from batlight.fleet.follower import Follower, part
 from batlight.fleet.job import Job
-from batlight.fleet.ledger import Ledger, Result
+from batlight.fleet.ledger import Entry, Ledger, Result
 from batlight.fleet.lock import only_worker
-from batlight.fleet.logs import Logs, require_alike
-from batlight.fleet.members import Member
+from batlight.fleet.logs import Logs, Survey, require_alike
+from batlight.fleet.members import Member, matches
 from batlight.fleet.streamed import StreamFollower
+from batlight.fleet.timeline import in_time_order
 from batlight.fleet.whole import WholeFollower
 from batlight.inference.estimation import takes_parts
 from batlight.inference.files import read_as_trained
 
-_MAX_NAMES = 3
+_READING_FLAG = re.compile(r"--(sign|unit|column|date-order|time-zone|decimal|backwards|encoding)")
+_FOR_ONE = " A flag holds for all batteries. For one alone, name a layout in --batteries."
 
 
 @dataclass
@@ -48,57 +52,69 @@ def estimate_battery(job: Job, member: Member) -> Outcome:
         for place in (follower.state, member.sources[0][0]):
             place.fs.invalidate_cache()  # a worker of a cluster lives longer than a run
         rated_ah = battery.rated_capacity_ah or estimator.network.spec.rated_capacity_ah
-        how = {"options": job.options, "saved": saved, "sampler": estimator.sampler}
-        read = partial(read_as_trained, **how, rated_ah=rated_ah)
-        with only_worker(follower.state), Logs(member.files(job.pattern), read, rated_ah) as logs:
-            settings = job.settings(member.given)
-            outcome.result = _update(follower, logs, settings, job.force, outcome.events)
+        options, sampler = replace(job.options, **member.layout), estimator.sampler
+        read = partial(
+            read_as_trained, options=options, saved=saved, sampler=sampler, rated_ah=rated_ah
+        )
+        everything = member.files()
+        files = {k: place for k, place in everything.items() if matches(place.name, job.pattern)}
+        restart = any(own == member.name or fnmatchcase(member.name, own) for own in job.restart)
+        with only_worker(follower.state), Logs(files, read, rated_ah) as logs:
+            ledger = Ledger() if restart else Ledger.read(follower.state)
+            survey = logs.survey(ledger, everything.keys() - files.keys())
+            settings = job.settings(battery, options)
+            outcome.result = _update(follower, logs, ledger, survey, settings, outcome.events)
             outcome.files_read = logs.count_read
     except Exception as error:  # whatever it is, it must not cost the other batteries
         outcome.error = describe(error)
+        outcome.error += _FOR_ONE if _READING_FLAG.search(outcome.error) else ""
     return outcome
 
 
 def _update(
-    follower: Follower, logs: Logs, settings: str, force: bool, events: list[str]
+    follower: Follower, logs: Logs, ledger: Ledger, survey: Survey, settings: str, events: list[str]
 ) -> Result:
-    try:
-        ledger = Ledger.read(follower.state)
-    except (TypeError, ValueError):
-        if not force:
-            raise BatlightError("Its saved state is damaged. Add --force to start again.") from None
-        ledger = Ledger()
-    kept, gone, changed, new = logs.survey(ledger)
+    kept, changed, new = survey
+    gone = {entry.digest for entry in kept} - logs.names.keys()
+    before = ledger.entries[: ledger.done]
     if changed:
-        names = shortlist([entry.name for entry in changed], _MAX_NAMES)
-        events.append(f"{names} changed after the last run, so the estimates are made again.")
+        events.append(f"{_names(changed)} changed or is left out, so the estimates are made again.")
     if ledger.entries and ledger.settings != settings:
         events.append("The model or the settings changed, so the estimates are made again.")
-        kept = [entry if entry in gone else logs.entry(entry.name) for entry in kept]
-    now = [entry for entry in kept if not (force and entry in gone)] + list(map(logs.entry, new))
-    if not now:
+        kept, before = [e if e.digest in gone else logs.entry(e.digest) for e in kept], []
+    if not (entries := in_time_order([*kept, *new])):
         raise BatlightError("Its folder holds no logs.")
-    done, to_read = follower.plan(ledger.entries if ledger.settings == settings else [], now)
-    if lost := [entry.name for entry in to_read if entry in gone]:
+    done = follower.standing(before, entries)
+    digests = {entry.digest for entry in done}
+    undone = [entry for entry in entries if entry.digest not in digests]
+    if lost := [entry for entry in undone if entry.digest in gone]:
+        why = " ".join(events) or "Its files have a new order, or an output was deleted."
         raise BatlightError(
-            f"Its estimates must be made again, but the folder no longer has "
-            f"{shortlist(lost, _MAX_NAMES)}. {' '.join(events)} Put the files back, or add --force "
-            "to give up their estimates."
+            f"{why} But its folder no longer has {_names(lost)}. Undo the change, or put the files "
+            "back. To give up their estimates, add --restart with the battery's name."
         )
-    require_alike(now)
-    if gone and not force:
+    require_alike(entries)
+    if gone:
         events.append(f"Files of earlier runs are gone: {len(gone):,}. Their estimates are kept.")
+    if logs.empty:
+        events.append(f"Files that have no rows yet, and are left out: {len(logs.empty):,}.")
 
-    intact = part(follower.estimates, 1).exists()
-    if ledger.result and intact and not to_read and len(done) == len(ledger.entries):
+    same = [(e.digest, e.name) for e in entries] == [(e.digest, e.name) for e in ledger.entries]
+    if ledger.result and same and not undone and part(follower.estimates, 1).exists():
         if ledger.stamps != logs.stamps:
-            ledger.stamps = logs.stamps
-            ledger.write(follower.state)
+            replace(ledger, stamps=logs.stamps).write(follower.state)
         return ledger.result
-    if ledger.entries:  # the files that are gone stay on record until their estimates are replaced
-        Ledger(settings=settings, stamps=logs.stamps, entries=done).write(follower.state)
-    entries, result, cells = follower.go_on(done, [entry.name for entry in to_read], logs)
-    ledger = Ledger(settings=settings, stamps=logs.stamps, entries=entries, result=result)
+    entries, record = follower.prepared(entries, done, logs), partial(Ledger, settings=settings)
+    if Ledger.exists(follower.state):
+        known = {entry.digest for entry in ledger.entries}
+        owed = [entry for entry in undone if entry.digest in known]  # they had estimates
+        record(stamps=logs.stamps, entries=done + owed, done=len(done)).write(follower.state)
+    entries, result, cells = follower.go_on(entries, done, logs)
+    ledger = record(stamps=logs.stamps, entries=entries, done=len(entries), result=result)
     ledger.cells = cells.table.to_dict("list") if cells else {}
     ledger.write(follower.state)
     return result
+
+
+def _names(entries: list[Entry]) -> str:
+    return shortlist([entry.name for entry in entries], 3)

@@ -1,19 +1,26 @@
 """What the two ways to follow a battery share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
 from batlight.data import Battery, Estimates
+from batlight.errors import shortlist
 from batlight.fleet.ledger import Entry, Result, records
 from batlight.fleet.logs import Logs
 from batlight.fleet.place import Place
+from batlight.fleet.timeline import GUESSED
+from batlight.io import TIME
 from batlight.nn import FINDING, Cells, Model
 from batlight.notes import note_kind
 
 CURVES = ".curves"  # the suffix of the Parquet files with a model's curves
+
+_MAX_CELLS = 8  # that the summary names for one finding
 
 
 def part(folder: Place, number: int, suffix: str = ".parquet") -> Place:
@@ -25,6 +32,14 @@ def remove_parts(folder: Place, suffix: str, after: int) -> None:
         number = place.name.removesuffix(suffix)
         if number.isdecimal() and int(number) > after:
             place.remove()
+
+
+class Progress(NamedTuple):
+    """A battery after all its files."""
+
+    entries: list[Entry]
+    result: Result
+    cells: Cells | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,47 +54,51 @@ class Follower(ABC):
     state: Place  # a folder
 
     @abstractmethod
-    def plan(
-        self, before: Sequence[Entry], now: Sequence[Entry]
-    ) -> tuple[list[Entry], list[Entry]]:
-        """Of the files `now`: those whose results stand, and those to read after them."""
+    def standing(self, before: Sequence[Entry], now: Sequence[Entry]) -> list[Entry]:
+        """Those of the files `now` that need not be read, as they were done `before`."""
+
+    def prepared(self, entries: list[Entry], done: list[Entry], logs: Logs) -> list[Entry]:
+        """It raises for files that do not fit together. Nothing is replaced until it returns."""
+        return entries
 
     @abstractmethod
-    def go_on(
-        self, done: list[Entry], names: Sequence[str], logs: Logs
-    ) -> tuple[list[Entry], Result, Cells | None]:
-        """Write the estimates. Gives the entries of all files."""
+    def go_on(self, entries: list[Entry], done: list[Entry], logs: Logs) -> Progress:
+        """Write the estimates."""
 
-    def result(
+    def progress(
         self,
+        entries: list[Entry],
         history: Estimates,
         trusted_share: float,
-        entries: Sequence[Entry],
-        cells: Cells | None,
-    ) -> Result:
+        cells: Cells | None = None,
+    ) -> Progress:
         """`history.notes` are those on the latest estimates."""
-        (latest,) = records(history.table.tail(1))
+        (latest,), guessed = records(history.table.tail(1)), any(e.guessed for e in entries)
+        if guessed:
+            history = history._replace(table=history.table.assign(**{TIME: float("nan")}))
         latest |= self.network.spec.target.trends(history)
         latest |= {"trusted_percent": 100 * trusted_share, "files": len(entries)}
         rated_ah = self.battery.rated_capacity_ah or self.network.spec.rated_capacity_ah
         latest["rated_capacity_ah"] = float(rated_ah)
-        remarks = [note for note in history.notes if note not in self.network.cautions]
-        result = Result(latest=latest, notes=_latest_of_each_kind(entries, remarks))
-        result.causes = [note for note in remarks if "trust" in note] or remarks
+        notes = [(e.name, note) for e in entries for note in (*e.notes, *e.estimate_notes)]
+        if not entries[-1].estimate_notes:
+            notes += [("", note) for note in history.notes]
+        kinds = {note_kind(note): [file, note] for file, note in notes}
+        result = Result(latest=latest, warnings=[GUESSED] * guessed)
+        result.notes = [pair for pair in kinds.values() if pair[1] not in self.network.cautions]
+        last = [note for note in history.notes if note not in self.network.cautions]
+        result.causes = [note for note in last if "trust" in note] or last
         if cells:
-            latest[FINDING], result.findings = _in_short(cells.table), cells.findings
-            result.kinds = sorted({*" ".join(cells.table[FINDING]).split()})
-            result.faults = cells.faults
-        return result
+            latest[FINDING], result.kinds = _in_short(cells.table)
+            result.findings, result.faults = cells.findings, cells.faults
+        return Progress(entries, result, cells)
 
 
-def _in_short(cells: pd.DataFrame) -> str:
-    found = cells[cells[FINDING] != ""]
-    return "; ".join(
-        f"cell {n}: {what}" for n, what in zip(found["cell"], found[FINDING], strict=True)
-    )
-
-
-def _latest_of_each_kind(entries: Iterable[Entry], remarks: Sequence[str]) -> list[str]:
-    notes = [*(note for entry in entries for note in entry.notes), *remarks]
-    return list({note_kind(note): note for note in dict.fromkeys(notes)}.values())
+def _in_short(cells: pd.DataFrame) -> tuple[str, list[str]]:
+    """Such as "low_capacity in cell 3; imbalance in cell 1, 6", the rarest first, and the names."""
+    found = defaultdict(list)
+    for number, names in zip(cells["cell"], cells[FINDING], strict=True):
+        for name in names.split():
+            found[name].append(str(number))
+    kinds = sorted(found, key=lambda name: len(found[name]))
+    return "; ".join(f"{k} in cell {shortlist(found[k], _MAX_CELLS)}" for k in kinds), kinds

@@ -4,17 +4,17 @@ import functools
 import hashlib
 import json
 import threading
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from batlight.data import Battery
 from batlight.errors import BatlightError
+from batlight.fleet.ledger import VERSION
 from batlight.fleet.place import Place, digest_of
 from batlight.inference import Estimator
 from batlight.io import ReadOptions
 from batlight.runs.checkpoint import Checkpoint
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class FleetFolder:
     def state(self, battery: str) -> Place:
         return self.root / "state" / battery
 
+    def batteries(self) -> list[str]:
+        """Those that have estimates."""
+        return [place.name for place, _ in (self.root / "estimates").children()]
+
     def require_own(self) -> None:
         if self.root.fs.isfile(self.root.path) or (
             self.root.children() and not self.marker.exists()
@@ -51,10 +55,10 @@ class FleetFolder:
 
     def take_model(self, path: Path, force: bool) -> str:
         """Keep a copy of the checkpoint, which the workers read. Gives its digest."""
-        known: dict[str, Any] = {"version": FORMAT_VERSION, "model": (digest := digest_of(path))}
+        known: dict[str, Any] = {"version": VERSION, "model": (digest := digest_of(path))}
         try:
             before = json.loads(self.marker.read())
-            newer, other = before["version"] > FORMAT_VERSION, before["model"] != digest
+            newer, other = before["version"] > VERSION, before["model"] != digest
         except (FileNotFoundError, KeyError, TypeError, ValueError):
             newer = other = False  # each battery's ledger knows its model too
         if newer:
@@ -76,17 +80,22 @@ class Job:
     options: ReadOptions
     given: dict[str, Any]  # the keywords of `Estimator.estimate` that the user has set
     pattern: str
-    force: bool
+    restart: tuple[str, ...]  # patterns for the names of the batteries that start again
 
     def load(self) -> tuple[Checkpoint, Estimator]:
         return _loaded(self.output.model, self.model, threading.get_ident())
 
-    def settings(self, own: dict[str, Any]) -> str:
-        """A digest of all that a battery's estimates depend on, beside its files."""
-        reading = {key: value for key, value in asdict(self.options).items() if value}
-        if self.options.dbc:
-            reading["dbc"] = digest_of(Path(self.options.dbc))
-        text = json.dumps([self.model, reading, self.given | own], sort_keys=True, default=float)
+    def settings(self, battery: Battery, options: ReadOptions) -> str:
+        """A digest of all that a battery's estimates depend on, beside its files.
+
+        Defaults are left out, so that a later release may add a setting.
+        """
+        own = {key: self.given.get(key) for key in ("initial", "reference_column")}
+        for given, default in ((battery, Battery()), (options, ReadOptions())):
+            own |= {k: value for k, value in vars(given).items() if value != getattr(default, k)}
+        if options.dbc:
+            own["dbc"] = digest_of(Path(options.dbc))
+        text = json.dumps([self.model, own], sort_keys=True, default=float)
         plain = json.loads(text, parse_int=float)  # a capacity of 2 is one of 2.0
         return hashlib.sha256(json.dumps(plain).encode()).hexdigest()[:32]
 

@@ -12,9 +12,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
+from batlight.errors import BatlightError
 from batlight.fleet.place import Place
 
-_STATE = b"batlight.state"
+VERSION = 1  # of a fleet's folder
+
+_STATE, _NAME = b"batlight.state", "ledger.json"
 
 
 @dataclass(kw_only=True)
@@ -26,16 +29,19 @@ class Entry:
     notes: list[str]  # on its reading
     layout: str  # a digest of its column names
     understood: dict[str, str]  # the units and the sign, which must be those of its like
-    copy: str = ""  # the name of its saved table, for a model that does not stream
-    # For a model that streams:
-    span: list[float] = field(default_factory=list)
-    rows: int = 0
-    marks: list[int] = field(default_factory=list)  # hashes of its first, its last and all rows
-    end_s: float = 0.0  # on the battery's clock
+    rows: int
+    span: list[float] = field(default_factory=list)  # a `Span`, if it is a log
+    samples: list[list[float]] = field(default_factory=list)  # a few of its rows
+    named: list[float] = field(default_factory=list)  # the date in its name, if that is used
+    saved_table: str = ""  # a file's name; only for a model that does not stream
+    # Only for a model that streams:
+    repeated: int = 0  # its first rows, which an earlier file has too
+    shift_s: float = 0.0  # from its own clock to the battery's
+    guessed: bool = False  # whether the pause before it is a guess
     steps: int = 0
     trusted_steps: int = 0
     days: list[dict[str, Any]] = field(default_factory=list)  # the last estimate of each
-    remarks: list[str] = field(default_factory=list)  # the notes on its estimates
+    estimate_notes: list[str] = field(default_factory=list)
 
 
 @dataclass(kw_only=True)
@@ -43,7 +49,8 @@ class Result:
     """Where a battery stands."""
 
     latest: dict[str, Any] = field(default_factory=dict)  # its columns of the summary
-    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # which every run prints
+    notes: list[list[str]] = field(default_factory=list)  # the last of each kind, after its file
     causes: list[str] = field(default_factory=list)  # the notes that say why it is not trusted
     findings: list[str] = field(default_factory=list)  # on the cells of a pack, in plain words
     kinds: list[str] = field(default_factory=list)  # the names of those findings
@@ -52,26 +59,37 @@ class Result:
 
 @dataclass(kw_only=True)
 class Ledger:
+    version: int = VERSION
     settings: str = ""
     stamps: dict[str, list[str]] = field(default_factory=dict)  # by file: its stamp and digest
     entries: list[Entry] = field(default_factory=list)  # in the order of their estimates
+    done: int = 0  # so many of them have their estimates
     result: Result | None = None  # None while it is being replaced
     cells: dict[str, list[Any]] = field(default_factory=dict)  # the table of a pack's cells
 
+    @staticmethod
+    def exists(folder: Place) -> bool:
+        return (folder / _NAME).exists()
+
     @classmethod
     def read(cls, folder: Place) -> "Ledger":
-        """Empty if there is none. It raises ValueError or TypeError if it is damaged."""
+        """Empty if there is none."""
         try:
-            ledger = cls(**json.loads((folder / "ledger.json").read()))
+            plain = json.loads((folder / _NAME).read())
+            if plain["version"] > VERSION:
+                raise BatlightError("Its saved state is from a newer batlight. Upgrade batlight.")
+            plain["entries"] = [Entry(**entry) for entry in plain["entries"]]
+            return cls(**plain | {"result": plain["result"] and Result(**plain["result"])})
         except FileNotFoundError:
             return cls()
-        plain: Any = ledger
-        ledger.entries = [Entry(**entry) for entry in plain.entries]
-        ledger.result = plain.result and Result(**plain.result)
-        return ledger
+        except (KeyError, TypeError, ValueError):
+            raise BatlightError(
+                "Its saved state is damaged. To start again from the files that it has now, add "
+                "--restart with the battery's name."
+            ) from None
 
     def write(self, folder: Place) -> None:
-        (folder / "ledger.json").write(json.dumps(self, default=vars).encode())
+        (folder / _NAME).write(json.dumps(self, default=vars).encode())
 
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:

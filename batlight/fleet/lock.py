@@ -2,6 +2,7 @@
 
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -46,21 +47,30 @@ def only_worker(folder: Place) -> Any:
 
 @contextmanager
 def _leased(file: Place, busy: str) -> Iterator[None]:
-    """An object store has no locks. So the run writes the time to a file, again and again."""
+    """An object store has no locks. So the run writes its name and the time, again and again."""
+    own = uuid.uuid4().hex
 
-    def now() -> bytes:
-        return str(time.time()).encode()
+    def lease() -> bytes:
+        return f"{own} {time.time()}".encode()
+
+    def holder() -> tuple[str, float]:
+        file.fs.invalidate_cache()
+        try:
+            name, written = file.read().decode().split()
+        except (FileNotFoundError, ValueError):
+            return "", 0.0
+        return name, float(written)
 
     def renew() -> None:
         while not ended.wait(LEASE_S / 4):
             with suppress(OSError):
-                file.write(now())
+                if holder()[0] == own:
+                    file.write(lease())
 
-    with suppress(FileNotFoundError):
-        if time.time() - float(file.read() or 0) > LEASE_S:
-            file.remove()
+    if file.exists() and time.time() - holder()[1] > LEASE_S:
+        file.remove()
     try:
-        file.fs.pipe_file(file.path, now(), mode="create")
+        file.fs.pipe_file(file.path, lease(), mode="create")
     except FileExistsError:
         raise BatlightError(busy) from None
     ended = threading.Event()
@@ -70,4 +80,7 @@ def _leased(file: Place, busy: str) -> Iterator[None]:
     finally:
         ended.set()
         thread.join()
-        file.remove()
+        if held := holder()[0] == own:
+            file.remove()
+    if not held:
+        raise BatlightError(f"This run stood still, and another took {file}. Run it again later.")

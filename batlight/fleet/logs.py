@@ -1,19 +1,24 @@
 """Find out which of a battery's files are new, and read those."""
 
 import pickle
+import re
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import pandas as pd
 
-from batlight.errors import BatlightError, shortlist
+from batlight.errors import BatlightError, NoLogError, describe, shortlist
 from batlight.fleet.ledger import Entry, Ledger
 from batlight.fleet.place import Place, digest_of
+from batlight.fleet.timeline import ends_of, is_dated, samples_of
 from batlight.io import CURRENT, TIME, VOLTAGE, Reading
 from batlight.io.checks.sign import REVERSED
-from batlight.io.joining import Span, row_hashes
+from batlight.io.formats.raw import NO_ROWS
+from batlight.io.joining import Span
+from batlight.io.parsing.units import name_key
 from batlight.io.table import CELL
 
 _SIGN = "sign of the current"
@@ -24,19 +29,26 @@ _REMEDIES = {
     _SIGN: "--sign charge-positive or --sign discharge-positive",
 }
 _LOAD_C_RATE = 0.05  # with less, the sign of a file does not matter
+_IDENTITY = re.compile(r"(battery|pack|device|vehicle|serial|vin|sn)(id|name|number|no)?")
 
 
 class Survey(NamedTuple):
     """The files of the ledger, and the others."""
 
     kept: list[Entry]  # also those that are gone
-    gone: list[Entry]
-    changed: list[Entry]
-    new: list[str]
+    changed: list[Entry]  # also those that the pattern now leaves out
+    new: list[Entry]
 
 
 class Logs:
-    """One battery's files. A table that was read waits in a temporary file, and not in memory."""
+    """One battery's files. A table that was read waits in a temporary file, and not in memory.
+
+    A file is known by the digest of its content, so it may be copied or renamed.
+
+    Attributes:
+        names: By digest, the name of each file that is there.
+        empty: The names of the files that have a header, but no rows yet.
+    """
 
     def __init__(
         self, files: dict[str, Place], read: Callable[[Path], Reading], rated_ah: float
@@ -45,6 +57,7 @@ class Logs:
         self._store, self._offsets = tempfile.TemporaryFile(), dict[str, int]()  # noqa: SIM115
         self._entries: dict[str, Entry] = {}
         self.stamps: dict[str, list[str]] = {}
+        self.names, self.empty = dict[str, str](), list[str]()
 
     def __enter__(self) -> Self:
         return self
@@ -56,73 +69,70 @@ class Logs:
     def count_read(self) -> int:
         return len(self._offsets)
 
-    def survey(self, ledger: Ledger) -> Survey:
-        """A file is known by its content, so it may be copied or renamed."""
-        known, names = {entry.digest for entry in ledger.entries}, dict[str, str]()
+    def survey(self, ledger: Ledger, left_out: Collection[str]) -> Survey:
+        known = {entry.digest for entry in ledger.entries}
         for name, place in self._files.items():
             stamp, digest = ledger.stamps.get(name, ("", ""))
-            if stamp != (now := place.stamp()):
+            if stamp != (now := place.stamp()) or digest not in known:
                 with place.as_file() as path:
-                    if (digest := digest_of(path)) not in known and digest not in names:
+                    if (digest := digest_of(path)) not in known and digest not in self.names:
                         self._load(name, path, digest)
-            self.stamps[name] = [now, digest]
-            names.setdefault(digest, name)
-        survey = Survey([], [], [], [name for digest, name in names.items() if digest not in known])
+            if name not in self.empty:
+                self.stamps[name] = [now, digest]
+                self.names.setdefault(digest, name)
+        survey = Survey([], [], list(self._entries.values()))
+        last_is_there = bool(ledger.entries) and ledger.entries[-1].digest in self.names
         for entry in ledger.entries:
-            if entry.digest not in names:
-                self._find_again(entry, survey.new)
-            if entry.digest in names:
-                entry.name = names[entry.digest]
-            elif entry.name in self._files:
-                survey.changed.append(entry)
+            if entry.digest in self.names:
+                survey.kept.append(replace(entry, name=self.names[entry.digest]))
                 continue
+            heir = next((other for other in survey.new if other.name == entry.name), None)
+            twin = next((other for other in survey.new if _has_same_rows(other, entry)), None)
+            if entry.name in left_out or (heir and _replaces(heir, entry, last_is_there)):
+                survey.changed.append(entry)
+            elif twin:  # it was packed or converted
+                survey.new.remove(twin)
+                entry.digest = twin.digest
+                survey.kept.append(replace(entry, name=twin.name))
             else:
-                survey.gone.append(entry)
-            survey.kept.append(entry)
+                survey.kept.append(entry)
         return survey
 
-    def _find_again(self, entry: Entry, new: list[str]) -> None:
-        """A log that was packed or converted has other bytes, but the same rows."""
-        for name in new if entry.marks and entry.name not in self._files else ():
-            if (other := self.entry(name)).marks == entry.marks:
-                entry.digest = other.digest
-                new.remove(name)
-                return
+    def entry(self, digest: str) -> Entry:
+        """As the file reads now."""
+        if digest not in self._entries:
+            with self._files[name := self.names[digest]].as_file() as path:
+                self._load(name, path, digest)
+        return self._entries[digest]
 
-    def entry(self, name: str) -> Entry:
-        if name not in self._entries:
-            with self._files[name].as_file() as path:
-                self._load(name, path, self.stamps[name][1])
-        return self._entries[name]
-
-    def table(self, name: str) -> pd.DataFrame:
-        self.entry(name)
-        self._store.seek(self._offsets[name])
+    def table(self, digest: str) -> pd.DataFrame:
+        self.entry(digest)
+        self._store.seek(self._offsets[digest])
         return pickle.load(self._store)
 
     def _load(self, name: str, path: Path, digest: str) -> None:
         try:
             reading = self._read(path)
         except Exception as error:  # a library may raise anything for a damaged file
-            cause = str(error) if isinstance(error, BatlightError) else repr(error)
-            raise BatlightError(f"{name}: {cause.removeprefix(f'{path}: ')}") from error
-        table = reading.table
-        if CELL in table and len(cells := table[CELL].dropna().astype(str).unique()) > 1:
-            raise BatlightError(
-                f"{name}: It holds several cells: {shortlist(list(cells), 3)}. Give each its own "
-                "file, or use batlight estimate."
-            )
+            cause = describe(error).removeprefix(f"{path}: ")
+            if isinstance(error, NoLogError):
+                if cause.startswith(NO_ROWS):
+                    self.empty.append(name)
+                    return
+                cause += " To leave out such files, add --pattern."
+            raise BatlightError(f"{name}: {cause}") from error
+        _require_one_battery(table := reading.table, name)
         entry = Entry(
             name=name,
             digest=digest,
             notes=[note.replace(str(path), name) for note in reading.notes],
             layout=reading.layout,
             understood=self._understood(reading),
+            rows=len(table),
         )
         if VOLTAGE in table:
-            hashes, entry.span, entry.rows = row_hashes(table), list(Span.of(table)), len(table)
-            entry.marks = [int(hashes[0]), int(hashes[-1]), int(hashes.sum())]
-        self._entries[name], self._offsets[name] = entry, self._store.seek(0, 2)
+            entry.span, entry.samples = list(Span.of(table)), samples_of(table)
+        self._entries[digest], self._offsets[digest] = entry, self._store.seek(0, 2)
         pickle.dump(table.drop(columns=CELL, errors="ignore"), self._store, pickle.HIGHEST_PROTOCOL)
 
     def _understood(self, reading: Reading) -> dict[str, str]:
@@ -134,6 +144,38 @@ class Logs:
             elif not reading.table[CURRENT].any():
                 found.pop(f"unit of {CURRENT}", None)
         return found
+
+
+def _has_same_rows(one: Entry, other: Entry) -> bool:
+    return bool(one.samples) and (one.samples, one.rows) == (other.samples, other.rows)
+
+
+def _replaces(new: Entry, old: Entry, last_is_there: bool) -> bool:
+    """Whether a file is a correction of the one that had its name, and not the log after it."""
+    if not (new.span and old.span) or is_dated(new) != is_dated(old):
+        return True
+    (first, last), (begin, end) = ends_of(new), ends_of(old)
+    if first > begin and last > end and (is_dated(new) or first >= (begin + end) / 2):
+        return False
+    if is_dated(new) or last_is_there or any(sample in old.samples for sample in new.samples):
+        return True
+    raise BatlightError(
+        f"{new.name} has changed, and has no dates. If it is a new log, give it a new name. If it "
+        "corrects the old one, add --restart with the battery's name."
+    )
+
+
+def _require_one_battery(table: pd.DataFrame, name: str) -> None:
+    texts = table.select_dtypes(exclude="number")
+    for column in [CELL, *(own for own in texts if _IDENTITY.fullmatch(name_key(str(own))))]:
+        if (
+            column in table
+            and len(names := sorted({*table[column].dropna().astype(str)} - {""})) > 1
+        ):
+            raise BatlightError(
+                f"{name}: It holds several batteries in the column {column!r}: "
+                f"{shortlist(names, 3)}. Give each its own file."
+            )
 
 
 def require_alike(entries: Iterable[Entry]) -> None:

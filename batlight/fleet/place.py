@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -26,9 +27,13 @@ class Place:
     def of(cls, name: str | Path) -> "Place":
         try:
             fs, path = fsspec.url_to_fs(str(name))
-        except (ImportError, ValueError) as error:  # fsspec names the package that it lacks
+        except (
+            ImportError,
+            OSError,
+            ValueError,
+        ) as error:  # fsspec names the package that it lacks
             raise BatlightError(f"{name} cannot be opened: {error}") from error
-        return cls(fs, path)
+        return cls(fs, Path(path).resolve().as_posix() if isinstance(fs, LocalFileSystem) else path)
 
     def __truediv__(self, name: str) -> "Place":
         return Place(self.fs, posixpath.join(self.path, name))
@@ -39,6 +44,10 @@ class Place:
     @property
     def name(self) -> str:
         return posixpath.basename(self.path.rstrip("/"))
+
+    @property
+    def parent(self) -> "Place":
+        return Place(self.fs, posixpath.dirname(self.path))
 
     @property
     def is_local(self) -> bool:
@@ -53,8 +62,15 @@ class Place:
             listed = self.fs.ls(self.path, detail=True)
         except FileNotFoundError:
             return []
-        found = ((Place(self.fs, e["name"]), e["type"] == "directory") for e in listed)
+        found = ((Place(self.fs, entry["name"]), self._is_folder(entry)) for entry in listed)
         return [pair for pair in found if pair[0] != self and not pair[0].name.startswith(".")]
+
+    def _is_folder(self, entry: dict[str, Any]) -> bool:
+        return self.fs.isdir(entry["name"]) if entry.get("islink") else entry["type"] == "directory"
+
+    def holds(self, other: "Place") -> bool:
+        """Whether the other is this folder, or lies anywhere in it."""
+        return self.fs == other.fs and f"{other.path}/".startswith(f"{self.path.rstrip('/')}/")
 
     def stamp(self) -> str:
         """It changes with the file's size and times. The file is not read."""

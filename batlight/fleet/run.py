@@ -1,10 +1,10 @@
 """One run over a fleet: find its batteries, have each estimated, and write the summary."""
 
+import fnmatch
 import tempfile
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,12 +16,12 @@ from batlight.errors import BatlightError, shortlist
 from batlight.fleet import workers as executors
 from batlight.fleet.battery import Outcome
 from batlight.fleet.job import FleetFolder, Job
+from batlight.fleet.ledger import Result
 from batlight.fleet.lock import only_run
-from batlight.fleet.members import Member, members_of, read_sizes
+from batlight.fleet.members import Member, members_of, read_sizes, with_whole_paths
 from batlight.fleet.place import Place
 from batlight.inference import Estimator
 from batlight.io import ReadOptions, progress
-from batlight.io.reading import existing_file
 from batlight.io.writing import write_table
 from batlight.notes import merged_notes
 from batlight.runs.checkpoint import Checkpoint
@@ -48,6 +48,7 @@ def estimate_fleet(
     pattern: str = "*",
     workers: int | None = None,
     scheduler: str | None = None,
+    restart: Sequence[str] = (),
     force: bool = False,
     read_options: ReadOptions | None = None,
     **given: Any,
@@ -61,16 +62,26 @@ def estimate_fleet(
         model: A run folder, a checkpoint or a packaged model.
         folder: It has a subfolder or a file for each battery. It may be a URL that fsspec opens.
         output: A new folder, or that of an earlier run. It may be a URL too.
-        batteries: A table with the columns `battery`, and `rated_capacity_ah` or `series`.
+        batteries: A table with `battery`, and `rated_capacity_ah`, `series` or `layout`.
         pattern: Only files with such a name are read, such as "*.csv".
         workers: The number of processes on this machine. By default, one for each core.
         scheduler: The address of a Dask scheduler, whose workers then do the work.
-        force: Give up the estimates of another model, and those of files that are gone.
+        restart: These batteries start again from the files that they have now. A name may be a
+            pattern, such as "*".
+        force: Replace the estimates of another model.
         read_options: How to read the files.
         given: The keywords of `Estimator.estimate`, such as `rated_capacity_ah`.
     """
     fleet = run_fleet(
-        model, folder, output, batteries, pattern, workers, scheduler, force, read_options, given
+        *(model, folder, output),
+        batteries=batteries,
+        pattern=pattern,
+        workers=workers,
+        scheduler=scheduler,
+        restart=[restart] if isinstance(restart, str) else restart,
+        force=force,
+        options=read_options or ReadOptions(),
+        given=given,
     )
     for text in fleet.warnings:
         warnings.warn(text, stacklevel=2)
@@ -81,12 +92,14 @@ def run_fleet(
     model: str | Path,
     folder: str | Path,
     output: str | Path,
+    *,
     batteries: str | Path | pd.DataFrame | None,
     pattern: str,
     workers: int | None,
     scheduler: str | None,
+    restart: Sequence[str],
     force: bool,
-    options: ReadOptions | None,
+    options: ReadOptions,
     given: dict[str, Any],
 ) -> Fleet:
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
@@ -97,23 +110,29 @@ def run_fleet(
         )
     estimator = Estimator((saved := Checkpoint.read(model)).build_network())
     sizes = {} if batteries is None else read_sizes(batteries)
-    defaults = vars(Battery())
-    given = {k: v for k, v in given.items() if v is not None and defaults.get(k) != v}
+    given = {key: value for key, value in given.items() if value is not None}
+    Battery(**{k: value for k, value in given.items() if k not in ("initial", "reference_column")})
     any_capacity = any("rated_capacity_ah" in own for own in sizes.values())
     estimator.check(**({"rated_capacity_ah": 1.0} if any_capacity else {}) | given)
-    options = options or ReadOptions()
-    if options.dbc:
-        options = replace(options, dbc=str(existing_file(options.dbc).resolve()))
+    options = ReadOptions(**with_whole_paths(vars(options)))
 
     source, out = Place.of(folder), FleetFolder(Place.of(output))
     _require_apart(source, out.root)
     table = [Place.of(batteries)] if isinstance(batteries, str | Path) else []
     members = members_of(source, pattern, sizes, [out.root, *table])
+    names = [member.name for member in members]
+    for name in (own for own in restart if own not in names and not fnmatch.filter(names, own)):
+        raise BatlightError(f"--restart: there is no battery {name!r}.")
     out.require_own()
     with only_run(out.root):
         digest = out.take_model(saved.path, force)
         job = Job(
-            output=out, model=digest, options=options, given=given, pattern=pattern, force=force
+            output=out,
+            model=digest,
+            options=options,
+            given=given,
+            pattern=pattern,
+            restart=tuple(restart),
         )
         outcomes = _outcomes(job, members, workers, scheduler)
         _write_table(summary := summary_of(outcomes), out.summary)
@@ -121,15 +140,13 @@ def run_fleet(
         from batlight.report import fleet_report  # late, as a worker does without matplotlib
 
         out.report.write(fleet_report(str(model), estimator.network, summary, outcomes, given))
-    notes = [*_on_table(sizes, members), *estimator.network.cautions, *_warnings(outcomes)]
+    notes = [*_on_members(sizes, members, out), *estimator.network.cautions, *_warnings(outcomes)]
     return Fleet(out, summary, sum(outcome.files_read for outcome in outcomes), notes)
 
 
 def _require_apart(source: Place, output: Place) -> None:
     """The output may stand beside the batteries, but not among one battery's files."""
-    inner, outer = f"{output.path}/", f"{source.path.rstrip('/')}/"
-    within = inner.startswith(outer) and inner.removeprefix(outer).count("/") != 1
-    if source.fs == output.fs and (within or outer.startswith(inner)):
+    if output.holds(source) or (source.holds(output) and output.parent != source):
         raise BatlightError(
             f"The output {output} would mix with the logs. Name a folder beside them."
         )
@@ -155,7 +172,7 @@ def summary_of(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     rows = [
         {"battery": own.name, TRUSTED: False, "error": own.error}
         | own.result.latest
-        | {"notes": " ".join(own.result.notes)}
+        | {"notes": _notes(own.result)}
         for own in outcomes
     ]
     names = list(dict.fromkeys(name for row in sorted(rows, key=len)[::-1] for name in row))
@@ -166,26 +183,34 @@ def summary_of(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     return summary.astype(own).infer_objects()
 
 
+def _notes(result: Result) -> str:
+    notes = (f"{file}: {note}" if file else note for file, note in result.notes)
+    return " ".join([*result.warnings, *notes])
+
+
 def _write_table(table: pd.DataFrame, place: Place) -> None:
     with tempfile.TemporaryDirectory() as folder:
         write_table(table, path := Path(folder, place.name))
         place.write(path.read_bytes())
 
 
-def _on_table(sizes: dict[str, Any], members: Sequence[Member]) -> list[str]:
+def _on_members(sizes: dict[str, Any], members: Sequence[Member], out: FleetFolder) -> list[str]:
     names = {name for own in members for name in (own.name, *(p.name for p, _ in own.sources))}
     absent = [name for name in sizes if name not in names]
-    unlisted = [own.name for own in members if sizes and not own.given]
+    unlisted = [own.name for own in members if sizes and not (own.given or own.layout)]
+    former = sorted(set(out.batteries()) - names)
     notes = {
         "The table has these batteries, but the folder does not": absent,
         "The table says nothing of these batteries, so they get the general settings": unlisted,
+        "These batteries have left the folder and the summary, but keep their estimates": former,
     }
     return [f"{text}: {shortlist(own, _MAX_NAMES)}." for text, own in notes.items() if own]
 
 
 def _warnings(outcomes: Sequence[Outcome]) -> list[str]:
     errors = [(own.name, f"No estimates. {own.error}") for own in outcomes if own.error]
-    events = [(own.name, text) for own in outcomes if not own.error for text in own.events]
+    passed = (own for own in outcomes if not own.error)
+    events = [(own.name, text) for own in passed for text in (*own.events, *own.result.warnings)]
     lines = []
     for notes in map(merged_notes, (events, errors)):
         lines += [

@@ -1,12 +1,14 @@
 """Run `estimate_battery` in this process, in several, or on a Dask cluster."""
 
 import itertools
+import logging
 import os
 import queue
 import threading
 import time
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import ExitStack, contextmanager
 
 import loky
 
@@ -84,24 +86,44 @@ def on_cluster(job: Job, members: Sequence[Member], address: str) -> Iterator[Ou
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, and give "
             "the address that it prints."
         ) from error
-    with client:
+    with _quiet(), client:
         if not client.nthreads():
             print(f"Waiting for a worker. Start one with: dask worker {address}", flush=True)
         executor = client.get_executor(pure=False)
-        for member, future in _finished(executor, job, iter(members), _CLUSTER_WINDOW):
+        gone = BatlightError(
+            f"The scheduler at {address} has gone. Start it, and run this command again. The "
+            "finished batteries are kept."
+        )
+
+        def check() -> None:
+            if client.status != "running":  # Dask then leaves some futures open for ever
+                raise gone
+
+        for member, future in _finished(executor, job, iter(members), _CLUSTER_WINDOW, check):
             try:
                 yield future.result()
             except KilledWorker:
                 yield Outcome(member.name, error=_DIED)
             except CancelledError:
-                raise BatlightError(
-                    f"The scheduler at {address} has gone. Start it, and run this command again. "
-                    "The finished batteries are kept."
-                ) from None
+                raise gone from None
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask would log tracebacks when its scheduler goes."""
+    with ExitStack() as restore:
+        for logger in map(logging.getLogger, ("distributed.client", "tornado.application")):
+            restore.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        yield
 
 
 def _finished(
-    executor: Executor, job: Job, members: Iterator[Member], window: int
+    executor: Executor,
+    job: Job,
+    members: Iterator[Member],
+    window: int,
+    check: Callable[[], None] = lambda: None,
 ) -> Iterator[tuple[Member, Future[Outcome]]]:
     """At most `window` batteries are under way, so the memory does not grow with the fleet."""
     done, under_way = queue.SimpleQueue[Future[Outcome]](), dict[Future[Outcome], Member]()
@@ -115,4 +137,9 @@ def _finished(
             future.add_done_callback(done.put)
         if not under_way:
             return
-        yield under_way.pop(future := done.get()), future
+        try:
+            future = done.get(timeout=1)
+        except queue.Empty:
+            check()
+        else:
+            yield under_way.pop(future), future

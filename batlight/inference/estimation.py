@@ -213,6 +213,7 @@ class StreamedEstimation(Estimation):
     @classmethod
     def resumed(cls, network: Model, given: Battery, state: Mapping[str, Any]) -> Self:
         """It goes on from `state_dict`. Its notes are on the rows that it gets from now on."""
+        stream_state.require_from(network, state)
         stream_state.require_intact(state)
         battery, guess = stream_state.battery_in(state, given), network.spec.target.initial_column
         own = cls(extended(network, battery), battery, state[guess])

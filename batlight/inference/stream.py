@@ -189,10 +189,7 @@ class Stream:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on where the stream that gave `state` stood. A refused state changes nothing."""
         try:
-            if state["version"] > stream_state.VERSION:
-                raise BatlightError("This stream state is from a newer batlight. Upgrade batlight.")
-            if state["model"] != self._network.fingerprint():
-                raise BatlightError("This stream state is from another model. Start a new stream.")
+            stream_state.require_from(self._network, state)
             restored = copy.copy(self)
             restored._restore(state)
             stream_state.require_intact(state)

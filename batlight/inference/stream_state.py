@@ -12,6 +12,7 @@ import numpy as np
 from batlight.data import ESTIMATE, STATUS, Battery
 from batlight.errors import BatlightError
 from batlight.inference.runner import ELAPSED_S, FIRST, Runner
+from batlight.nn import Model
 from batlight.nn.extended import without_limits
 from batlight.nn.slots import tensors_of
 
@@ -77,6 +78,13 @@ def restore(runner: Runner, battery: Battery, state: Mapping[str, Any]) -> None:
 def sealed(state: dict[str, Any]) -> dict[str, Any]:
     state = {"version": VERSION} | state
     return state | {_CHECKSUM: _checksum(state)}
+
+
+def require_from(network: Model, state: Mapping[str, Any]) -> None:
+    if state["version"] > VERSION:
+        raise BatlightError("This stream state is from a newer batlight. Upgrade batlight.")
+    if state["model"] != network.fingerprint():
+        raise BatlightError("This stream state is from another model. Start a new stream.")
 
 
 def require_intact(state: Mapping[str, Any]) -> None:

@@ -44,15 +44,7 @@ class Span(NamedTuple):
     def of(cls, table: pd.DataFrame) -> "Span":
         ends = table.iloc[[0, -1]]
         dates = ends[UNIX_TIME] if UNIX_TIME in table else [np.nan, np.nan]
-        return cls(*map(float, [*ends[TIME], *dates]))
-
-
-def order_of(spans: Mapping[str, Span]) -> list[str]:
-    """The names sorted by date, or else by a clock that runs on through them, or else as given."""
-    if not any(np.isnan(span.first_date_s) for span in spans.values()):
-        return sorted(spans, key=lambda name: spans[name].first_date_s)
-    runs_on = (np.diff(np.ravel(sorted(span[:2] for span in spans.values()))) >= 0).all()
-    return sorted(spans, key=lambda name: spans[name].first_s) if runs_on else list(spans)
+        return cls(*map(float, [table[TIME].min(), table[TIME].max(), *dates]))
 
 
 def pause_between(earlier: Span, later: Span, names: tuple[str, str]) -> float:
@@ -63,17 +55,24 @@ def pause_between(earlier: Span, later: Span, names: tuple[str, str]) -> float:
             f"{names[1]} starts before {names[0]} ends, so they are not one cell's tests in a "
             "row. Leave one out, or tell the cells apart."
         )
-    if later.first_s >= earlier.last_s:
+    restarts = later.first_s == 0 and not np.isnan(dated_s)  # also after a table of one row
+    if later.first_s >= earlier.last_s and not restarts:
         return later.first_s - earlier.last_s
     return UNKNOWN_PAUSE_S if np.isnan(dated_s) else max(dated_s, 0.0)
 
 
 def in_order(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """The tables sorted by date, or else by a clock that runs on through them, or else as given."""
-    return {name: tables[name] for name in order_of({k: Span.of(v) for k, v in tables.items()})}
+    spans = {name: Span.of(table) for name, table in tables.items()}
+    starts = {name: span.first_date_s for name, span in spans.items()}
+    if np.isnan(list(starts.values())).any():
+        if not (np.diff(np.ravel(sorted(span[:2] for span in spans.values()))) >= 0).all():
+            return dict(tables)
+        starts = {name: span.first_s for name, span in spans.items()}
+    return {name: tables[name] for name in sorted(starts, key=starts.__getitem__)}
 
 
-def row_hashes(table: pd.DataFrame) -> np.ndarray:
+def _row_hashes(table: pd.DataFrame) -> np.ndarray:
     """They are equal for a row that was exported twice."""
     columns = table[[UNIX_TIME if UNIX_TIME in table else TIME, VOLTAGE, CURRENT]]
     rounded = columns.astype(float).round({UNIX_TIME: 0, TIME: 2, VOLTAGE: 5, CURRENT: 5})
@@ -89,7 +88,7 @@ def without_repeats(
     """
     kept, notes, hashes = {}, {}, dict[str, np.ndarray]()
     for name, table in in_order(tables).items():
-        own = row_hashes(table)
+        own = _row_hashes(table)
         count, other = max(
             ((_repeated_rows(v, own), k) for k, v in hashes.items()), default=(0, "")
         )

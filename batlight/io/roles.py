@@ -31,7 +31,8 @@ QUANTITIES = {
 # Best first. Case, spaces, punctuation and a unit after the name do not count.
 COMMON_NAMES = {
     "time": (
-        "test time, total time, run time, elapsed time, time elapsed, elapsed, time, zeit, temps, t"
+        "test time, total time, run time, elapsed time, time elapsed, elapsed, time, zeit, temps, "
+        "time of day, uhrzeit, heure, hora, tijd, t"
     ),
     "step_time": "step time, t step, relative time",
     "date": (

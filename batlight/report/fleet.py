@@ -19,6 +19,7 @@ from batlight.report.estimates import NO_SAFETY, about_model
 from batlight.report.plots import MODEL_COLOUR
 
 _SHOWN, _FOLDED = 10, 490  # rows of a list
+_MAX_SENTENCES = 2  # on the cells of one pack; the worst come first
 _MAX_NAMES = 12  # beside a note
 
 
@@ -43,7 +44,8 @@ def article(
         (outcomes[n].name, c) for n in summary.index[doubted] for c in outcomes[n].result.causes
     ]
     errors = list(zip(summary["battery"][failed], summary["error"][failed], strict=True))
-    notes = [(own.name, text) for own in outcomes for text in (*own.events, *own.result.notes)]
+    notes = [(own.name, text) for own in outcomes for text in (*own.events, *own.result.warnings)]
+    notes += [(own.name, text) for own in outcomes for _, text in own.result.notes]
     sections += [
         _notes("Not trusted", causes, "The latest estimate of each battery is trusted."),
         _notes("Failed", errors, "Each battery gave estimates."),
@@ -118,7 +120,7 @@ def _findings(packs: pd.DataFrame, outcomes: Sequence[Any]) -> Section:
     rows = [
         [
             outcomes[n].name + " (not trusted)" * (not packs[TRUSTED][n]),
-            " ".join(outcomes[n].result.findings),
+            " ".join([f"{packs[FINDING][n]}.", *outcomes[n].result.findings[:_MAX_SENTENCES]]),
         ]
         for n in order[: _SHOWN + _FOLDED]
     ]

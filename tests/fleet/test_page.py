@@ -36,11 +36,13 @@ def ageing(first_percent, fade_a_month, days=60):
 def test_the_page_ranks_by_capacity_and_by_fade(cli):
     for name, truth in {"new": (100, 0), "old": (82, 0), "fading": (100, 3)}.items():
         write(ageing(*truth), f"logs/{name}.csv")
+    for day, rows in (log := ageing(99, 3)).groupby(log[TIME] // (2 * 86400)):
+        write(rows.assign(**{TIME: rows[TIME] % (2 * 86400)}), f"logs/undated/{day:02}.csv")
     write(ageing(90, 3, days=20), "logs/young.csv")
     write(ageing(100, 0, days=3).assign(**{CURRENT: lambda t: 4 * t[CURRENT]}), "logs/odd.csv")
     assert cli("fleet", *FLAGS, "--workers=1").status == 0
     page = Path("out/report.html").read_text()
-    assert listed(page, "The lowest capacity") == ["old", "young", "fading", "new"]
+    assert listed(page, "The lowest capacity") == ["old", "young", "undated", "fading", "new"]
     assert listed(page, "The fastest fade")[0] == "fading"
     assert set(listed(page, "Not trusted")) == {"odd"}
     fades = summary()["fade_percent_per_30_days"].dropna().to_dict()
@@ -65,7 +67,7 @@ def test_the_page_of_a_large_fleet_stays_small(plots):
     def outcome(n):
         latest = {"trusted": n % 7 > 0, "soc_percent": 50.0, "soh_percent": 100 - n / 500}
         causes = [] if latest["trusted"] else [f"Do not trust {n} steps."]
-        return Outcome(f"b{n}", Result(latest=latest, causes=causes, notes=[f"Gaps: {n}."]))
+        return Outcome(f"b{n}", Result(latest=latest, causes=causes, notes=[["a", f"Gaps: {n}."]]))
 
     outcomes, network = list(map(outcome, range(10_000))), batlight.load("any-nmc").network
     page = fleet_report("any-nmc", network, summary_of(outcomes), outcomes, {}).decode()

@@ -97,12 +97,12 @@ def test_a_file_that_kills_its_worker_costs_only_its_battery(start, cli):
     assert_same("out", "expected")
 
 
-def test_a_dask_cluster_outlasts_a_killed_worker(start):
+def test_a_dask_cluster_outlasts_a_killed_worker_and_a_lost_scheduler_is_named(start):
     Path("gate").mkdir()
     Path("elsewhere").mkdir()
     address, quiet = f"tcp://127.0.0.1:{(port := free_port())}", {"stderr": subprocess.DEVNULL}
     local = ("--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
-    start("dask", "scheduler", f"--port={port}", *local, **quiet)
+    scheduler = start("dask", "scheduler", f"--port={port}", *local, **quiet)
     for _ in range(2):
         flags = (address, "--nthreads=1", "--no-nanny", *local)
         start("dask", "worker", *flags, cwd="elsewhere", **quiet)
@@ -112,6 +112,14 @@ def test_a_dask_cluster_outlasts_a_killed_worker(start):
     Path("gate").rename("opened")
     assert command.wait(150) == 0
     assert_same("out", "expected")
+
+    Path("gate").mkdir()
+    flags = (f"--scheduler={address}", "--restart=b5")
+    command = start("batlight", "fleet", *FLAGS, *flags, stderr=subprocess.PIPE, text=True)
+    worker_at_the_gate()
+    scheduler.kill()
+    message = command.communicate(timeout=150)[1]
+    assert (command.returncode, "has gone" in message, "Traceback" in message) == (2, True, False)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(cli, monkeypatch):

@@ -1,10 +1,12 @@
 """The spellings and the faults of time."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from batlight import BatlightError
+from batlight import BatlightError, read
 from tests.cycler_files import START, clock, cycling, dates, plain
 
 NO_TIME = {"Time (s)": None}
@@ -217,3 +219,12 @@ def test_a_stated_zone_moves_only_local_dates(reading):
         for content in (log, log.to_parquet()):
             for zone in ("Asia/Tokyo", "+09:00"):
                 assert reading(content, time_zone=zone).table.unix_time_second.tolist() == unix_s
+
+
+def test_days_without_a_known_time_of_day_ask_for_its_column():
+    rows = [f"2025-03-25,06:00:{n:02},{3.9 - n / 1000},-1" for n in range(30)]
+    Path("log.csv").write_text("\n".join(["Date,Klockan,Voltage (V),Current (A)", *rows]))
+    with pytest.raises(BatlightError, match="--column time=NAME"):
+        read("log.csv")
+    table = read("log.csv", columns={"time": "Klockan"})
+    assert table["unix_time_second"].iloc[-1] == pd.Timestamp("2025-03-25 06:00:29Z").timestamp()

@@ -23,6 +23,7 @@ from batlight.io.parsing.numbers import (
 from batlight.io.parsing.times import timestamp_seconds
 
 _SAMPLE_ROWS = 200
+NO_ROWS = "It has no rows of data."
 
 
 @dataclass
@@ -62,7 +63,7 @@ class RawTable:
 
     def __post_init__(self) -> None:
         if not self.columns or not len(self.columns[0].values):
-            raise NoLogError("It has no rows of data. Export it again.")
+            raise NoLogError(f"{NO_ROWS} Export it again.")
 
     @property
     def labels(self) -> list[str]:

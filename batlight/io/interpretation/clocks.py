@@ -34,6 +34,7 @@ _SERIALS = (
 _FIRST_PART = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _MAX_USUAL_STEP_S = 600.0
 _UNSET_S = 365 * DAY_S  # a clock that is not yet set counts from 1970
+NO_UNIX_TIME = "The table gets no Unix time."
 _SHORT_BREAK_S = 6 * 3600.0
 
 
@@ -77,6 +78,8 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
         elif days_alone:
             del sources["date"]
             dates = {}
+    elif dates:
+        _require_times(sources["date"], next(iter(dates.values())))
     if dates:
         of_day = sources.get("time") if role == "date" else None
         dates = _without_jumps(_in_zone(dates, sources["date"], of_day, options, notes))
@@ -85,7 +88,7 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
         first, *others = dates.values()
         if times is None and any(np.nanmax(first - s) - np.nanmin(first - s) > 1 for s in others):
             raise BatlightError(doubt)
-        notes.append(f"The table gets no Unix time. {doubt}")
+        notes.append(f"{NO_UNIX_TIME} {doubt}")
     elif (
         "dmy" in dates and not options.date_order and _one_short_day(sources["date"], dates["dmy"])
     ):
@@ -101,6 +104,15 @@ def read_clocks(sources: dict[str, Source], options: ReadOptions, notes: list[st
     return Clocks(
         role=role, times=times, is_clock=is_clock, date_s=date_s, date_is_certain=len(dates) == 1
     )
+
+
+def _require_times(source: Source, date_s: np.ndarray) -> None:
+    known = date_s[np.isfinite(date_s)]
+    if not (known % DAY_S).any() and len(known) > 2 * len(np.unique(known)):
+        raise BatlightError(
+            f"{source.label!r} has only days, with many rows on each. Name the column with the "
+            "time of day, as in --column time=NAME."
+        )
 
 
 def _doubt(source: Source, orders: Iterable[str]) -> str:
