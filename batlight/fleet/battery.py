@@ -104,13 +104,14 @@ def _update(
         if ledger.stamps != logs.stamps:
             replace(ledger, stamps=logs.stamps).write(follower.state)
         return ledger.result
-    entries, record = follower.prepared(entries, done, logs), partial(Ledger, settings=settings)
+    entries = follower.prepared(entries, done, logs)
+    record = partial(Ledger, settings=settings, stamps=logs.stamps)
     if Ledger.exists(follower.state):
         known = {entry.digest for entry in ledger.entries}
         owed = [entry for entry in undone if entry.digest in known]  # they had estimates
-        record(stamps=logs.stamps, entries=done + owed, done=len(done)).write(follower.state)
+        record(entries=done + owed, done=len(done)).write(follower.state)
     entries, result, cells = follower.go_on(entries, done, logs)
-    ledger = record(stamps=logs.stamps, entries=entries, done=len(entries), result=result)
+    ledger = record(entries=entries, done=len(entries), result=result)
     ledger.cells = cells.table.to_dict("list") if cells else {}
     ledger.write(follower.state)
     return result
