@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import batlight
 from batlight.io import TIME, UNIX_TIME
 from batlight_plugins.soc.examples import day
 
@@ -55,3 +56,12 @@ def assert_same(output, other):
         pd.testing.assert_frame_equal(
             estimates(name, output), estimates(name, other), check_exact=True
         )
+
+
+def assert_like(table, expected):
+    assert len(table) == len(expected)
+    pd.testing.assert_frame_equal(table[list(expected)], expected, atol=2e-3, check_dtype=False)
+
+
+def plain(log, **given):
+    return batlight.load("any-nmc").estimate_with_notes(log, rated_capacity_ah=2, **given)[0]

@@ -1,7 +1,7 @@
 """The base class of target plugins."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -73,6 +73,10 @@ class Target:
     @property
     def column(self) -> str:
         return f"{self.name}_{self.unit}"
+
+    @property
+    def axis_label(self) -> str:
+        return f"{self.label} / {self.symbol}".removesuffix(" / ")
 
     @property
     def bound_columns(self) -> tuple[str, str]:
@@ -179,9 +183,9 @@ class Target:
         """
         return {}
 
-    def rankings(self, columns: Collection[str]) -> list[Ranking]:
-        """For the page of a fleet whose summary has these columns."""
-        label, bounds = f"{self.label} / {self.symbol}".removesuffix(" / "), self.bound_columns
+    def rankings(self) -> list[Ranking]:
+        """For the page of a fleet. One whose column the summary lacks is left out."""
+        label, bounds = self.axis_label, self.bound_columns
         return [
             Ranking(f"{self.label}: the {end}", self.column, label, bounds, end == "highest")
             for end in ("lowest", "highest")

@@ -2,10 +2,8 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
 from functools import partial
 
-from batlight.data import Battery
 from batlight.errors import BatlightError, describe, shortlist
 from batlight.fleet.follower import Follower, part
 from batlight.fleet.job import Job
@@ -17,6 +15,7 @@ from batlight.fleet.streamed import StreamFollower
 from batlight.fleet.timeline import in_time_order
 from batlight.fleet.whole import WholeFollower
 from batlight.inference.estimation import takes_parts
+from batlight.inference.estimator import split_keywords
 from batlight.inference.files import read_as_trained
 
 _READING_FLAG = re.compile(r"--(sign|unit|column|date-order|time-zone|decimal|backwards|encoding)")
@@ -40,10 +39,10 @@ def estimate_battery(job: Job, member: Member) -> Outcome:
     outcome, given = Outcome(member.name), job.given | member.given
     try:
         estimator.check(**given)
-        initial, reference = given.pop("initial", None), given.pop("reference_column", None)
+        battery, initial, reference = split_keywords(given)
         follower = (StreamFollower if takes_parts(estimator.network) else WholeFollower)(
             network=estimator.network,
-            battery=(battery := Battery(**given)),
+            battery=battery,
             initial=initial,
             reference_column=reference,
             estimates=job.output.estimates(member.name),
@@ -51,18 +50,17 @@ def estimate_battery(job: Job, member: Member) -> Outcome:
         )
         for place in (follower.state, member.sources[0][0]):
             place.fs.invalidate_cache()  # a worker of a cluster lives longer than a run
-        rated_ah = battery.rated_capacity_ah or estimator.network.spec.rated_capacity_ah
+        rated_ah = follower.rated_capacity_ah
         options, sampler = replace(job.options, **member.layout), estimator.sampler
         read = partial(
             read_as_trained, options=options, saved=saved, sampler=sampler, rated_ah=rated_ah
         )
         everything = member.files()
         files = {k: place for k, place in everything.items() if matches(place.name, job.pattern)}
-        restart = any(own == member.name or fnmatchcase(member.name, own) for own in job.restart)
         with only_worker(follower.state), Logs(files, read, rated_ah) as logs:
-            ledger = Ledger() if restart else Ledger.read(follower.state)
+            ledger = Ledger() if member.restarts else Ledger.read(follower.state)
             survey = logs.survey(ledger, everything.keys() - files.keys())
-            settings = job.settings(battery, options)
+            settings = job.settings(given, options)
             outcome.result = _update(follower, logs, ledger, survey, settings, outcome.events)
             outcome.files_read = logs.count_read
     except Exception as error:  # whatever it is, it must not cost the other batteries

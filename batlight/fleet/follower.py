@@ -53,6 +53,10 @@ class Follower(ABC):
     estimates: Place  # a folder
     state: Place  # a folder
 
+    @property
+    def rated_capacity_ah(self) -> float:
+        return float(self.battery.rated_capacity_ah or self.network.spec.rated_capacity_ah)
+
     @abstractmethod
     def standing(self, before: Sequence[Entry], now: Sequence[Entry]) -> list[Entry]:
         """Those of the files `now` that need not be read, as they were done `before`."""
@@ -78,8 +82,7 @@ class Follower(ABC):
             history = history._replace(table=history.table.assign(**{TIME: float("nan")}))
         latest |= self.network.spec.target.trends(history)
         latest |= {"trusted_percent": 100 * trusted_share, "files": len(entries)}
-        rated_ah = self.battery.rated_capacity_ah or self.network.spec.rated_capacity_ah
-        latest["rated_capacity_ah"] = float(rated_ah)
+        latest["rated_capacity_ah"] = self.rated_capacity_ah
         notes = [(e.name, note) for e in entries for note in (*e.notes, *e.estimate_notes)]
         if not entries[-1].estimate_notes:
             notes += [("", note) for note in history.notes]

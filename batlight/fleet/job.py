@@ -13,6 +13,7 @@ from batlight.errors import BatlightError
 from batlight.fleet.ledger import VERSION
 from batlight.fleet.place import Place, digest_of
 from batlight.inference import Estimator
+from batlight.inference.estimator import split_keywords
 from batlight.io import ReadOptions
 from batlight.runs.checkpoint import Checkpoint
 
@@ -80,19 +81,19 @@ class Job:
     options: ReadOptions
     given: dict[str, Any]  # the keywords of `Estimator.estimate` that the user has set
     pattern: str
-    restart: tuple[str, ...]  # patterns for the names of the batteries that start again
 
     def load(self) -> tuple[Checkpoint, Estimator]:
         return _loaded(self.output.model, self.model, threading.get_ident())
 
-    def settings(self, battery: Battery, options: ReadOptions) -> str:
+    def settings(self, given: dict[str, Any], options: ReadOptions) -> str:
         """A digest of all that a battery's estimates depend on, beside its files.
 
         Defaults are left out, so that a later release may add a setting.
         """
-        own = {key: self.given.get(key) for key in ("initial", "reference_column")}
-        for given, default in ((battery, Battery()), (options, ReadOptions())):
-            own |= {k: value for k, value in vars(given).items() if value != getattr(default, k)}
+        battery, initial, reference_column = split_keywords(given)
+        own: dict[str, Any] = {"initial": initial, "reference_column": reference_column}
+        for stated, default in ((battery, Battery()), (options, ReadOptions())):
+            own |= {k: value for k, value in vars(stated).items() if value != getattr(default, k)}
         if options.dbc:
             own["dbc"] = digest_of(Path(options.dbc))
         text = json.dumps([self.model, own], sort_keys=True, default=float)

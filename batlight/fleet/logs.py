@@ -13,7 +13,7 @@ import pandas as pd
 from batlight.errors import BatlightError, NoLogError, describe, shortlist
 from batlight.fleet.ledger import Entry, Ledger
 from batlight.fleet.place import Place, digest_of
-from batlight.fleet.timeline import ends_of, is_dated, samples_of
+from batlight.fleet.timeline import clock_continues, ends_of, is_dated, samples_of
 from batlight.io import CURRENT, TIME, VOLTAGE, Reading
 from batlight.io.checks.sign import REVERSED
 from batlight.io.formats.raw import NO_ROWS
@@ -155,7 +155,7 @@ def _replaces(new: Entry, old: Entry, last_is_there: bool) -> bool:
     if not (new.span and old.span) or is_dated(new) != is_dated(old):
         return True
     (first, last), (begin, end) = ends_of(new), ends_of(old)
-    if first > begin and last > end and (is_dated(new) or first >= (begin + end) / 2):
+    if first > begin and last > end and (is_dated(new) or clock_continues(old, new)):
         return False
     if is_dated(new) or last_is_there or any(sample in old.samples for sample in new.samples):
         return True

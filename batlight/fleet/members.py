@@ -1,9 +1,9 @@
 """Which batteries a folder holds, and what a table says of each."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from fnmatch import fnmatch
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatch, fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ class Member:
     sources: list[tuple[Place, bool]]  # its folder or its file, with whether it is a folder
     given: dict[str, Any] = field(default_factory=dict)  # what differs from the rest of the fleet
     layout: dict[str, Any] = field(default_factory=dict)  # the same, of its `ReadOptions`
+    restarts: bool = False  # whether it gives up its saved state
 
     def files(self) -> dict[str, Place]:
         """By their paths from the fleet's folder on, in natural order."""
@@ -71,6 +72,17 @@ def members_of(
         raise BatlightError(f"{folder} holds no logs. Give each battery a subfolder or a file.")
     layouts = {name: own.pop("layout", {}) for name, own in given.items()}
     return [Member(k, sources[k], given[k], layouts[k]) for k in sorted(sources, key=natural_key)]
+
+
+def with_restarts(members: list[Member], patterns: Sequence[str]) -> list[Member]:
+    """Mark the batteries that these names or patterns stand for."""
+    chosen = set[str]()
+    for pattern in patterns:
+        found = [m.name for m in members if m.name == pattern or fnmatchcase(m.name, pattern)]
+        if not found:
+            raise BatlightError(f"--restart: there is no battery {pattern!r}.")
+        chosen.update(found)
+    return [replace(member, restarts=member.name in chosen) for member in members]
 
 
 def read_sizes(source: str | Path | pd.DataFrame) -> dict[str, dict[str, Any]]:

@@ -1,6 +1,5 @@
 """One run over a fleet: find its batteries, have each estimated, and write the summary."""
 
-import fnmatch
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -11,16 +10,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from batlight.data import TRUSTED, Battery
+from batlight.data import TRUSTED
 from batlight.errors import BatlightError, shortlist
 from batlight.fleet import workers as executors
 from batlight.fleet.battery import Outcome
 from batlight.fleet.job import FleetFolder, Job
 from batlight.fleet.ledger import Result
 from batlight.fleet.lock import only_run
-from batlight.fleet.members import Member, members_of, read_sizes, with_whole_paths
+from batlight.fleet.members import Member, members_of, read_sizes, with_restarts, with_whole_paths
 from batlight.fleet.place import Place
 from batlight.inference import Estimator
+from batlight.inference.estimator import split_keywords
 from batlight.io import ReadOptions, progress
 from batlight.io.writing import write_table
 from batlight.notes import merged_notes
@@ -111,7 +111,7 @@ def run_fleet(
     estimator = Estimator((saved := Checkpoint.read(model)).build_network())
     sizes = {} if batteries is None else read_sizes(batteries)
     given = {key: value for key, value in given.items() if value is not None}
-    Battery(**{k: value for k, value in given.items() if k not in ("initial", "reference_column")})
+    split_keywords(given)  # it refuses a keyword that `check` takes only as an alias
     any_capacity = any("rated_capacity_ah" in own for own in sizes.values())
     estimator.check(**({"rated_capacity_ah": 1.0} if any_capacity else {}) | given)
     options = ReadOptions(**with_whole_paths(vars(options)))
@@ -119,21 +119,11 @@ def run_fleet(
     source, out = Place.of(folder), FleetFolder(Place.of(output))
     _require_apart(source, out.root)
     table = [Place.of(batteries)] if isinstance(batteries, str | Path) else []
-    members = members_of(source, pattern, sizes, [out.root, *table])
-    names = [member.name for member in members]
-    for name in (own for own in restart if own not in names and not fnmatch.filter(names, own)):
-        raise BatlightError(f"--restart: there is no battery {name!r}.")
+    members = with_restarts(members_of(source, pattern, sizes, [out.root, *table]), restart)
     out.require_own()
     with only_run(out.root):
         digest = out.take_model(saved.path, force)
-        job = Job(
-            output=out,
-            model=digest,
-            options=options,
-            given=given,
-            pattern=pattern,
-            restart=tuple(restart),
-        )
+        job = Job(output=out, model=digest, options=options, given=given, pattern=pattern)
         outcomes = _outcomes(job, members, workers, scheduler)
         _write_table(summary := summary_of(outcomes), out.summary)
 

@@ -16,9 +16,10 @@ from batlight.errors import BatlightError, errors_about
 from batlight.fleet.follower import CURVES, Follower, Progress, part, remove_parts
 from batlight.fleet.ledger import Entry, records, state_in, write_part
 from batlight.fleet.logs import Logs
-from batlight.fleet.timeline import DAY_S, placed
+from batlight.fleet.timeline import placed
 from batlight.inference.estimation import StreamedEstimation, for_log
 from batlight.io import TIME, UNIX_TIME
+from batlight.io.parsing.times import DAY_S
 
 _NO_CELLS = (
     "It has cell voltages, but the first file has none, so they are not used. To use them, make "

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from batlight.fleet.ledger import Entry
 from batlight.io import CURRENT, TIME, UNIX_TIME, VOLTAGE, natural_key
 from batlight.io.interpretation.clocks import NO_UNIX_TIME
 from batlight.io.joining import UNKNOWN_PAUSE_S, Span, pause_between
+from batlight.io.parsing.times import DAY_S
 
-DAY_S = 86400.0
 GUESSED = (
     "The files have no dates, so their order and the pauses between them are guessed. The fade is "
     "not known. Put the date in each file or in its name, as in 2025-03-28.csv."
@@ -58,6 +58,12 @@ def ends_of(entry: Entry) -> Sequence[float]:
     return entry.span[2:] if is_dated(entry) else entry.span[:2]
 
 
+def clock_continues(earlier: Entry, later: Entry) -> bool:
+    """Whether the later file starts after the middle of the earlier one, on their own clocks."""
+    before = Span(*earlier.span)
+    return Span(*later.span).first_s >= (before.first_s + before.last_s) / 2
+
+
 def in_time_order(entries: Sequence[Entry]) -> list[Entry]:
     """By the dates in the files, or in their names, or by a clock that continues, or by name."""
     entries = sorted((replace(entry, named=[]) for entry in entries), key=_name_key)
@@ -72,8 +78,7 @@ def in_time_order(entries: Sequence[Entry]) -> list[Entry]:
         entries = [replace(entry, named=own) for entry, own in zip(entries, named, strict=True)]
         return sorted(entries, key=lambda e: (e.named or [math.inf], e.span[0] // _AT_ONCE_S))
     by_clock = sorted(entries, key=lambda entry: entry.span[0])
-    continues = all(b.span[0] >= sum(a.span[:2]) / 2 for a, b in pairwise(by_clock))
-    return by_clock if continues else entries
+    return by_clock if all(starmap(clock_continues, pairwise(by_clock))) else entries
 
 
 def _name_key(entry: Entry) -> tuple[list[str | int], int]:

@@ -2,8 +2,9 @@
 
 import copy
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -169,6 +170,13 @@ class Estimator:
         result, notes = estimation.add(table), estimation.notes()
         assert result is not None
         return result._replace(notes=notes), estimation.cells()
+
+
+def split_keywords(given: Mapping[str, Any]) -> tuple[Battery, float | None, str | None]:
+    """The keywords of `Estimator.estimate` as the battery, `initial` and `reference_column`."""
+    own = dict(given)
+    initial, reference_column = own.pop("initial", None), own.pop("reference_column", None)
+    return Battery(**own), initial, reference_column
 
 
 def load(model: str | Path, *, allow: Iterable[type] = ()) -> Estimator:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from batlight.data import Battery, Sampler
+from batlight.data import Sampler
 from batlight.errors import BatlightError, NoLogError
 from batlight.inference.estimation import Estimation, estimation_of, takes_parts
-from batlight.inference.estimator import Estimator
+from batlight.inference.estimator import Estimator, split_keywords
 from batlight.io import (
     Reading,
     ReadOptions,
@@ -113,11 +113,10 @@ class _Failure(NamedTuple):
 
 class _Job:
     def __init__(self, saved: Checkpoint, options: ReadOptions, given: dict[str, Any]) -> None:
-        self.saved, self.options, self.given = saved, options, given
+        self.saved, self.options = saved, options
         self.estimator = Estimator(saved.build_network())
         self.estimator.check(**given)
-        others = ("initial", "reference_column")
-        self.battery = Battery(**{k: value for k, value in given.items() if k not in others})
+        self.battery, self.initial, self.reference_column = split_keywords(given)
 
     def each(self, paths: Sequence[Path]) -> Iterator[Result | _Failure]:
         for path in progress(list(map(existing_file, paths)), "Estimating", "files"):
@@ -152,8 +151,8 @@ class _Job:
         return read_as_trained(path, self.options, self.saved, sampler, rated_ah)
 
     def _estimation(self, table: pd.DataFrame) -> Estimation:
-        guess, reference = (self.given.get(key) for key in ("initial", "reference_column"))
-        return estimation_of(self.estimator.network, self.battery, table, guess, reference)
+        network = self.estimator.network
+        return estimation_of(network, self.battery, table, self.initial, self.reference_column)
 
     def _file(self, path: Path) -> Iterator[Result | _Failure]:
         if not takes_parts(self.estimator.network):

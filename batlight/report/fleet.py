@@ -32,13 +32,13 @@ def article(
 ) -> Article:
     """`outcomes` has an item for each row of `summary`, with its `events` and its `result`."""
     failed, trusted = summary["error"] != "", summary[TRUSTED]
-    doubted, found = ~(failed | trusted), summary.get(FINDING, pd.Series("", summary.index))
+    doubted = ~(failed | trusted)
     facts = {"Batteries": len(summary), "Trusted": trusted.sum(), "Not trusted": doubted.sum()}
     facts["Failed"] = failed.sum()
-    rankings = [r for r in model.spec.target.rankings(summary.columns) if r.column in summary]
+    rankings = [r for r in model.spec.target.rankings() if r.column in summary]
     sections = [_ranked(ranking, summary[trusted], model) for ranking in rankings]
     if FINDING in summary:
-        facts["With a cell finding"] = (with_finding := found.fillna("") != "").sum()
+        facts["With a cell finding"] = (with_finding := summary[FINDING].fillna("") != "").sum()
         sections.append(_findings(summary[with_finding], outcomes))
     causes = [
         (outcomes[n].name, c) for n in summary.index[doubted] for c in outcomes[n].result.causes

@@ -24,10 +24,6 @@ _MAX_PANELS = 4  # cells that fit side by side
 _GAP_STEPS = 100  # a pause of more than this many usual steps is a gap
 
 
-def _axis_label(target: Target) -> str:
-    return f"{target.label} / {target.symbol}".removesuffix(" / ")
-
-
 def colours_of(columns: Iterable[str], rows: pd.DataFrame) -> dict[str, str]:
     return dict(zip((name for name in columns if name in rows), cycle(OTHER_COLOURS)))
 
@@ -66,7 +62,7 @@ def chart_of(table: pd.DataFrame, target: Target) -> Chart:
     columns = [table[name] for name in (target.column, *target.bound_columns) if name in table]
     x, y, *bounds = (np.insert(np.array(v, float), gaps, np.nan) for v in (along, *columns))
     trace = Trace("estimate", x, y, (bounds[0], bounds[1]) if bounds else None)
-    return Chart(label, _axis_label(target), [trace])
+    return Chart(label, target.axis_label, [trace])
 
 
 def trace_colours(chart: Chart) -> dict[str, str]:
@@ -140,7 +136,7 @@ def _draw_cell(
     reach = max(4 * np.abs(columns[0] - reference).max(), 0.5)  # a bad baseline is cut off
     below.set(xlabel=label, ylim=np.clip(below.get_ylim(), -reach, reach))
     below.set_ylabel(f"error / {target.error_symbol}".removesuffix(" / "))
-    above.set_ylabel(_axis_label(target))
+    above.set_ylabel(target.axis_label)
     below.xaxis.set_major_locator(MaxNLocator(5, integer=CYCLE in rows))
     for axis in axes:
         axis.yaxis.set_major_locator(MaxNLocator(4))

@@ -10,12 +10,16 @@ from batlight.data import Ranking
 _MIN_POINTS = 5
 _CYCLES = (20, 200)  # the shortest and the longest stretch that is fitted
 
-BY_CYCLE = Ranking(
-    "The fastest fade",
+
+def fastest_fade(column: str, period: str, text: str) -> Ranking:
+    label = f"SOH lost in {period} / points"
+    return Ranking("The fastest fade", column, label, highest_first=True, text=text)
+
+
+BY_CYCLE = fastest_fade(
     "fade_percent_per_100_cycles",
-    "SOH lost in 100 cycles / points",
-    highest_first=True,
-    text=f"The trend of the last {_CYCLES[1]} cycles. It needs at least {_CYCLES[0]}.",
+    "100 cycles",
+    f"The trend of the last {_CYCLES[1]} cycles. It needs at least {_CYCLES[0]}.",
 )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -170,7 +170,7 @@ class LifeTarget(Target):
         measured = history.curves[~history.curves["forecast"]]
         return fade.by_cycle(measured[CYCLE], measured[SOH])
 
-    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+    def rankings(self) -> list[Ranking]:
         shortest = Ranking("The shortest remaining life", self.column, "Remaining cycles")
         return [shortest, fade.lowest_capacity(SOH), fade.BY_CYCLE]
 

@@ -1,7 +1,7 @@
 """State of charge, at each step of a stream."""
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +22,7 @@ from batlight.data import (
 )
 from batlight.io import TIME
 from batlight.nn import Model
-from batlight_plugins.common.fade import fade, lowest_capacity
+from batlight_plugins.common.fade import fade, fastest_fade, lowest_capacity
 from batlight_plugins.soc.suites.cases import CASES, LABEL, runs
 from batlight_plugins.soc.suites.rows import SECONDS, outputs_at_rows
 
@@ -36,12 +36,10 @@ _STARTS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.75)  # how far into each held-out record
 
 _SETTLING_DAYS = 14  # until then, the SOH moves from its first guess, which would look like fade
 _FADE_DAYS = (30, 180)  # the shortest and the longest stretch that is fitted
-_FADE = Ranking(
-    "The fastest fade",
+_FADE = fastest_fade(
     "fade_percent_per_30_days",
-    "SOH lost in 30 days / points",
-    highest_first=True,
-    text=f"The trend of the estimated SOH in the last {_FADE_DAYS[1]} days. It needs "
+    "30 days",
+    f"The trend of the estimated SOH in the last {_FADE_DAYS[1]} days. It needs "
     f"{_SETTLING_DAYS + _FADE_DAYS[0]} days with logs, as the SOH must settle first. A change of "
     "season or of use can look like fade.",
 )
@@ -105,8 +103,8 @@ class SocTarget(Target):
         settled = days.iloc[_SETTLING_DAYS - 1 :]
         return {_FADE.column: 30 * fade(settled.index.to_series(), settled, *_FADE_DAYS)}
 
-    def rankings(self, columns: Collection[str]) -> list[Ranking]:
-        lowest_soc = super().rankings(columns)[0]._replace(title="The lowest SOC")
+    def rankings(self) -> list[Ranking]:
+        lowest_soc = super().rankings()[0]._replace(title="The lowest SOC")
         return [lowest_capacity(SOH_COLUMNS[0], SOH_COLUMNS[1:]), _FADE, lowest_soc]
 
     def held_out_errors(self, model: Model, data: Any, split: Split) -> Iterator[HeldOutErrors]:

@@ -1,7 +1,7 @@
 """State of health from pieces of charges: from each alone, and tracked over all so far."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -195,7 +195,7 @@ class SohChargeTarget(Target):
         trusted = history.table[history.table[TRUSTED]]
         return fade.by_cycle(trusted[CYCLE], trusted[self.column])
 
-    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+    def rankings(self) -> list[Ranking]:
         return [fade.lowest_capacity(TRACKED, TRACKED_BOUNDS), fade.BY_CYCLE]
 
     def chart(self, estimates: Estimates) -> Chart:

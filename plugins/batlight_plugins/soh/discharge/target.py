@@ -1,6 +1,6 @@
 """State of health, with end of life as SambaMixer (Olalde-Verano et al.) defines it."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ class SohTarget(Target):
         trusted = history.table[history.table[TRUSTED]]
         return fade.by_cycle(trusted[CYCLE], trusted[self.column]) if CYCLE in trusted else {}
 
-    def rankings(self, columns: Collection[str]) -> list[Ranking]:
+    def rankings(self) -> list[Ranking]:
         return [fade.lowest_capacity(self.column, self.bound_columns), fade.BY_CYCLE]
 
     def levels(self, options: Mapping[str, Any]) -> dict[str, float]:
