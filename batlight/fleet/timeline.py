@@ -18,8 +18,8 @@ from batlight.io.joining import UNKNOWN_PAUSE_S, Span, pause_between
 from batlight.io.parsing.times import DAY_S
 
 GUESSED = (
-    "The files have no dates, so their order and the pauses between them are guessed. The fade is "
-    "not known. Put the date in each file or in its name, as in 2025-03-28.csv."
+    "The files have no dates, so their order and the pauses between them are guessed. No trend "
+    "over time is given. Put the date in each file or in its name, as in 2025-03-28.csv."
 )
 
 _SAMPLES = 16  # rows of each file that are kept, to recognise them in another
